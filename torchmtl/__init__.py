@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from torchmtl import losses, prox, solvers
+from torchmtl._moved import keep_former_paths
 from torchmtl._warnings import ConvergenceWarning, DataWarning, GridWarning
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, narrow
 from torchmtl.optim import ProximalOptimizer
@@ -34,6 +35,8 @@ from torchmtl.selection import CrossValidation, Path, cross_validate, max_streng
 from torchmtl.solvers import Solution, solve
 
 __version__ = "1.0.0"
+
+keep_former_paths()
 
 __all__ = [
     "L1",
@@ -73,11 +76,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchmtl import datasets as datasets
-    from torchmtl import lightning as lightning
-    from torchmtl import metrics as metrics
-    from torchmtl import plot as plot
-    from torchmtl import sklearn as sklearn
+    from torchmtl import (
+        datasets as datasets,
+        lightning as lightning,
+        metrics as metrics,
+        plot as plot,
+        sklearn as sklearn,
+    )
 else:
 
     def __getattr__(name: str) -> ModuleType:

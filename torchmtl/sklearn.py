@@ -17,10 +17,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchmtl.data._arrays import column_names
-from torchmtl.losses import Logistic, Loss, Poisson
-from torchmtl.losses._binary import BinaryLoss
-from torchmtl.losses._names import resolve_loss
+from torchmtl.data import column_names
+from torchmtl.losses import BinaryLoss, Logistic, Loss, Poisson, resolve_loss
 from torchmtl.regularizers import L21, Regularizer
 from torchmtl.solvers import Method, Solution, solve
 

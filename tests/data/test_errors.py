@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 
 from tests.data.reading import X, Y, read, with_entry
-from torchmtl.data._read import read_features, read_task_ids
+from torchmtl.data import read_features, read_task_ids
 
 NAN = with_entry(X, (4, 2), np.nan)
 FRAME = pd.DataFrame(X, columns=list("wxyz"))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 
 from tests.data.reading import X, Y, read
-from torchmtl.data._read import read_features, read_task_ids
+from torchmtl.data import read_features, read_task_ids
 
 CPU = torch.device("cpu")
 

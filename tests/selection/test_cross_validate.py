@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 import torchmtl as mtl
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
 from torchmtl.selection._folds import make_folds
-from torchmtl.solvers._data_term import DataTerm
+from torchmtl.solvers._objective._data_term import DataTerm
 
 anywhere = pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 GRID = [mtl.L21(0.3), mtl.L21(0.05)]

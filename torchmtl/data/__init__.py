@@ -1,0 +1,53 @@
+"""Reading the user's data, and products with it in any layout. No name here is public."""
+
+from torchmtl.data._arrays import (
+    as_tensor,
+    check_device,
+    column_names,
+    is_dict,
+    is_pandas,
+    list_some,
+    read_numbers,
+)
+from torchmtl.data._dataset import Dataset
+from torchmtl.data._dense import DenseMatrix
+from torchmtl.data._design import Design
+from torchmtl.data._features import read_features
+from torchmtl.data._layout import Layout, as_matrix, lay_out
+from torchmtl.data._ranks import Ranks
+from torchmtl.data._read import read_dataset
+from torchmtl.data._shared_design import SharedDesign
+from torchmtl.data._task_ids import check_ids, distinct_tasks, locate_tasks, positions_of
+from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort_labels
+from torchmtl.data._validity import check_tensor, should_raise, spoil
+
+__all__ = [
+    "Dataset",
+    "DenseMatrix",
+    "Design",
+    "Layout",
+    "Ranks",
+    "SharedDesign",
+    "as_matrix",
+    "as_tensor",
+    "check_device",
+    "check_ids",
+    "check_tensor",
+    "column_names",
+    "distinct_tasks",
+    "is_dict",
+    "is_pandas",
+    "lay_out",
+    "list_some",
+    "locate_tasks",
+    "positions_of",
+    "read_dataset",
+    "read_features",
+    "read_numbers",
+    "read_task_ids",
+    "read_task_labels",
+    "renumber",
+    "should_raise",
+    "sort_labels",
+    "spoil",
+]

@@ -10,7 +10,6 @@ from torchmtl.data._arrays import column_names, is_dict, list_some
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._features import (
     check_finite,
-    read_features,
     read_matrix,
     stack_designs,
     widest_dtype,
@@ -18,9 +17,7 @@ from torchmtl.data._features import (
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._shards import agree
 from torchmtl.data._targets import read_row_targets, read_sample_weight, read_shared_targets
-from torchmtl.data._tasks import read_task_ids, read_task_labels
-
-__all__ = ["read_dataset", "read_features", "read_task_ids"]
+from torchmtl.data._tasks import read_task_labels
 
 
 def read_dataset(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.nn._fit import flatten_rows
+from torchmtl.nn import flatten_rows
 
 
 class Batch(NamedTuple):

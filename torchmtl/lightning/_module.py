@@ -13,13 +13,12 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchmetrics import Metric
 
-from torchmtl.data._ranks import Ranks
+from torchmtl.data import Ranks
 from torchmtl.lightning._batch import Batch, as_rows, join_batches, read_batch
 from torchmtl.lightning._scores import check_metrics, score_tasks
 from torchmtl.lightning._stored import restore_head, restore_loss, store
 from torchmtl.losses import Loss
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
-from torchmtl.nn._task_losses import one_for_each, resolve_losses
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, one_for_each, resolve_losses
 from torchmtl.optim import ProximalOptimizer
 
 

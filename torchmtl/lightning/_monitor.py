@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from torchmtl._sharding import gather
 from torchmtl.nn import MultiTaskLinear
-from torchmtl.optim._whole import gather
 
 
 class StructureMonitor(Callback):

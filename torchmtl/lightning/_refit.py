@@ -11,12 +11,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from torchmtl.data._ranks import Ranks
+from torchmtl.data import Ranks
 from torchmtl.lightning._batch import Batch, as_rows, join_batches, read_batch
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
-from torchmtl.solvers import Solution
-from torchmtl.solvers._driver import _check_limits
-from torchmtl.solvers._names import resolve_method
+from torchmtl.solvers import Solution, check_limits, resolve_method
 
 NEEDS = {"backbone": nn.Module, "head": MultiTaskLinear, "criterion": MultiTaskLoss}
 
@@ -47,7 +45,7 @@ class ExactRefit(Callback):
         self, *, method: str = "auto", tol: float | None = None, max_iter: int | None = None
     ) -> None:
         resolve_method(method)  # A bad option must show before the training, not after it.
-        _check_limits(tol, max_iter)
+        check_limits(tol, max_iter)
         self._options = {"method": method, "tol": tol, "max_iter": max_iter}
         self.solution: Solution | None = None
 

@@ -9,14 +9,11 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.classification import MulticlassAccuracy
 
-from torchmtl.data._arrays import list_some
+from torchmtl.data import list_some, locate_tasks
 from torchmtl.lightning._batch import Batch
-from torchmtl.losses import Loss, Poisson
-from torchmtl.losses._binary import BinaryLoss
+from torchmtl.losses import BinaryLoss, Loss, Poisson
 from torchmtl.metrics import AUROC, NMSE
-from torchmtl.nn._shapes import read_columns, read_rows
-from torchmtl.nn._task_ids import locate_tasks
-from torchmtl.nn._task_losses import Losses, one_for_each
+from torchmtl.nn import Losses, one_for_each, read_columns, read_rows
 
 Metrics = Mapping[str, Metric] | Mapping[Any, Mapping[str, Metric]]
 Tasks = int | Mapping[Any, int]

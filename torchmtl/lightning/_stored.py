@@ -5,11 +5,9 @@ from typing import Any, cast
 
 from torch import nn
 
-from torchmtl.losses import Loss
-from torchmtl.losses._names import LOSSES
-from torchmtl.nn import MultiTaskLinear
-from torchmtl.nn._task_losses import Losses
-from torchmtl.regularizers._config import from_config, to_config
+from torchmtl.losses import LOSSES, Loss
+from torchmtl.nn import Losses, MultiTaskLinear
+from torchmtl.regularizers import from_config, to_config
 
 FORMAT = 1
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchmtl._numerics import precise_dtype
-from torchmtl.data._arrays import list_some, read_numbers
-from torchmtl.nn._task_ids import locate_tasks
+from torchmtl.data import list_some, locate_tasks, read_numbers
 
 
 class TaskMetric(Metric):

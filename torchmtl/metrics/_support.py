@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torchmetrics.classification import BinaryF1Score
 
-from torchmtl.data._arrays import read_numbers
+from torchmtl.data import read_numbers
 
 
 class SupportF1(BinaryF1Score):

@@ -4,4 +4,14 @@ from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._loss import MultiTaskLoss
 from torchmtl.nn._narrow import narrow
 
+# isort: split
+# For the other packages, and not public.
+from torchmtl.nn._fit import flatten_rows as flatten_rows
+from torchmtl.nn._shapes import read_columns as read_columns, read_rows as read_rows
+from torchmtl.nn._task_losses import (
+    Losses as Losses,
+    one_for_each as one_for_each,
+    resolve_losses as resolve_losses,
+)
+
 __all__ = ["MultiTaskLinear", "MultiTaskLoss", "narrow"]

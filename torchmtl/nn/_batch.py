@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.losses import Loss
-from torchmtl.losses._binary import BinaryLoss
+from torchmtl.data import check_ids, check_tensor, distinct_tasks, locate_tasks, should_raise
+from torchmtl.losses import BinaryLoss, Loss
 from torchmtl.nn._shapes import read_columns, read_rows
-from torchmtl.nn._task_ids import check_ids, distinct_tasks, locate_tasks
 from torchmtl.nn._task_losses import (
     Losses,
     with_classes,
 )
-from torchmtl.nn._validity import check_tensor, should_raise
-from torchmtl.solvers._tasks import group_tasks, width
+from torchmtl.solvers import group_tasks, width
 
 
 class Block(NamedTuple):

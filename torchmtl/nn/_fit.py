@@ -6,13 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmtl.data._arrays import is_dict, is_pandas
-from torchmtl.data._dataset import Dataset
-from torchmtl.data._ranks import Ranks
-from torchmtl.data._read import read_dataset
-from torchmtl.losses import Loss
-from torchmtl.losses._reduction import check_reduction
-from torchmtl.nn._task_ids import positions_of
+from torchmtl.data import Dataset, Ranks, is_dict, is_pandas, positions_of, read_dataset
+from torchmtl.losses import Loss, check_reduction
 from torchmtl.nn._task_losses import (
     Losses,
     check_keys,
@@ -21,8 +16,7 @@ from torchmtl.nn._task_losses import (
     named_columns,
     resolve_losses,
 )
-from torchmtl.solvers._data_term import DataTerm
-from torchmtl.solvers._tasks import LossChoice
+from torchmtl.solvers import DataTerm, LossChoice
 
 Tasks = int | Mapping[Any, int]
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchmtl.data._ranks import Ranks
-from torchmtl.data._tasks import sort_labels
+from torchmtl.data import Ranks, sort_labels
 
 Total = Callable[[Tensor, Tensor], Tensor]
 

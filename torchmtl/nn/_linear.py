@@ -9,15 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchmtl._sharding import scatter
+from torchmtl.data import locate_tasks, spoil
 from torchmtl.nn._fit import read_for_head
-from torchmtl.nn._task_ids import locate_tasks
-from torchmtl.nn._validity import spoil
-from torchmtl.optim._whole import scatter
-from torchmtl.regularizers._base import Regularizer
-from torchmtl.solvers._driver import run
-from torchmtl.solvers._method import Method
-from torchmtl.solvers._solution import Solution
-from torchmtl.solvers._tasks import LossChoice
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers import LossChoice, Method, Solution, run
 
 
 class MultiTaskLinear(nn.Module):

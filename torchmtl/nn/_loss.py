@@ -8,14 +8,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchmtl.data._ranks import Ranks
-from torchmtl.losses import Loss
-from torchmtl.losses._reduction import check_reduction, task_factors
+from torchmtl.data import Ranks, spoil
+from torchmtl.losses import Loss, check_reduction, task_factors
 from torchmtl.nn._batch import per_row_blocks, shared_row_blocks
 from torchmtl.nn._joined import JoinedGradient
 from torchmtl.nn._task_losses import resolve_losses
-from torchmtl.nn._validity import spoil
-from torchmtl.solvers._tasks import LossChoice
+from torchmtl.solvers import LossChoice
 
 
 class MultiTaskLoss(nn.Module):

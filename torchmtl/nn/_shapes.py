@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl.data import check_tensor
 from torchmtl.losses import Loss
 from torchmtl.nn._task_losses import (
     Losses,
@@ -15,8 +16,7 @@ from torchmtl.nn._task_losses import (
     flatten_columns,
     named_columns,
 )
-from torchmtl.nn._validity import check_tensor
-from torchmtl.solvers._tasks import width
+from torchmtl.solvers import width
 
 
 class Columns(NamedTuple):

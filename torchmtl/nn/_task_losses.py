@@ -4,10 +4,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from torchmtl.data._arrays import list_some
-from torchmtl.losses import CrossEntropy, Loss
-from torchmtl.losses._names import resolve_loss
-from torchmtl.solvers._tasks import width
+from torchmtl.data import list_some
+from torchmtl.losses import CrossEntropy, Loss, resolve_loss
+from torchmtl.solvers import width
 
 Losses = Loss | tuple[Loss, ...] | dict[Hashable, Loss]
 

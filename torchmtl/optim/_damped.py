@@ -11,9 +11,9 @@ from torch.linalg import vector_norm
 from torch.optim import LBFGS, Optimizer
 
 from torchmtl._numerics import divide_or_zero
+from torchmtl._sharding import gather, scatter
 from torchmtl.optim._exact import DECAY, ExactUpdate
 from torchmtl.optim._scalars import Scalar, read
-from torchmtl.optim._whole import gather, scatter
 
 HORIZON = 3.0
 

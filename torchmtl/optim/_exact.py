@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchmtl._sharding import gather, scatter
 from torchmtl.optim._scalars import Scalar, add_times, at_least, at_most, choose, read
 from torchmtl.optim._update import Update
-from torchmtl.optim._whole import gather, scatter
-from torchmtl.regularizers._splitting import sweep
+from torchmtl.regularizers import sweep
 
 DECAY = 0.9
 SHORTEST_HORIZON = 3.0

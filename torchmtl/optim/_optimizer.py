@@ -11,7 +11,7 @@ from torchmtl.optim import _state
 from torchmtl.optim._step import Marks, Step, make_update
 from torchmtl.optim._targets import HeadTargets, ListedTargets
 from torchmtl.optim._update import Settings
-from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers import Regularizer
 
 
 def _shared(name: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmtl.optim._whole import working_dtype
+from torchmtl._sharding import working_dtype
 
 KEY = "proximal"
 FORMAT = 1

@@ -13,7 +13,7 @@ from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
 from torchmtl.optim._targets import HeadTargets, ListedTargets, Target
 from torchmtl.optim._update import PlainUpdate, Settings, Update
-from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers import Regularizer
 
 # Each parameter's version counter and regularizer, as its last update left them.
 Marks = dict[Tensor, tuple[int, Regularizer]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers import Regularizer
 
 
 class Target(NamedTuple):

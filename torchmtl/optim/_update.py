@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._sharding import gather, scatter, working_dtype
 from torchmtl.optim._state import FORMAT, State, follow
 from torchmtl.optim._targets import Target
-from torchmtl.optim._whole import gather, scatter, working_dtype
-from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._splitting import sweep
+from torchmtl.regularizers import Regularizer, sweep
 
 # The passes over the terms of a sum. A fixed number needs no word from the device.
 PLAIN_SWEEPS = 8

@@ -15,6 +15,36 @@ from torchmtl.prox._quadratic import ridge, task_graph, task_variance
 from torchmtl.prox._subspace import shared_subspace
 from torchmtl.prox._trace import trace, trace_ball
 
+# isort: split
+# For the other packages, and not public.
+from torchmtl.prox._inputs import (
+    Amount as Amount,
+    amount as amount,
+    whole_number as whole_number,
+    widen as widen,
+    without_autocast as without_autocast,
+)
+from torchmtl.prox._l1inf import project_l1inf as project_l1inf
+from torchmtl.prox._l21 import (
+    group_squares as group_squares,
+    project_l21 as project_l21,
+    root as root,
+    shorten_columns as shorten_columns,
+    shrink_groups as shrink_groups,
+    summed_axis as summed_axis,
+)
+from torchmtl.prox._quadratic import (
+    check_tasks as check_tasks,
+    damp_modes as damp_modes,
+    laplacian_modes as laplacian_modes,
+)
+from torchmtl.prox._spectral import (
+    precise as precise,
+    singular_values as singular_values,
+    spectral_norm as spectral_norm,
+)
+from torchmtl.prox._subspace import memberships as memberships, prices as prices
+
 __all__ = [
     "capped_l1",
     "group_lasso",

@@ -16,6 +16,15 @@ from torchmtl.regularizers._task_graph import TaskGraph
 from torchmtl.regularizers._task_variance import TaskVariance
 from torchmtl.regularizers._trace import Trace
 
+# isort: split
+# For the other packages, and not public.
+from torchmtl.regularizers._balls import Ball as Ball
+from torchmtl.regularizers._builtin import Value as Value
+from torchmtl.regularizers._config import from_config as from_config, to_config as to_config
+from torchmtl.regularizers._constraint import Constraint as Constraint
+from torchmtl.regularizers._free_space import FreeBlock as FreeBlock, FreeSpace as FreeSpace
+from torchmtl.regularizers._splitting import sweep as sweep
+
 __all__ = [
     "L1",
     "L21",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 
 
 def read_array(value: Any, name: str) -> Tensor:

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
-from torchmtl.prox._l1inf import project_l1inf
-from torchmtl.prox._l21 import project_l21
+from torchmtl.prox import Amount, project_l1inf, project_l21
 from torchmtl.regularizers._arguments import cast, is_learnt, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._constraint import Constraint, indicator

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, amount, widen
+from torchmtl.prox import Amount, amount, widen
 from torchmtl.regularizers._arguments import cast, is_learnt, is_zero, read_array
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace

@@ -12,17 +12,16 @@ from torchmtl import regularizers
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
 
-CLASSES = {
-    name: kind
-    for name in regularizers.__all__
-    if issubclass(kind := getattr(regularizers, name), Value)
-}
+
+def _classes() -> dict[str, type[Value]]:
+    exported = {name: getattr(regularizers, name) for name in regularizers.__all__}
+    return {name: kind for name, kind in exported.items() if issubclass(kind, Value)}
 
 
 def to_config(regularizer: Regularizer) -> dict[str, Any]:
     """The plain data of a built-in regularizer. A user's own class raises a TypeError."""
     name = type(regularizer).__name__
-    if not isinstance(regularizer, Value) or CLASSES.get(name) is not type(regularizer):
+    if not isinstance(regularizer, Value) or _classes().get(name) is not type(regularizer):
         raise TypeError(
             f"{regularizer!r} is not one of torchmtl's own regularizers, so it cannot be stored as "
             "plain data. Pass it again when you load."
@@ -34,9 +33,9 @@ def from_config(data: dict[str, Any]) -> Regularizer:
     """The regularizer that `to_config` stored."""
     if not isinstance(data, dict) or set(data) != {"name", "arguments"}:
         raise ValueError(f"A stored regularizer has a name and arguments, but this is {data!r}.")
-    if data["name"] not in CLASSES:
+    if data["name"] not in _classes():
         raise ValueError(
-            f"The stored regularizer is {data['name']!r}, which is not one of {sorted(CLASSES)}. "
+            f"The stored regularizer is {data['name']!r}, which is none of {sorted(_classes())}. "
             "It may come from a later version of torchmtl."
         )
     arguments = dict(data["arguments"])
@@ -44,7 +43,7 @@ def from_config(data: dict[str, Any]) -> Regularizer:
         arguments["terms"] = [from_config(term) for term in arguments["terms"]]
     if "parts" in arguments:
         arguments["parts"] = {name: from_config(part) for name, part in arguments["parts"].items()}
-    return CLASSES[data["name"]](**arguments)
+    return _classes()[data["name"]](**arguments)
 
 
 def _plain(value: Any) -> Any:

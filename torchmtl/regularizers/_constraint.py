@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import is_zero
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term

@@ -9,8 +9,7 @@ from typing import Any, Self, overload
 import torch
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, amount, widen, without_autocast
-from torchmtl.prox._spectral import precise
+from torchmtl.prox import Amount, amount, precise, widen, without_autocast
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
 from torchmtl.regularizers._coupled import cheapest_split

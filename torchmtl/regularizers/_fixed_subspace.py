@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, without_autocast
+from torchmtl.prox import Amount, without_autocast
 from torchmtl.regularizers._builtin import Term
 
 

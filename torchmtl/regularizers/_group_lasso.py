@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount
-from torchmtl.prox._l21 import group_squares, root, shrink_groups
+from torchmtl.prox import Amount, group_squares, root, shrink_groups
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._norm import BlockNorm
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._norm import BlockNorm
 
 

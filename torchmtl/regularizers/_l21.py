@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
-from torchmtl.prox._l21 import root, shorten_columns, summed_axis
+from torchmtl.prox import Amount, root, shorten_columns, summed_axis
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._norm import BlockNorm

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount, whole_number
+from torchmtl.prox import Amount, whole_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._constraint import Constraint, indicator
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._norm import BlockNorm, Norm

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import current, per_strength, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term, Weighted

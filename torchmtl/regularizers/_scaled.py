@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import cast, is_zero
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value, show

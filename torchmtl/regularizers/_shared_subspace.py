@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount, whole_number, without_autocast
-from torchmtl.prox._spectral import precise, singular_values
-from torchmtl.prox._subspace import memberships, prices
+from torchmtl.prox import (
+    Amount,
+    memberships,
+    precise,
+    prices,
+    singular_values,
+    whole_number,
+    without_autocast,
+)
 from torchmtl.regularizers._arguments import cast, current, is_zero, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term

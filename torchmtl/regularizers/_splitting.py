@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._warnings import ConvergenceWarning, warn
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._base import Regularizer
 
 MAX_PASSES = 10_000

@@ -7,8 +7,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, amount, widen, without_autocast
-from torchmtl.prox._spectral import precise
+from torchmtl.prox import Amount, amount, precise, widen, without_autocast
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
 from torchmtl.regularizers._coupled import dual_norm_of_sum

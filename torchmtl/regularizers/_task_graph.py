@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, without_autocast
-from torchmtl.prox._quadratic import check_tasks, damp_modes, laplacian_modes
+from torchmtl.prox import Amount, check_tasks, damp_modes, laplacian_modes, without_autocast
 from torchmtl.regularizers._arguments import is_learnt, per_strength, read_array
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
+from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import per_strength
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._ridge import Quadratic

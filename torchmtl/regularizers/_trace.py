@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox._inputs import Amount
-from torchmtl.prox._spectral import singular_values, spectral_norm
+from torchmtl.prox import Amount, singular_values, spectral_norm
 from torchmtl.regularizers._arguments import per_strength, read_number
 from torchmtl.regularizers._builtin import Weighted
 from torchmtl.regularizers._norm import Norm

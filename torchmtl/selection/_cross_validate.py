@@ -17,8 +17,7 @@ from torchmtl.selection._grid import Grid, make_grid
 from torchmtl.selection._held_out import HeldOut
 from torchmtl.selection._options import read_problem
 from torchmtl.selection._path import solve_along
-from torchmtl.solvers import Solution
-from torchmtl.solvers._progress import solve_counter
+from torchmtl.solvers import Solution, solve_counter
 
 if TYPE_CHECKING:
     from torchmetrics import Metric

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl.data._arrays import as_tensor
-from torchmtl.data._tasks import read_task_labels, renumber, sort_labels
-from torchmtl.losses._binary import BinaryLoss
-from torchmtl.solvers._data_term import DataTerm
+from torchmtl.data import as_tensor, read_task_labels, renumber, sort_labels
+from torchmtl.losses import BinaryLoss
+from torchmtl.solvers import DataTerm
 
 
 class Fold(NamedTuple):

@@ -9,13 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from torchmtl._numerics import solving
-from torchmtl.prox._inputs import whole_number
-from torchmtl.regularizers import MaxFeatures, Regularizer, Sum
-from torchmtl.regularizers._balls import Ball
-from torchmtl.regularizers._builtin import Value
-from torchmtl.regularizers._constraint import Constraint
+from torchmtl.prox import whole_number
+from torchmtl.regularizers import Ball, Constraint, MaxFeatures, Regularizer, Sum, Value
 from torchmtl.selection._max_strength import kink, silencing_multiple
-from torchmtl.solvers._data_term import DataTerm
+from torchmtl.solvers import DataTerm
 
 # A smooth penalty never gives W = 0. Its grid starts where it is this much stiffer than the loss.
 STIFFER = 30.0

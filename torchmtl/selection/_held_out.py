@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchmtl._numerics import divide_or_zero, solving
-from torchmtl.losses._reduction import task_factors
+from torchmtl.losses import task_factors
 from torchmtl.selection._folds import Fold
-from torchmtl.solvers import Solution
-from torchmtl.solvers._data_term import DataTerm
+from torchmtl.solvers import DataTerm, Solution
 
 if TYPE_CHECKING:
     from torchmetrics import Metric

@@ -9,12 +9,7 @@ from torchmtl._numerics import solving
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import Decomposed, Regularizer, Sum
 from torchmtl.selection._options import read_problem
-from torchmtl.solvers import Solution
-from torchmtl.solvers._data_term import DataTerm
-from torchmtl.solvers._driver import DEFAULT_TOL, run
-from torchmtl.solvers._penalty import Penalty
-from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._start import starting_point
+from torchmtl.solvers import DEFAULT_TOL, DataTerm, Penalty, Problem, Solution, run, starting_point
 
 MOST_SOLVES = 40
 # A fit of the unpenalised directions alone is made at this many times the first estimate.

@@ -4,8 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from torchmtl.solvers import solve
-from torchmtl.solvers._data_term import DataTerm
+from torchmtl.solvers import DataTerm, solve
 
 _KEYWORDS = list(inspect.signature(solve).parameters)[3:]
 _OF_THE_DATA = inspect.signature(DataTerm.read).parameters

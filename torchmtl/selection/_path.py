@@ -10,10 +10,7 @@ from torch import Tensor
 from torchmtl.regularizers import MaxFeatures, Regularizer
 from torchmtl.selection._grid import make_grid
 from torchmtl.selection._options import read_problem
-from torchmtl.solvers import Solution
-from torchmtl.solvers._data_term import DataTerm
-from torchmtl.solvers._driver import run
-from torchmtl.solvers._progress import solve_counter
+from torchmtl.solvers import DataTerm, Solution, run, solve_counter
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

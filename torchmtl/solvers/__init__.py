@@ -2,15 +2,40 @@
 
 from torchmtl.solvers._auto import Auto
 from torchmtl.solvers._method import Method
-from torchmtl.solvers._methods._admm import ADMM
-from torchmtl.solvers._methods._alternating import Alternating
-from torchmtl.solvers._methods._dual import DualFISTA, DualSpaRSA
-from torchmtl.solvers._methods._foba import FoBa
-from torchmtl.solvers._methods._gradient import FISTA, ISTA, SpaRSA
-from torchmtl.solvers._methods._smoothed import SmoothedFISTA, SmoothedSpaRSA
-from torchmtl.solvers._methods._subgradient import Subgradient
-from torchmtl.solvers._solution import Record, Solution
+from torchmtl.solvers._papers import (
+    ADMM,
+    FISTA,
+    ISTA,
+    Alternating,
+    DualFISTA,
+    DualSpaRSA,
+    FoBa,
+    SmoothedFISTA,
+    SmoothedSpaRSA,
+    SpaRSA,
+    Subgradient,
+)
+from torchmtl.solvers._result import Record, Solution
 from torchmtl.solvers._solve import solve
+
+# isort: split
+# For the other packages, and not public.
+from torchmtl.solvers._driver import (
+    DEFAULT_TOL as DEFAULT_TOL,
+    check_limits as check_limits,
+    run as run,
+)
+from torchmtl.solvers._names import resolve_method as resolve_method
+from torchmtl.solvers._objective import (
+    DataTerm as DataTerm,
+    LossChoice as LossChoice,
+    Penalty as Penalty,
+    group_tasks as group_tasks,
+    width as width,
+)
+from torchmtl.solvers._problem import Problem as Problem
+from torchmtl.solvers._progress import solve_counter as solve_counter
+from torchmtl.solvers._start import starting_point as starting_point
 
 __all__ = [
     "ADMM",

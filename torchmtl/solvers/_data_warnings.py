@@ -3,9 +3,8 @@
 import torch
 
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.solvers._iterate import Iterate
+from torchmtl.solvers._objective import Iterate, name_tasks
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._tasks import name_tasks
 
 
 def warn_about_data(problem: Problem, result: Iterate) -> None:

@@ -13,16 +13,13 @@ from torchmtl._numerics import solving
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._certificate import Certificate
-from torchmtl.solvers._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._data_warnings import warn_about_data
-from torchmtl.solvers._iterate import Iterate
 from torchmtl.solvers._method import Method
 from torchmtl.solvers._names import method_for, resolve_method
-from torchmtl.solvers._penalty import Penalty
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, ranks_agree
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
-from torchmtl.solvers._result import rounded, to_solution
-from torchmtl.solvers._solution import Record, Solution
+from torchmtl.solvers._result import Record, Solution, rounded, to_solution
 from torchmtl.solvers._start import starting_point
 
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
@@ -47,7 +44,7 @@ def run(
     device = term.task_weights.device
     with solving(device):
         with term.ranks.together():
-            _check_limits(tol, max_iter)
+            check_limits(tol, max_iter)
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback is {callback!r}; give a function of one Solution.")
             method = resolve_method(method)
@@ -166,7 +163,7 @@ def _zero_if_no_worse(problem: Problem, iterate: Iterate) -> Iterate:
     return origin if problem.certify(origin).objective <= certificate.objective else iterate
 
 
-def _check_limits(tol: float | None, max_iter: int | None) -> None:
+def check_limits(tol: float | None, max_iter: int | None) -> None:
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a finite number, 0 or more, but it is {tol!r}.")
     if max_iter is not None and not (isinstance(max_iter, numbers.Integral) and max_iter >= 0):

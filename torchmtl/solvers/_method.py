@@ -5,7 +5,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchmtl.solvers._iterate import Iterate
+from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
 # A method yields its iterates for as long as it is asked. If it ends, it returns the reason.

@@ -2,13 +2,19 @@
 
 from torchmtl.solvers._auto import Auto
 from torchmtl.solvers._method import Method
-from torchmtl.solvers._methods._admm import ADMM
-from torchmtl.solvers._methods._alternating import Alternating
-from torchmtl.solvers._methods._dual import DualFISTA, DualSpaRSA
-from torchmtl.solvers._methods._foba import FoBa
-from torchmtl.solvers._methods._gradient import FISTA, ISTA, SpaRSA
-from torchmtl.solvers._methods._smoothed import SmoothedFISTA, SmoothedSpaRSA
-from torchmtl.solvers._methods._subgradient import Subgradient
+from torchmtl.solvers._papers import (
+    ADMM,
+    FISTA,
+    ISTA,
+    Alternating,
+    DualFISTA,
+    DualSpaRSA,
+    FoBa,
+    SmoothedFISTA,
+    SmoothedSpaRSA,
+    SpaRSA,
+    Subgradient,
+)
 from torchmtl.solvers._problem import Problem
 
 # In the order in which an error message suggests them.

@@ -8,9 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchmtl.solvers._certificate import Certificate, Certifier
-from torchmtl.solvers._data_term import DataTerm
-from torchmtl.solvers._iterate import Iterate
-from torchmtl.solvers._penalty import Penalty
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from torchmtl.solvers._solution import Record
+from torchmtl.solvers._result import Record
 
 # Unless it is asked for, a bar appears after this many seconds.
 QUIET_SECONDS = 2.0

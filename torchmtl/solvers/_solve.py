@@ -6,11 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer
-from torchmtl.solvers._data_term import DataTerm
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._method import Method
-from torchmtl.solvers._solution import Solution
-from torchmtl.solvers._tasks import LossChoice
+from torchmtl.solvers._objective import DataTerm, LossChoice
+from torchmtl.solvers._result import Solution
 
 
 def solve(

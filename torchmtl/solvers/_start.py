@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer
-from torchmtl.solvers._data_term import DataTerm
-from torchmtl.solvers._iterate import Iterate
-from torchmtl.solvers._penalty import Penalty
-from torchmtl.solvers._solution import Solution
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+from torchmtl.solvers._result import Solution
 
 
 def starting_point(

@@ -1,0 +1,6 @@
+"""The default method: working sets, Newton steps, splittings and acceleration."""
+
+from torchmtl.solvers._auto._consensus import Consensus
+from torchmtl.solvers._auto._strategy import Auto
+
+__all__ = ["Auto", "Consensus"]

@@ -1,0 +1,182 @@
+"""Minimising a quadratic model plus the penalty, by Douglas–Rachford splitting (ADMM).
+
+The Hessian is inverted exactly, so bad conditioning costs little. No iteration touches the rows.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.solvers._auto._anderson import Anderson
+from torchmtl.solvers._auto._check_schedule import CheckSchedule
+from torchmtl.solvers._auto._consensus import Consensus, within
+from torchmtl.solvers._certificate import scaled_conjugates, split_pull
+from torchmtl.solvers._curvature import Curvature
+from torchmtl.solvers._objective import Iterate, stack
+from torchmtl.solvers._problem import Problem
+
+# Easy models are solved before Anderson acceleration would pay for its own cost.
+PLAIN_STEPS = 16
+STRIDE = 2
+# The steps follow the iterates after each epoch: this many iterations, or this share of all so far.
+SHORTEST_EPOCH, EPOCH_SHARE = 16, 0.5
+RHO_RANGE = (1e-12, 1e12)
+
+
+@dataclass(frozen=True)
+class ModelSolution:
+    """The minimiser of a model.
+
+    Attributes:
+        parts: From the proxes, so with exact zeros.
+        smooth: The weight from the linear solve. The model's gradient there is nearly dual
+            feasible, however stiff the Hessian is, which makes it the better dual point.
+        subgradients: One for each term.
+        n_iter: The iterations taken.
+    """
+
+    parts: Tensor
+    smooth: Tensor
+    subgradients: Tensor
+    n_iter: int
+
+
+class _Epoch(NamedTuple):
+    """Where the iterates stood when the steps were last set, and the iteration that ends it."""
+
+    copies: Tensor
+    subgradients: Tensor
+    end: float
+
+
+class QuadraticSolver:
+    """Solves models with one Hessian, and keeps its steps and its factorisation between them.
+
+    Attributes:
+        last_error: Its estimate of the last model's gap.
+    """
+
+    def __init__(self, problem: Problem, curvature: Curvature, refactoring: float) -> None:
+        self._problem, self._curvature = problem, curvature
+        self._consensus = Consensus(problem.penalty, curvature.scales, problem.certifier.free_space)
+        self._shortest_epoch = max(SHORTEST_EPOCH, refactoring)
+        self._tuned, self.last_error = False, math.inf
+
+    def minimize(
+        self, start: Iterate, gradient: Tensor, loss: float, target: float, budget: int
+    ) -> ModelSolution:
+        """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`.
+
+        `loss` is about how far the model's loss at `start` lies above its floor.
+        """
+        consensus, origin = self._consensus, start.weight
+        copies = consensus.copies(start.parts)
+        subgradients = self._first_subgradients(start, copies, gradient)
+        point = copies.addcmul(consensus.steps, subgradients)
+        schedule, descent = CheckSchedule(target, budget), -gradient
+        anderson: Anderson | None = None
+        self._epoch: _Epoch | None = None
+
+        while True:
+            copies = consensus.prox(point)
+            part_targets, wanted = consensus.targets(point.lerp(copies, 2.0))
+            smooth = self._resolvent(descent.addcmul(wanted - origin, consensus.shift)).add_(origin)
+            step = consensus.tie(part_targets, wanted, smooth) - copies
+            image = point.add(step, alpha=consensus.relaxation)
+            if not schedule.tick():
+                point = image if anderson is None else anderson.advance(image)
+                continue
+
+            subgradients = (point - copies) / consensus.steps
+            solution = ModelSolution(consensus.parts(copies), smooth, subgradients, schedule.count)
+            error = self._error(solution, (smooth - wanted) * consensus.shift, loss)
+            residual = self._measure(step).square().sum()
+            self.last_error, residual = torch.stack([error + residual, residual]).tolist()
+            if schedule.finished(self.last_error):
+                return solution
+
+            if self._retune(copies, subgradients, schedule.count):
+                point, anderson = copies.addcmul(consensus.steps, subgradients), None
+            else:
+                point = image if anderson is None else anderson.review(image, residual)
+            if anderson is None and schedule.count >= PLAIN_STEPS:
+                anderson = Anderson(point, self._measure, STRIDE)
+
+    def _measure(self, step: Tensor) -> Tensor:
+        return step * self._metric
+
+    def _first_subgradients(self, start: Iterate, copies: Tensor, gradient: Tensor) -> Tensor:
+        """Subgradients near the pull. The first model also takes its steps from them."""
+        consensus, penalty = self._consensus, self._problem.penalty
+        guess = start.subgradients
+        if guess is None or penalty.closed_form:
+            guess = stack([gradient / -len(group) for group in penalty.groups for _ in group])
+        point = copies.addcmul(consensus.steps, guess)
+        moved = consensus.prox(point)
+        subgradients = (point - moved) / consensus.steps
+        if not self._tuned:
+            consensus.set_rho(self._balanced_rho(moved, subgradients))
+            # The sizes are a weaker hint than the moves that later changes go by.
+            consensus.follow(moved, subgradients, power=0.5)
+            consensus.set_rho(self._balanced_rho(moved, subgradients))
+            self._factorize()
+        return subgradients
+
+    def _retune(self, copies: Tensor, subgradients: Tensor, count: int) -> bool:
+        """Change the steps if that is due: by the sizes at the first check, then by the moves."""
+        consensus, epoch = self._consensus, self._epoch
+        if epoch is not None and count < epoch.end:
+            return False
+        length = max(self._shortest_epoch, EPOCH_SHARE * count)
+        self._epoch = _Epoch(copies, subgradients, count + length)
+        if epoch is not None:
+            consensus.follow(copies - epoch.copies, subgradients - epoch.subgradients)
+        else:
+            rho = self._balanced_rho(copies, subgradients, 100.0)
+            if all(within(new / old) for new, old in zip(rho, consensus.rho, strict=True)):
+                return False
+            consensus.set_rho(rho)
+        self._factorize()
+        return True
+
+    def _balanced_rho(self, copies: Tensor, subgradients: Tensor, most: float = 1e6) -> list[float]:
+        """The rho at which each copy and its scaled subgradient would be about equally large."""
+        primal, dual = self._consensus.sizes(copies, subgradients).tolist()
+        floor = 0.1 * max(primal)
+        balanced = []
+        for own, size, pull in zip(self._consensus.rho, primal, dual, strict=True):
+            ratio = pull / max(size, floor) if floor > 0 else 1.0
+            ratio = ratio or 0.01  # a term that does not pull only holds the steps back
+            moved = own * min(max(ratio, 1 / most), most)
+            balanced.append(min(max(moved, RHO_RANGE[0]), RHO_RANGE[1]))
+        return balanced
+
+    def _factorize(self) -> None:
+        self._resolvent = self._curvature.resolvent(self._consensus.shift)
+        self._metric, self._tuned = self._consensus.steps.rsqrt(), True
+
+    def _error(self, solution: ModelSolution, pull: Tensor, loss: float) -> Tensor:
+        """About the model's duality gap, with the dual point of `solution.smooth`."""
+        penalty, certifier = self._problem.penalty, self._problem.certifier
+        iterate = Iterate(solution.parts, pull, subgradients=solution.subgradients)
+        weight = iterate.weight
+        apart = weight - solution.smooth
+        error = (self._curvature.times(apart) * apart).sum() / 2
+        if certifier.bound is None:
+            return error
+        if certifier.free_space.blocks:
+            pull = pull - certifier.free_space.project(pull)
+        shares = split_pull(
+            penalty, pull, iterate, lambda: penalty.steps(1 / self._curvature.scales)
+        )
+        value, paid = penalty.value(solution.parts), (pull * weight).sum()
+        gaps = [
+            value + conjugate - paid
+            if scale is None
+            else value + conjugate - scale * paid + loss * (1 - scale).square()
+            for scale, conjugate in scaled_conjugates(penalty, shares)
+        ]
+        return error + gaps[0].minimum(gaps[-1]).nan_to_num(0, 0, 0)

@@ -1,0 +1,125 @@
+"""How far an iterate is from the optimum: a duality gap, or a residual where there is none.
+
+For slopes u in the domain of the loss's conjugate that pull on no free direction, and their pull
+G = −Xᵀ(c·u), every objective is at least −Σ c·ℓ*(u) − R*(G).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
+from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
+from torchmtl.solvers._curvature import feature_scales
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The verdict on one iterate.
+
+    Attributes:
+        objective: The loss plus the penalty.
+        bound: The best lower bound on the optimum so far; None where there is none.
+        residual: The relative residual if there is no bound, else NaN.
+        scores: The iterate's scores.
+        pull: Minus the loss's gradient in the weight, at the dual point.
+    """
+
+    objective: float
+    bound: float | None
+    residual: float
+    scores: Tensor
+    pull: Tensor
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.bound is None else max(self.objective - self.bound, 0.0)
+
+
+class Certifier:
+    """Certifies the iterates of one problem, and remembers the best bound."""
+
+    def __init__(self, term: DataTerm, penalty: Penalty) -> None:
+        self._term, self._penalty = term, penalty
+        like = term.zeros()
+        self.free_space = penalty.free_space(like)
+        self._projector = SlopeProjector(term, self.free_space)
+        has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
+        self.bound = term.null_fit.floor if has_dual else None
+        self._last: tuple[Iterate, Certificate] | None = None
+
+    def certify(self, iterate: Iterate) -> Certificate:
+        if self._last is None or self._last[0] is not iterate:
+            self._last = None  # its scores are as large as the targets
+            self._last = iterate, self._certify(iterate)
+        return self._last[1]
+
+    def _certify(self, iterate: Iterate) -> Certificate:
+        term, loss = self._term, self._term.loss
+        scores = iterate.scores
+        if scores is None:
+            scores = term.scores(iterate.weight, iterate.bias)
+        objective = loss.value(scores) + self._penalty.value(iterate.parts)
+        slopes = loss.slopes(scores) if iterate.slopes is None else loss.clip(iterate.slopes)
+
+        if self.bound is None:
+            residual, pull = self._residual(iterate, scores, slopes)
+            value, residual = term.ranks.first(torch.stack([objective, residual])).tolist()
+            own = iterate.residual
+            return Certificate(value, None, residual if own is None else own, scores, pull)
+
+        slopes, pull, feasible = self._projector.project(slopes)
+        numbers = [objective]
+        if feasible:
+            # The projection leaves rounding errors, which are charged at the present weight.
+            leftover = self.free_space.project(pull) if self.free_space.blocks else None
+            allowed = pull if leftover is None else pull - leftover
+            charge = 0 if leftover is None else (leftover * iterate.weight).sum().abs()
+            shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)
+            for scale, conjugate in scaled_conjugates(self._penalty, shares):
+                value = loss.conjugate(slopes if scale is None else scale * slopes)
+                assert value is not None
+                numbers.append(-(value + conjugate + charge))
+        value, *bounds = term.ranks.first(torch.stack(numbers)).tolist()
+        allowance = term.inexactness * term.null_fit.scale
+        self.bound = max([self.bound, *(b - allowance for b in bounds if math.isfinite(b))])
+        return Certificate(value, self.bound, math.nan, scores, pull)
+
+    @cached_property
+    def _steps(self) -> list[Tensor]:
+        return self._penalty.steps(1 / self._scales)
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        return feature_scales(self._term.squares)
+
+    @cached_property
+    def _null_slopes(self) -> Tensor:
+        """The size of the slopes at W = 0, which bounds any standardised feature's gradient."""
+        term = self._term
+        slopes = term.loss.slopes(term.design.constant_scores(term.null_fit.bias))
+        return term.inner(slopes, slopes).sqrt()
+
+    def _residual(self, iterate: Iterate, scores: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The largest violation of optimality by a standardised feature, relative to W = 0."""
+        term, parts = self._term, iterate.parts
+        gradient, bias_gradient = term.gradient(slopes)
+        # A step below 1/L keeps the test meaningful for a regularizer that is not convex.
+        steps = [step / (parts.shape[0] * parts.shape[2]) for step in self._steps]
+        step = torch.stack([step.expand(parts.shape[2]) for step in steps])[:, None]
+        moved, _ = self._penalty.prox(parts - step * gradient, steps, iterate.subgradients, 50)
+        violation = ((parts - moved) / step).square().sum((0, 1)) / self._scales
+        bias_violation = divide_or_zero(bias_gradient.square().sum(), term.task_weights.mean())
+        squared = violation.amax() + bias_violation
+        if not term.loss.smooth:
+            # The slopes must also be a subgradient of the loss: a fixed point of its prox.
+            off = scores - term.loss.prox(scores + slopes, scores.new_ones(()))
+            squared = squared + term.inner(off, off)
+        null = term.null_fit
+        exact = null.scale <= null.rounding and not parts.any()
+        return squared.sqrt() * 0 if exact else squared.sqrt() / self._null_slopes, -gradient

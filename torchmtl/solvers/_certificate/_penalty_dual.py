@@ -1,0 +1,82 @@
+"""The penalty's conjugate at a pull, term by term."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._objective import Iterate, Penalty
+
+
+def split_pull(
+    penalty: Penalty, pull: Tensor, iterate: Iterate, steps: Callable[[], Sequence[Tensor]]
+) -> list[Tensor]:
+    """Each term's share of the pull. Every part feels all of it; its terms' shares add up to it."""
+    if penalty.closed_form:
+        return [pull] * len(penalty.terms)
+    wished = steps()
+    moved = torch.stack(
+        [part + step * pull for part, step in zip(iterate.parts, wished, strict=True)]
+    )
+    known = iterate.subgradients
+    if known is None:
+        known = penalty.prox(moved, wished, None, sweeps=20)[1]
+        assert known is not None
+
+    shares = []
+    for index, (group, span) in enumerate(zip(penalty.groups, penalty.spans, strict=True)):
+        own, step = list(known[span]), wished[index]
+        # The last term takes what its subdifferential allows: on a zero column, anything small.
+        point = moved[index] - step * known[span][:-1].sum(0)
+        own[-1] = (point - group[-1].prox(point, step)) / step
+        shares += _absorb(group, own, pull - reduce(operator.add, own))
+    return shares
+
+
+def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) -> list[Tensor]:
+    """Hand out the rest, first to terms with a finite conjugate, and to none in its free space."""
+    size = rest.abs().amax()
+    order = sorted(range(len(group)), key=lambda index: -index)
+    order.sort(key=lambda index: not _takes_any_pull(group[index], rest))
+    for index in order:
+        free = group[index]._free_space(rest)
+        passed = free.project(rest)
+        shares[index] = shares[index] + (rest - passed)
+        rest = passed
+        if not free.blocks:
+            return shares
+    # Free spaces at an angle to each other may leave some of it, and then there is no bound.
+    rounding = 1e3 * torch.finfo(rest.dtype).eps * size.maximum(shares[0].abs().amax())
+    shares[0] = torch.where(rest.abs().amax() <= rounding, shares[0], torch.nan)
+    return shares
+
+
+def _takes_any_pull(term: Regularizer, like: Tensor) -> bool:
+    return term._finite_conjugate or term.dual_norm(like) is None
+
+
+def scaled_conjugates(
+    penalty: Penalty, shares: Sequence[Tensor]
+) -> list[tuple[Tensor | None, Tensor]]:
+    """Factors that make the pull feasible (None for 1), each with the conjugate there."""
+    needed: list[Tensor] = []
+    optional: list[Tensor] = []
+    for term, share in zip(penalty.terms, shares, strict=True):
+        if (norm := term.dual_norm(share)) is not None:
+            (optional if term._finite_conjugate else needed).append(norm)
+    # Under a weak ridge, it is cheaper to shrink the pull than to pay the ridge's conjugate.
+    choices = [needed, needed + optional] if optional else [needed]
+
+    results = []
+    for norms in choices:
+        scale = reduce(torch.maximum, norms).clamp_min(1).reciprocal() if norms else None
+        total = shares[0].new_zeros(())
+        for term, share in zip(penalty.terms, shares, strict=True):
+            value = term.conjugate(share if scale is None else scale * share)
+            assert value is not None
+            total = total + value
+        results.append((scale, total))
+    return results

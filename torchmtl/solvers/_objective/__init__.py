@@ -1,0 +1,21 @@
+"""What a solve minimises: the data term and the penalty, and a point at which to judge them."""
+
+from torchmtl.solvers._objective._compression import compressed
+from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
+from torchmtl.solvers._objective._iterate import Iterate
+from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
+from torchmtl.solvers._objective._task_losses import LossChoice, group_tasks, name_tasks, width
+
+__all__ = [
+    "DataTerm",
+    "Iterate",
+    "LossChoice",
+    "Penalty",
+    "Unpenalized",
+    "compressed",
+    "group_tasks",
+    "name_tasks",
+    "ranks_agree",
+    "stack",
+    "width",
+]

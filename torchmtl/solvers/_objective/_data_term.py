@@ -1,0 +1,217 @@
+"""The data's side of the objective: a design and a loss, with what is worth keeping about them."""
+
+from __future__ import annotations
+
+import copy
+import re
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import solving
+from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dataset
+from torchmtl.losses import Loss, check_reduction, task_factors
+from torchmtl.solvers._objective._gram_cache import GramCache
+from torchmtl.solvers._objective._null_fit import NullFit, fit_null
+from torchmtl.solvers._objective._strip_loss import StripLoss
+from torchmtl.solvers._objective._task_losses import LossChoice, task_losses, width
+from torchmtl.solvers._objective._weighting import weigh
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
+
+
+class DataTerm:
+    """The loss as a function of the weight and the bias, in the device's widest dtype.
+
+    One term serves any number of solves. `pull` and `task_losses` take the user's bias. All else
+    takes the design's: the score at the features' centre.
+    """
+
+    def __init__(
+        self, dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str
+    ) -> None:
+        self.dataset, self.losses, self.reduction = dataset, losses, reduction
+        self.design, self._layout = layout.design, layout
+        self.ranks = self.design.ranks
+        self.widths = tuple(map(width, losses))
+        self.loss, self.label_counts = weigh(dataset, layout, losses, reduction)
+        self.task_weights = self.label_counts * task_factors(self.label_counts, reduction)
+        if not self.task_weights.any():
+            raise ValueError(
+                "y has no label with a positive weight, so there is nothing to fit. "
+                "NaN marks a missing label, and a sample_weight of 0 leaves a row out."
+            )
+        weights = self.loss.weights
+        # A score without a label may be anything, and must not overflow in a loss.
+        self._unlabelled = None if self.loss.quadratic or weights.shape[1] == 1 else weights == 0
+        self._uniform = (
+            self.total(
+                weights.numel() != 1
+                or dataset.sample_weight is not None
+                or dataset.task_index is not None
+            )
+            == 0
+        )
+        self._features: Tensor | None = None
+        self._whole: DataTerm | None = None
+        self._grams = GramCache(self.design, weights)
+        self.n_solves = 1
+        self.on_few_rows: tuple[DataTerm | None] | None = None
+        self.inexactness = 0.0
+
+    @classmethod
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        *,
+        task: Any = None,
+        loss: LossChoice = "squared",
+        reduction: str = "task_mean",
+        sample_weight: Any = None,
+        bias: bool = True,
+        process_group: Any = None,
+    ) -> DataTerm:
+        """Check the user's data and lay them out."""
+        ranks = Ranks(process_group)
+        with ranks.together():
+            check_reduction(reduction)
+            if not isinstance(bias, int | np.bool_):
+                raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
+        dataset = read_dataset(X, y, task=task, sample_weight=sample_weight, ranks=ranks)
+        return cls.of(dataset, loss, reduction, bias, ranks)
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, loss: LossChoice, reduction: str, bias: bool, ranks: Ranks
+    ) -> DataTerm:
+        """The term of data that have been read."""
+        with solving(dataset.features.device):
+            losses = task_losses(dataset, loss, ranks)
+            ranks_agree(ranks, "loss, reduction and bias", (losses, reduction, bool(bias)))
+            layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)
+            return cls(dataset, layout, losses, reduction)
+
+    def reweighted(self, sample_weight: Tensor) -> DataTerm:
+        """The same data under other sample weights."""
+        dataset = replace(self.dataset, sample_weight=sample_weight)
+        return DataTerm(dataset, self._layout, self.losses, self.reduction)
+
+    def expect_solves(self, count: int) -> None:
+        """Say how many solves will share whatever is computed once."""
+        self.n_solves = max(self.n_solves, count)
+
+    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float) -> DataTerm:
+        """The same term from other rows, of equal weight, which every rank holds in full.
+
+        Its loss may be off by `inexactness` times the loss at W = 0.
+        """
+        (block,) = self.loss.blocks
+        weights = self.task_weights[:1, None] / len(rows)
+        term = copy.copy(self)
+        term.ranks = Ranks()
+        term.design = replace(self.design, matrix=DenseMatrix(rows), ranks=term.ranks)
+        labels = replace(
+            block.labels, y=targets.T.contiguous(), weights=weights, over_ranks=term.ranks.sum
+        )
+        term.loss = StripLoss([replace(block, labels=labels)], weights)
+        term._unlabelled, term._uniform, term.inexactness = None, True, inexactness
+        for cached in ("product_cost", "n_scores"):
+            term.__dict__.pop(cached, None)
+        return term
+
+    def restrict(self, features: Tensor) -> DataTerm:
+        """The term of `weight[:, features]`, the other columns being 0."""
+        term = copy.copy(self)
+        term.design = self.design.columns(features)
+        term._features = features if self._features is None else self._features[features]
+        term._whole, term.on_few_rows = self._whole or self, (None,)
+        term.__dict__.pop("squares", None)
+        term.__dict__.pop("product_cost", None)
+        return term
+
+    @cached_property
+    def null_fit(self) -> NullFit:
+        if self._whole is not None:
+            return self._whole.null_fit
+        return fit_null(self.design, self.loss, self.widths, self.dataset.features.dtype)
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """Each feature's weighted sum of squares, for the average output."""
+        return self.design.squares(self.loss.weights)
+
+    @cached_property
+    def product_cost(self) -> float:
+        """The multiplications in computing the scores, on all ranks together."""
+        return self.total(self.design.product_cost)
+
+    @cached_property
+    def n_scores(self) -> int:
+        """The number of scores on all ranks together."""
+        return int(self.total(len(self.design.outputs) * self.design.length))
+
+    def total(self, local: float) -> float:
+        """The sum of a number over the ranks."""
+        if not self.ranks.distributed:
+            return local
+        return float(self.ranks.sum(self.task_weights.new_tensor(local)))
+
+    def grams(self) -> Tensor:
+        """`design.grams` under the labels' weights."""
+        return self._grams.of(self._features, self.design)
+
+    def n_features_without_gram(self) -> int:
+        return self._grams.n_missing(self._features)
+
+    def zeros(self) -> Tensor:
+        """A weight of zeros."""
+        return self.task_weights.new_zeros(self.design.n_outputs, self.design.n_features)
+
+    def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+        scores = self.design.scores(weight, bias)
+        return scores if self._unlabelled is None else scores.masked_fill_(self._unlabelled, 0)
+
+    def gradient(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients in the weight and in the bias of a loss with these slopes."""
+        weights = self.loss.weights
+        if not self._uniform:
+            return self.design.adjoint(weights * slopes)
+        weight, bias = self.design.adjoint(slopes)
+        return weight.mul_(weights), bias.mul_(weights[0])
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        """The inner product of two sets of strips under the labels' weights."""
+        weights = self.loss.weights
+        if self._uniform:
+            return self.ranks.sum(first.flatten().dot(second.flatten()) * weights[0, 0])
+        return self.ranks.sum((first * weights).flatten().dot(second.flatten()))
+
+    def centered_bias(self, weight: Tensor, user_bias: Tensor) -> Tensor:
+        center = self.design.center
+        return torch.zeros_like(user_bias) if center is None else user_bias.addmv(weight, center)
+
+    def user_bias(self, weight: Tensor, bias: Tensor) -> Tensor:
+        center = self.design.center
+        return torch.zeros_like(bias) if center is None else bias.addmv(weight, center, alpha=-1)
+
+    def pull(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """Minus the gradient in the weight."""
+        return -self.gradient(self.loss.slopes(self._user_scores(weight, bias)))[0]
+
+    def task_losses(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return self.loss.task_values(self._user_scores(weight, bias))
+
+    def _user_scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+        weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)
+        return self.scores(weight, self.centered_bias(weight, bias))
+
+
+def ranks_agree(ranks: Ranks, what: str, value: object) -> None:
+    """Raise on every rank unless all give equal settings; they would wait for each other."""
+    if ranks.distributed and len(set(found := ranks.gather(_ADDRESS.sub("", repr(value))))) > 1:
+        raise ValueError(f"Every rank must give the same {what}, but they give {found}.")

@@ -1,0 +1,6 @@
+"""The solution, its predictions and its read-outs."""
+
+from torchmtl.solvers._result._from_iterate import rounded, to_solution
+from torchmtl.solvers._result._solution import Record, Solution
+
+__all__ = ["Record", "Solution", "rounded", "to_solution"]

@@ -1,0 +1,83 @@
+"""From an iterate to the solution that the user gets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._certificate import Certificate
+from torchmtl.solvers._objective import DataTerm, Iterate
+from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._result._readouts import term_shares
+from torchmtl.solvers._result._solution import Record, Solution
+
+
+def rounded(problem: Problem, iterate: Iterate) -> tuple[Iterate, Certificate]:
+    """The iterate as the result's dtype will hold it, with the certificate of that very point."""
+    term, certificate = problem.term, problem.certify(iterate)
+    dtype = term.dataset.features.dtype
+    if dtype == iterate.parts.dtype:
+        return iterate, certificate
+    # Rounding may step out of a constraint, and shrinking steps back in.
+    for shrink in (0, 1, 8, 64):
+        parts = (iterate.parts * (1 - shrink * torch.finfo(dtype).eps)).to(dtype)
+        if math.isfinite(penalty := float(problem.penalty.value(parts.to(iterate.parts)))):
+            break
+    weight = parts.sum(0).to(iterate.parts)
+    bias = term.centered_bias(weight, term.user_bias(weight, iterate.bias).to(dtype).to(weight))
+    scores = term.scores(weight, bias)
+    objective = float(term.loss.value(scores)) + penalty
+    iterate = replace(iterate, parts=parts.to(weight), bias=bias, scores=scores)
+    return iterate, replace(certificate, objective=objective, scores=scores)
+
+
+def to_solution(
+    problem: Problem,
+    iterate: Iterate,
+    certificate: Certificate,
+    regularizer: Regularizer | None,
+    method: str,
+    history: Sequence[Record],
+) -> Solution:
+    """Fresh tensors in the result's dtype, with the names that came with the data."""
+    term, dataset = problem.term, problem.term.dataset
+    dtype = dataset.features.dtype
+    parts = iterate.parts.to(dtype, copy=True, memory_format=torch.contiguous_format)
+    weight = parts.sum(0)
+    names = () if regularizer is None else regularizer._parts()
+    path = tuple(
+        to_solution(problem, *rounded(problem, earlier), regularizer, method, ())
+        for earlier in iterate.earlier
+    )
+    noise = _noise(term, certificate.scores)
+    return Solution(
+        weight=weight,
+        bias=term.user_bias(weight.to(iterate.bias), iterate.bias).to(dtype),
+        parts=dict(zip(names, parts, strict=False)),
+        objective=certificate.objective,
+        gap=certificate.gap,
+        converged=problem.shortfall(certificate) <= 1,
+        n_iter=iterate.n_iter,
+        method=method,
+        history=tuple(history),
+        regularizer=regularizer,
+        task_names=dataset.task_names,
+        feature_names=dataset.feature_names,
+        widths=term.widths,
+        noise=None if noise is None else noise.to(dtype),
+        path=path,
+        _flat=dataset.flat_targets,
+        _shares=term_shares(problem, iterate, certificate),
+    )
+
+
+def _noise(term: DataTerm, scores: Tensor) -> Tensor | None:
+    blocks = [block for block in term.loss.blocks if block.loss._estimates_noise]
+    if not blocks:
+        return None
+    tasks = torch.cat([block.tasks for block in blocks])
+    levels = term.loss.task_values(scores) / term.task_weights.sqrt()
+    return torch.full_like(levels, torch.nan).index_copy_(0, tasks, levels[tasks])

@@ -1,0 +1,61 @@
+"""A solution's scores for new rows, in any layout."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import solving
+from torchmtl.data import as_matrix, check_device, read_features, read_task_ids
+
+if TYPE_CHECKING:
+    from torchmtl.solvers._result._solution import Solution
+
+
+def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
+    """See `Solution.predict`."""
+    widths, device = solution.widths, solution.weight.device
+    with solving(device):
+        if isinstance(X, list | tuple) and X and len(getattr(X[0], "shape", ())) == 2:
+            if task is not None or len(X) != len(widths):
+                raise ValueError(
+                    f"X is a list of {len(X)} designs, and the fit has {len(widths)} tasks. Give "
+                    "one design for each task and no task=, or one matrix."
+                )
+            weights, biases = solution.weight.split(widths), solution.bias.split(widths)
+            return [
+                _scores(_read(solution, x), weight, bias).squeeze(1)
+                for x, weight, bias in zip(X, weights, biases, strict=True)
+            ]
+
+        x = _read(solution, X)
+        if task is None:
+            scores = _scores(x, solution.weight, solution.bias)
+            return scores.squeeze(1) if solution._flat else scores
+
+        names = solution.task_names
+        ids = read_task_ids(
+            task, n_rows=len(x), n_tasks=len(widths), task_names=names, device=device
+        )
+        width = ids.new_tensor(widths)
+        offset = torch.arange(max(widths), device=device)
+        outputs = (width.cumsum(0) - width)[ids, None] + offset.minimum(width[ids, None] - 1)
+        rows = torch.arange(len(x), device=device).repeat_interleave(len(offset))
+        tiles = as_matrix(x).tiles(rows[:, None], outputs.flatten(), len(solution.weight))
+        dtype = torch.promote_types(x.dtype, solution.weight.dtype)
+        scores = tiles.times(solution.weight.to(dtype)).view(outputs.shape) + solution.bias[outputs]
+        return scores.masked_fill(offset >= width[ids, None], -torch.inf).squeeze(1).to(x.dtype)
+
+
+def _read(solution: Solution, X: Any) -> Tensor:
+    weight = solution.weight
+    check_device(X, "X", weight.device)
+    x = read_features(X, n_features=weight.shape[1], feature_names=solution.feature_names)
+    return x.to(weight.device)
+
+
+def _scores(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    scores = as_matrix(x).times(weight.to(torch.promote_types(x.dtype, weight.dtype)))
+    return (scores.T + bias).to(x.dtype).contiguous()

@@ -1,0 +1,71 @@
+"""What is read off a solved weight: its rank and factors, and its outlier tasks."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero, precise_dtype
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._certificate import Certificate, split_pull
+from torchmtl.solvers._curvature import feature_scales
+from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._problem import Problem
+
+
+class Factors(NamedTuple):
+    """A matrix as `loadings @ directions`, strongest factor first.
+
+    `loadings` is `(n_outputs, rank)`. `directions` is `(rank, n_features)` with orthonormal rows,
+    so that `X @ directions.T` holds the factors of some rows.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> fit = mtl.solve(torch.eye(3), torch.ones(3, 2), mtl.Trace(0.1), bias=False)
+        >>> fit.factors().loadings.shape, fit.factors().directions.shape
+        (torch.Size([2, 1]), torch.Size([1, 3]))
+    """
+
+    loadings: Tensor
+    directions: Tensor
+
+
+def term_shares(
+    problem: Problem, iterate: Iterate, certificate: Certificate
+) -> tuple[Tensor, ...] | None:
+    """For each part, its terms' stacked subgradients; None if every part came from one prox."""
+    penalty = problem.penalty
+    if penalty.closed_form or not penalty.convex:
+        return None
+    steps = penalty.steps(1 / feature_scales(problem.term.squares))
+    shares = split_pull(penalty, certificate.pull, iterate, lambda: steps)
+    return tuple(torch.stack(shares[span]) for span in penalty.spans)
+
+
+def factorize(matrix: Tensor, regularizer: Regularizer | None, shares: Tensor | None) -> Factors:
+    """The factors of a part under its regularizer, given its terms' subgradients if it has several.
+
+    Only the last term's structure is exact in such a part. Another term's prox, from the point
+    that its subgradient leads to, returns nearly the same matrix with that term's exact rank.
+    """
+    precise = matrix.to(precise_dtype(matrix.device))
+    left, values, right = torch.linalg.svd(precise, full_matrices=False)
+    rank = _count_nonzero(values, matrix)
+    if regularizer is not None and shares is not None and len(shares) > 1:
+        for term, share in zip(regularizer._terms(), shares.to(precise), strict=True):
+            step = divide_or_zero(precise.norm(), share.norm())
+            if step > 0:
+                exact = term._for_solving(precise).prox(precise + step * share, step)
+                rank = min(rank, _count_nonzero(torch.linalg.svdvals(exact), matrix))
+    loadings = left[:, :rank] * values[:rank]
+    return Factors(loadings.to(matrix.dtype), right[:rank].to(matrix.dtype))
+
+
+def _count_nonzero(values: Tensor, matrix: Tensor) -> int:
+    """The singular values above what rounding the entries, and the arithmetic, can cause."""
+    stored = torch.finfo(matrix.dtype).eps
+    computed = 8 * math.sqrt(max(matrix.shape)) * torch.finfo(values.dtype).eps
+    return int((values > (stored + computed) * values.norm()).sum())

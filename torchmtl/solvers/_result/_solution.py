@@ -1,0 +1,170 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._result._predict import predict
+from torchmtl.solvers._result._readouts import Factors, factorize
+
+
+class Record(NamedTuple):
+    """One check of a solve: the iterations so far, the objective, the gap and the seconds.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> mtl.solve(torch.eye(3), torch.eye(3), mtl.L21(0.1)).history[0].iteration
+        0
+    """
+
+    iteration: int
+    objective: float
+    gap: float | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A fitted linear model, and the proof of how good it is.
+
+    Attributes:
+        weight: `(n_outputs, n_features)`. A task has one row, or one for each class.
+        bias: `(n_outputs,)`; zeros with `bias=False`.
+        parts: For `Decomposed`, the parts by name. They add up to the weight.
+        objective: The loss plus the penalty.
+        gap: An upper bound on `objective − optimum`, or None where no bound exists.
+        converged: Whether the gap, or else the residual, is within the tolerance.
+        n_iter: The iterations taken.
+        method: The name of the method that ran.
+        history: One `Record` for each check.
+        regularizer: The regularizer that was solved for.
+        task_names: The tasks' labels, where the data had any.
+        feature_names: The columns of X, where it was a DataFrame.
+        widths: How many rows of the weight each task owns.
+        noise: With the calibrated loss, each task's root mean square residual (NaN for a task
+            with another loss).
+        path: With `"foba"`, `path[k]` is the best model with k features that it met.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> X = torch.randn(50, 4, generator=torch.Generator().manual_seed(0))
+        >>> fit = mtl.solve(X, X[:, :1] * torch.tensor([1.0, -2.0]), mtl.L21(0.1))
+        >>> fit.selected_features, fit.converged, fit.predict(X).shape
+        ((0,), True, torch.Size([50, 2]))
+    """
+
+    weight: Tensor
+    bias: Tensor
+    parts: dict[str, Tensor]
+    objective: float
+    gap: float | None
+    converged: bool
+    n_iter: int
+    method: str
+    history: tuple[Record, ...]
+    regularizer: Regularizer | None
+    task_names: tuple[Hashable, ...] | None
+    feature_names: tuple[Hashable, ...] | None
+    widths: tuple[int, ...]
+    noise: Tensor | None = None
+    path: tuple[Solution, ...] = ()
+    _flat: bool = False
+    _shares: tuple[Tensor, ...] | None = None
+
+    @property
+    def support(self) -> Tensor:
+        """`(n_features,)` booleans: whether any task uses the feature."""
+        return self.weight.any(0)
+
+    @property
+    def selected_features(self) -> tuple[Hashable, ...]:
+        """The names of the features in use, or their positions where they have no names."""
+        positions = self.support.nonzero()[:, 0].tolist()
+        names = self.feature_names
+        return tuple(positions if names is None else (names[position] for position in positions))
+
+    @property
+    def rank(self) -> int:
+        """The weight's rank. What rounding or the solver's tolerance leaves does not count."""
+        return len(self.factors().directions)
+
+    def factors(self, part: str | None = None) -> Factors:
+        """The weight, or a named part, as `loadings @ directions` with as many factors as its rank.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> fit = mtl.solve(torch.eye(3), torch.ones(3, 2), mtl.Trace(0.1), bias=False)
+            >>> loadings, directions = fit.factors()
+            >>> len(directions), torch.allclose(loadings @ directions, fit.weight)
+            (1, True)
+        """
+        if part is None and len(self.parts) > 1:
+            return factorize(self.weight, None, None)
+        matrix, regularizer = self._part(part)
+        position = 0 if part is None else list(self.parts).index(part)
+        return factorize(matrix, regularizer, self._shares[position] if self._shares else None)
+
+    def outlier_tasks(self, part: str = "outliers") -> tuple[Hashable, ...]:
+        """The tasks that use the named part, by name or else by position.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> Y = torch.tensor([[1.0, 1.0, 1.0, 0.0], [0.0, 0.0, 0.0, 3.0]])
+            >>> by_task = mtl.L21(0.08, over="tasks")
+            >>> robust = mtl.Decomposed(low_rank=mtl.Trace(0.1), outliers=by_task)
+            >>> mtl.solve(torch.eye(2), Y, robust, bias=False).outlier_tasks()
+            (3,)
+        """
+        used = self._part(part)[0].any(1).tolist()
+        names = self.task_names or range(len(self.widths))
+        owners = (
+            name for name, width in zip(names, self.widths, strict=True) for _ in range(width)
+        )
+        return tuple(dict.fromkeys(compress(owners, used)))
+
+    def shared_subspace(self) -> Any:
+        """`SharedSubspace.decompose` of the weight: Θ, V, and whether the relaxation is exact."""
+        decompose = getattr(self.regularizer, "decompose", None)
+        if decompose is None:
+            raise ValueError(
+                f"The regularizer is {self.regularizer!r}, which has no shared subspace. Solve "
+                "with SharedSubspace, or use factors() for the weight's leading directions."
+            )
+        return decompose(self.weight)
+
+    def _part(self, name: str | None) -> tuple[Tensor, Regularizer | None]:
+        named = {} if self.regularizer is None else self.regularizer._parts()
+        if name is None:
+            return self.weight, next(iter(named.values()), self.regularizer)
+        if name not in self.parts:
+            known = f"has the parts {list(self.parts)}" if self.parts else "is not Decomposed"
+            raise ValueError(f"part is {name!r}, but the weight {known}.")
+        return self.parts[name], named[name]
+
+    def predict(self, X: Any, task: Any = None) -> Any:
+        """The scores z = XWᵀ + b, before any sigmoid, softmax or exponential.
+
+        Args:
+            X: `(n, n_features)` in any form that `solve` takes, or a list with one for each task.
+            task: Each row's task, or one task for all rows.
+
+        Returns:
+            `(n, n_outputs)`, or `(n,)` if `y` was a vector or `task` is given; a list for a list.
+            With `task` and multi-class tasks it is `(n, most classes)`, padded with −inf.
+        """
+        return predict(self, X, task)
+
+    def __repr__(self) -> str:
+        gap = "None" if self.gap is None else f"{self.gap:.1e}"
+        return (
+            f"Solution(tasks={len(self.widths)}, "
+            f"features={int(self.support.sum())}/{self.weight.shape[1]}, "
+            f"objective={self.objective:.6g}, gap={gap}, converged={self.converged}, "
+            f"method={self.method!r}, n_iter={self.n_iter})"
+        )
