@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -86,3 +88,45 @@ def test_convergence_without_a_gap_shows_the_objective(data, ax):
     assert plot.convergence(fit, ax=ax).get_ylabel() == "objective"
     with pytest.raises(ValueError, match="no gap"):
         plot.convergence(fit, y="gap", ax=ax)
+
+
+def assert_apart(labels):
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert len(boxes) > 1
+    assert all(box.count_overlaps(boxes[index + 1 :]) == 0 for index, box in enumerate(boxes[:-1]))
+
+
+@pytest.mark.parametrize("size", [None, (4, 3)])
+@pytest.mark.parametrize("n_parts", [0, 2])
+def test_a_large_map_shows_the_kept_columns_under_names_that_do_not_overlap(data, size, n_parts):
+    generator = torch.Generator().manual_seed(0)
+    kept = torch.randperm(2048, generator=generator)[:60].sort().values
+    weight = torch.zeros(100, 2048).index_copy_(1, kept, torch.randn(100, 60, generator=generator))
+    fit = replace(
+        mtl.solve(*data),
+        weight=weight,
+        parts={f"part_{k}": weight / 2 for k in range(n_parts)},
+        widths=(1,) * 100,
+        task_names=tuple(rf"$\task$ {t}" for t in range(100)),
+        feature_names=tuple(f"{'long.' * 20}{j}" for j in range(2048)),
+    )
+    ax = plot.weights(fit, ax=size and plt.subplots(figsize=size, layout="constrained")[1])
+    ax.figure.canvas.draw()
+    np.testing.assert_array_equal(ax.images[0].get_array()[:100], weight[:, kept].double())
+    for at, label in zip(ax.get_xticks(), ax.get_xticklabels(), strict=True):
+        assert label.get_text().endswith(f".{kept[at]}")
+    for at, label in zip(ax.get_yticks(), ax.get_yticklabels(), strict=True):
+        assert label.get_text() == fit.task_names[at % 100]
+    assert_apart(ax.get_xticklabels())
+    assert_apart(ax.get_yticklabels())
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "grid", [mtl.L21(1.0), [mtl.L21(1 / k) + mtl.Ridge(1 / k) for k in range(1, 40)]]
+)
+def test_the_labels_of_a_narrow_or_a_long_grid_do_not_overlap(data, grid):
+    ax = plt.subplots(figsize=(4, 4), layout="constrained")[1]
+    plot.path(mtl.path(*data, grid, n_strengths=3, min_ratio=0.4), ax=ax).figure.canvas.draw()
+    assert_apart(ax.get_xticklabels(which="both"))
+    plt.close("all")

@@ -12,19 +12,21 @@ from torchmtl._extras import require_extra
 require_extra("matplotlib", "plot", "torchmtl.plot")
 
 import matplotlib.pyplot as plt
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from torchmtl._plot_text import PLAIN, legend, log_axis, name_positions, shortened
 from torchmtl.nn import MultiTaskLinear
 from torchmtl.selection import CrossValidation, Path
 from torchmtl.solvers import Solution
 
 __all__ = ["convergence", "cross_validation", "path", "weights"]
 
-# A user's text is neither mathtext nor TeX.
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST_COLUMN_NAMES, _MOST_ROW_NAMES, _MOST_NAMED_CURVES = 40, 24, 10
+_MOST_NAMED_CURVES = 10
+# Beyond this many columns a single one is too thin to see and to name.
+_MOST_COLUMNS = 100
+# A new figure grows by this many inches for each row and column, up to the largest size.
+_INCHES_EACH, _LARGEST = 0.15, (14.0, 10.0)
 
 
 def weights(
@@ -34,7 +36,8 @@ def weights(
 
     Args:
         fit: A solution, a head, or a weight `(n_tasks, n_features)`.
-        selected_only: Whether to leave out the features that nothing uses.
+        selected_only: Whether to leave out the features that nothing uses. Among more than 100
+            features they are always left out.
         ax: Where to draw.
 
     Examples:
@@ -44,33 +47,32 @@ def weights(
     """
     matrices, rows, columns = _read_weights(fit)
     image = torch.cat([matrix.detach().cpu().double() for matrix in matrices.values()])
-    if selected_only and image.any():
+    label = "feature"
+    if (selected_only or len(columns) > _MOST_COLUMNS) and image.any() and not image.any(0).all():
         used = image.any(0).nonzero()[:, 0].tolist()
+        label = f"feature (the {len(used):,} in use, of {len(columns):,})"
         image, columns = image[:, used], [columns[feature] for feature in used]
 
-    ax = _axes(ax)
+    ax = _axes(ax, cells=(image.shape[1], len(image)))
     limit = float(image.nan_to_num(0, 0, 0).abs().max()) or 1.0
+    # With more cells than pixels, sampling would drop the few in use. A full map it keeps vivid.
+    scattered = max(image.shape) > 400 and 2 * image.count_nonzero() < image.numel()
     shown = ax.imshow(
         image.masked_fill(image == 0, math.nan).numpy(),
         cmap="coolwarm",
         vmin=-limit,
         vmax=limit,
         aspect="auto",
-        # With more features than pixels, "nearest" would drop some of those in use.
-        interpolation="nearest" if image.shape[1] < 400 else "antialiased",
+        interpolation="antialiased" if scattered else "nearest",
     )
-    ax.set(xlabel="feature", ylabel="task")
-    ticks = _thinned(len(columns), _MOST_COLUMN_NAMES)
-    ax.set_xticks(ticks, [str(columns[tick]) for tick in ticks], rotation=90, **_PLAIN)
-    ticks = _thinned(len(rows), max(1, _MOST_ROW_NAMES // len(matrices)))
-    starts = range(0, len(image), len(rows))
-    names = [str(rows[tick]) for tick in ticks] * len(matrices)
-    ax.set_yticks([start + tick for start in starts for tick in ticks], names, **_PLAIN)
+    ax.set(xlabel=label, ylabel="task")
+    name_positions(ax.xaxis, columns, rotation=90)
+    name_positions(ax.yaxis, rows, repeats=len(matrices))
     if len(matrices) > 1:
-        side = {"transform": ax.get_yaxis_transform(), "rotation": 270, "va": "center", **_PLAIN}
-        for start, name in zip(starts, matrices, strict=True):
+        side = {"transform": ax.get_yaxis_transform(), "rotation": 270, "va": "center", **PLAIN}
+        for start, name in zip(range(0, len(image), len(rows)), matrices, strict=True):
             ax.axhline(start - 0.5, color="black", linewidth=1)
-            ax.text(1.01, start + (len(rows) - 1) / 2, name, **side)
+            ax.text(1.01, start + (len(rows) - 1) / 2, shortened(name, 12), size="small", **side)
     ax.figure.colorbar(shown, ax=ax, label="weight")
     return ax
 
@@ -98,7 +100,7 @@ def path(result: Path, *, ax: Axes | None = None) -> Axes:
     if named:
         curves = ax.plot(x, sizes[:, named].numpy())
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        _legend(ax, curves, [names[j] for j in named], title="feature", **beside)
+        legend(ax, curves, [shortened(names[j]) for j in named], title="feature", **beside)
     ax.set_ylabel("norm of the feature's weights")
     return ax
 
@@ -118,9 +120,9 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
     (curve,) = ax.plot(x, mean, marker=".")
     band = ax.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.2)
     chosen = ax.axvline(x[result.best_index], color="black", linestyle=":")
-    labels = ["mean over the folds", "one standard error", f"chosen: {result.best!r}"]
-    _legend(ax, [curve, band, chosen], labels)
-    ax.set_ylabel(result.score_name, **_PLAIN)
+    labels = ["mean over the folds", "one standard error", f"chosen: {shortened(result.best, 40)}"]
+    legend(ax, [curve, band, chosen], labels)
+    ax.set_ylabel(result.score_name, **PLAIN)
     return ax
 
 
@@ -169,16 +171,17 @@ def convergence(
     if x == "iteration":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=x, ylabel="duality gap" if y == "gap" else "objective")
-    _legend(ax, curves, [name for name, _ in named])
+    legend(ax, curves, [shortened(name, 40) for name, _ in named])
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _thinned(count: int, most: int) -> list[int]:
-    return list(range(0, count, math.ceil(count / most)))
+def _axes(ax: Axes | None, cells: tuple[int, int] = (0, 0)) -> Axes:
+    """The given axes, or those of a new figure with room for so many columns and rows."""
+    if ax is not None:
+        return ax
+    sides = zip(plt.rcParams["figure.figsize"], cells, _LARGEST, strict=True)
+    size = [max(usual, min(2.5 + _INCHES_EACH * count, most)) for usual, count, most in sides]
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def _read_weights(fit: Any) -> tuple[dict[str, Tensor], Sequence[Hashable], Sequence[Hashable]]:
@@ -202,20 +205,12 @@ def _grid_axis(ax: Axes, result: Path | CrossValidation) -> Sequence[float]:
     """Label the x axis, and say where each regularizer of the grid lies on it."""
     strengths, regularizers = result.strengths, result.regularizers
     if strengths is None:
-        ticks = _thinned(len(regularizers), _MOST_ROW_NAMES)
-        names = [repr(regularizers[tick]) for tick in ticks]
-        ax.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor", **_PLAIN)
+        name_positions(ax.xaxis, regularizers, rotation=90)
         return range(len(regularizers))
     if regularizers[0]._max_features is not None:
         ax.set_xlabel("features")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        ax.set(xscale="log", xlabel="radius" if hasattr(regularizers[0], "radius") else "strength")
+        ax.set_xlabel("radius" if hasattr(regularizers[0], "radius") else "strength")
+        log_axis(ax, strengths)
     return strengths
-
-
-def _legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], **options: Any) -> None:
-    # The names are set afterwards, since a legend drops a label that starts with an underscore.
-    legend = ax.legend(handles, ["name"] * len(handles), fontsize="small", **options)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=str(name), **_PLAIN)
