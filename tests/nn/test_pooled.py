@@ -1,0 +1,66 @@
+"""Pooling, on tiny models of the real transformers library."""
+
+import pytest
+import torch
+import transformers
+from torch import nn
+
+import torchmtl as mtl
+
+SIZES = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+IDS = torch.tensor([[3, 4, 5, 6], [7, 8, 0, 0]])
+
+
+def bert(kind=transformers.BertModel):
+    return kind(transformers.BertConfig(vocab_size=20, intermediate_size=8, **SIZES)).eval()
+
+
+@pytest.mark.parametrize(
+    ("pooling", "alone"),
+    [
+        ("mean", lambda output: output.last_hidden_state.mean(1)),
+        ("max", lambda output: output.last_hidden_state.amax(1)),
+        ("cls", lambda output: output.last_hidden_state[:, 0]),
+        ("last", lambda output: output.last_hidden_state[:, -1]),
+        ("pooler", lambda output: output.pooler_output),
+    ],
+)
+def test_a_padded_row_pools_as_it_does_alone(pooling, alone):
+    encoder = bert()
+    pooled = mtl.nn.Pooled(encoder, pooling)
+    expected = torch.cat([alone(encoder(IDS[:1])), alone(encoder(IDS[1:, :2]))])
+    inputs = {"input_ids": IDS, "attention_mask": (IDS > 0).long()}
+    for found in pooled(**inputs), pooled(*inputs.values()), nn.Sequential(pooled)(inputs):
+        torch.testing.assert_close(found, expected)
+    pooled(**inputs).square().sum().backward()
+    assert all(p.grad is not None for p in pooled.parameters() if p.requires_grad)
+
+
+def test_padding_on_the_left():
+    class Tokens(nn.Module):
+        def forward(self, ids, attention_mask):
+            return ids[..., None].float()
+
+    ids = torch.tensor([[0, 0, 5, 6], [0, 0, 0, 0]])
+    found = {
+        p: mtl.nn.Pooled(Tokens(), p)(ids, ids > 0)[:, 0].tolist() for p in ("cls", "last", "max")
+    }
+    assert found == {"cls": [5, 0], "last": [6, 0], "max": [6, 0]}
+
+
+def test_a_saved_encoder_decoder_loads_by_its_folder(tmp_path):
+    config = transformers.T5Config(vocab_size=20, d_model=8, d_kv=4, d_ff=8, num_layers=1)
+    model = transformers.T5Model(config).eval()
+    model.save_pretrained(tmp_path)
+    found = mtl.nn.Pooled.from_pretrained(str(tmp_path), normalize=True)(IDS)
+    mean = model.encoder(IDS).last_hidden_state.mean(1)
+    torch.testing.assert_close(found, mean / mean.norm(dim=1, keepdim=True))
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="pooling is 'avg'"):
+        mtl.nn.Pooled(bert(), "avg")
+    with pytest.raises(ValueError, match=r"\['logits'\].*AutoModel"):
+        mtl.nn.Pooled(bert(transformers.BertForSequenceClassification))(IDS)
+    with pytest.raises(ValueError, match=r"shape \(2, 4\)"):
+        mtl.nn.Pooled(nn.Identity())(IDS)
