@@ -14,9 +14,11 @@ from torchmtl.data._dense import DenseMatrix
 from torchmtl.data._design import Design
 from torchmtl.data._features import read_features
 from torchmtl.data._layout import Layout, as_matrix, lay_out
+from torchmtl.data._matrix import chunks
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._read import read_dataset
 from torchmtl.data._shared_design import SharedDesign
+from torchmtl.data._standard import moments, standardized
 from torchmtl.data._task_ids import check_ids, distinct_tasks, locate_tasks, positions_of
 from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort_labels
 from torchmtl.data._validity import check_tensor, should_raise, spoil
@@ -33,6 +35,7 @@ __all__ = [
     "check_device",
     "check_ids",
     "check_tensor",
+    "chunks",
     "column_names",
     "distinct_tasks",
     "is_dict",
@@ -40,6 +43,7 @@ __all__ = [
     "lay_out",
     "list_some",
     "locate_tasks",
+    "moments",
     "positions_of",
     "read_dataset",
     "read_features",
@@ -50,4 +54,5 @@ __all__ = [
     "should_raise",
     "sort_labels",
     "spoil",
+    "standardized",
 ]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
 from torchmtl.data._matrix import Matrix, Products, chunks
 from torchmtl.data._ranks import Ranks
 
@@ -26,12 +27,15 @@ class Design(ABC):
     bias here is the score at `center`. Strip weights broadcast to `(strips, length)`. Every sum
     over rows is also a sum over the ranks.
 
+    A feature is `(x − center)·scale`. Weights, gradients and Gram matrices are in those units.
+
     Attributes:
         matrix: This rank's rows.
         center: A point near the features' mean; None for a model without a bias.
         outputs: Each strip's output.
         n_outputs: The number of rows of the weight.
         ranks: The processes that share the rows.
+        scale: The factor on each column, which is 0 for a dead one; None where all are 1.
     """
 
     matrix: Matrix
@@ -39,6 +43,7 @@ class Design(ABC):
     outputs: Tensor
     n_outputs: int
     ranks: Ranks
+    scale: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def n_features(self) -> int:
@@ -82,7 +87,16 @@ class Design(ABC):
     def _map(self) -> Products:
         return self._products()
 
+    def scaled(self, values: Tensor) -> Tensor:
+        """Each column times its scale. That takes the design's weight to the units of X."""
+        return values if self.scale is None else values * self.scale.to(values.dtype)
+
+    def unscaled(self, values: Tensor) -> Tensor:
+        """The inverse of `scaled`, with 0 in a dead column."""
+        return values if self.scale is None else divide_or_zero(values, self.scale.to(values.dtype))
+
     def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+        weight = self.scaled(weight)
         scores = self._map.times(weight)
         if self.center is None:
             return scores
@@ -96,9 +110,9 @@ class Design(ABC):
         """The gradients of ⟨strips, scores⟩ in the weight and in the bias."""
         product = self.ranks.sum(self._map.transposed_times(strips))
         if self.center is None:
-            return product, product.new_zeros(self.n_outputs)
+            return self.scaled(product), product.new_zeros(self.n_outputs)
         sums = self.output_sums(strips)
-        return product.addr_(sums, self.center.to(sums.dtype), alpha=-1), sums
+        return self.scaled(product.addr_(sums, self.center.to(sums.dtype), alpha=-1)), sums
 
     def per_strip(self, per_output: Tensor) -> Tensor:
         """One value for each output, shaped to broadcast to the strips."""
@@ -113,7 +127,7 @@ class Design(ABC):
     def squares(self, weights: Tensor) -> Tensor:
         """The diagonal of the outputs' mean Gram matrix."""
         squares = self.matrix.squares(self._row_weights(weights), self.center)
-        return self.ranks.sum(squares) / self.n_outputs
+        return self.scaled(self.scaled(self.ranks.sum(squares))) / self.n_outputs
 
     def grams(self, weights: Tensor, known: Tensor | None = None) -> Tensor:
         """Each output's Σ_i weights_i x_i x_iᵀ, `(n_grams, size, size)`.
@@ -156,10 +170,12 @@ class Design(ABC):
     def columns(self, features: Tensor) -> Self:
         """The design of these features, in this order."""
         center = None if self.center is None else self.center[features]
-        return replace(self, matrix=self.matrix.columns(features), center=center)
+        scale = None if self.scale is None else self.scale[features]
+        return replace(self, matrix=self.matrix.columns(features), center=center, scale=scale)
 
     def _centered(self, rows: Tensor) -> Tensor:
-        return rows if self.center is None else rows - self.center
+        rows = rows if self.center is None else rows - self.center
+        return rows if self.scale is None else rows * self.scale
 
     def _with_ones(self, rows: Tensor) -> Tensor:
         return rows if self.center is None else torch.nn.functional.pad(rows, (1, 0), value=1.0)

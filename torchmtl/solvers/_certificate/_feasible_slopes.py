@@ -55,7 +55,7 @@ class SlopeProjector:
         totals = term.design.output_sums(term.loss.weights)
         squares = term.squares * term.design.n_outputs
         if term.design.center is not None:
-            squares = squares + totals.sum() * term.design.center.square()
+            squares = squares + totals.sum() * term.design.scaled(term.design.center).square()
         return squares.sqrt(), totals.sum().sqrt()
 
     def _correct(self, slopes: Tensor) -> tuple[Tensor, bool]:

@@ -74,8 +74,10 @@ def _compress(term: DataTerm) -> DataTerm | None:
     stretch = math.sqrt(len(rows) / total)
     rows, targets = rows.mul_(stretch), targets.mul_(stretch)
     if design.center is not None:
-        rows = _spread(rows).add_(design.center + mean_x)
+        rows = design.unscaled(_spread(rows).add_(mean_x)).add_(design.center)
         targets = _spread(targets).add_(mean_y)
+    else:
+        rows = design.unscaled(rows)
     return term.with_rows(term.ranks.first(rows), term.ranks.first(targets), error)
 
 

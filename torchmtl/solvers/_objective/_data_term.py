@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import solving
-from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dataset
+from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dataset, standardized
 from torchmtl.losses import Loss, check_reduction, task_factors
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
@@ -27,15 +27,21 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 class DataTerm:
     """The loss as a function of the weight and the bias, in the device's widest dtype.
 
-    One term serves any number of solves. `pull` and `task_losses` take the user's bias. All else
-    takes the design's: the score at the features' centre.
+    One term serves any number of solves. Weights are in the design's units. `pull` and
+    `task_losses` take the user's bias. All else takes the design's: the score at the centre.
     """
 
     def __init__(
-        self, dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str
+        self,
+        dataset: Dataset,
+        layout: Layout,
+        losses: tuple[Loss, ...],
+        reduction: str,
+        standardize: bool = False,
     ) -> None:
         self.dataset, self.losses, self.reduction = dataset, losses, reduction
-        self.design, self._layout = layout.design, layout
+        self.layout, self.standardize = layout, standardize
+        self.design = standardized(layout.design, dataset) if standardize else layout.design
         self.ranks = self.design.ranks
         self.widths = tuple(map(width, losses))
         self.loss, self.label_counts = weigh(dataset, layout, losses, reduction)
@@ -75,6 +81,7 @@ class DataTerm:
         sample_weight: Any = None,
         bias: bool = True,
         process_group: Any = None,
+        standardize: bool = False,
     ) -> DataTerm:
         """Check the user's data and lay them out."""
         ranks = Ranks(process_group)
@@ -83,23 +90,33 @@ class DataTerm:
             if not isinstance(bias, int | np.bool_):
                 raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
         dataset = read_dataset(X, y, task=task, sample_weight=sample_weight, ranks=ranks)
-        return cls.of(dataset, loss, reduction, bias, ranks)
+        return cls.of(dataset, loss, reduction, bias, ranks, standardize=standardize)
 
     @classmethod
     def of(
-        cls, dataset: Dataset, loss: LossChoice, reduction: str, bias: bool, ranks: Ranks
+        cls,
+        dataset: Dataset,
+        loss: LossChoice,
+        reduction: str,
+        bias: bool,
+        ranks: Ranks,
+        *,
+        standardize: bool = False,
     ) -> DataTerm:
         """The term of data that have been read."""
         with solving(dataset.features.device):
             losses = task_losses(dataset, loss, ranks)
-            ranks_agree(ranks, "loss, reduction and bias", (losses, reduction, bool(bias)))
+            settings = (losses, reduction, bool(bias), standardize)
+            ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
+            if not isinstance(standardize, int | np.bool_):
+                raise TypeError(f"standardize is {standardize!r}; give True or False.")
             layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)
-            return cls(dataset, layout, losses, reduction)
+            return cls(dataset, layout, losses, reduction, bool(standardize))
 
     def reweighted(self, sample_weight: Tensor) -> DataTerm:
-        """The same data under other sample weights."""
+        """The same data under other sample weights, and standardised under those."""
         dataset = replace(self.dataset, sample_weight=sample_weight)
-        return DataTerm(dataset, self._layout, self.losses, self.reduction)
+        return DataTerm(dataset, self.layout, self.losses, self.reduction, self.standardize)
 
     def expect_solves(self, count: int) -> None:
         """Say how many solves will share whatever is computed once."""
@@ -192,11 +209,11 @@ class DataTerm:
         return self.ranks.sum((first * weights).flatten().dot(second.flatten()))
 
     def centered_bias(self, weight: Tensor, user_bias: Tensor) -> Tensor:
-        center = self.design.center
+        center, weight = self.design.center, self.design.scaled(weight)
         return torch.zeros_like(user_bias) if center is None else user_bias.addmv(weight, center)
 
     def user_bias(self, weight: Tensor, bias: Tensor) -> Tensor:
-        center = self.design.center
+        center, weight = self.design.center, self.design.scaled(weight)
         return torch.zeros_like(bias) if center is None else bias.addmv(weight, center, alpha=-1)
 
     def pull(self, weight: Tensor, bias: Tensor) -> Tensor:
