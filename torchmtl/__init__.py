@@ -7,7 +7,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from torchmtl import losses, prox, solvers
+from torchmtl import losses, prox, regularizers, solvers
 from torchmtl._moved import keep_former_paths
 from torchmtl._warnings import ConvergenceWarning, DataWarning, GridWarning
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, narrow
@@ -22,6 +22,7 @@ from torchmtl.regularizers import (
     L1InfBall,
     L21Ball,
     MaxFeatures,
+    MaxRank,
     Regularizer,
     Ridge,
     SharedSubspace,
@@ -52,6 +53,7 @@ __all__ = [
     "L1InfBall",
     "L21Ball",
     "MaxFeatures",
+    "MaxRank",
     "MultiTaskLinear",
     "MultiTaskLoss",
     "Path",
@@ -71,6 +73,7 @@ __all__ = [
     "narrow",
     "path",
     "prox",
+    "regularizers",
     "solve",
     "solvers",
 ]

@@ -44,7 +44,10 @@ CONVEX_SPECTRAL = {
     "robust": mtl.Decomposed(low_rank=mtl.Trace(0.3), outliers=mtl.L21(0.25, over="tasks")),
 }
 NONCONVEX = {"MaxFeatures": mtl.MaxFeatures(5), "CappedL1": mtl.CappedL1(0.1, 0.3)}
-NONCONVEX_SPECTRAL = {"iASO": mtl.SharedSubspace(0.3, 0.05, 1, relaxed=False)}
+NONCONVEX_SPECTRAL = {
+    "iASO": mtl.SharedSubspace(0.3, 0.05, 1, relaxed=False),
+    "MaxRank": mtl.MaxRank(2),
+}
 EVERY = CONVEX | CONVEX_SPECTRAL | NONCONVEX | NONCONVEX_SPECTRAL
 X, Y = regression()
 

@@ -30,6 +30,7 @@ CASES = [
     mtl.L1InfBall(2.0),
     mtl.L21Ball(2.0),
     mtl.MaxFeatures(2),
+    mtl.MaxRank(2),
     mtl.L21(0.5) + mtl.Ridge(0.3),
     mtl.L1(0.2) + mtl.L21(0.4) + mtl.GroupLasso(0.3, GROUPS),
     mtl.L1(0.2) + mtl.L1Inf(0.6),

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchmtl._sharding import scatter
 from torchmtl.data import locate_tasks, spoil
 from torchmtl.nn._fit import read_for_head
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers import LossChoice, Method, Solution, run
 
 
@@ -114,8 +114,8 @@ class MultiTaskLinear(nn.Module):
                 f"regularizer has the parts {list(names)}, but the head has a parameter for each "
                 f"of {list(self._part_names)}. Keep the parts' names, or build a new head."
             )
-        for part in (regularizer._parts().values() or [regularizer]) if regularizer else ():
-            part._check(self._matrices()[0])
+        for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
+            ask.check(part, self._matrices()[0])
         self._regularizer = regularizer
 
     @property
@@ -169,7 +169,7 @@ class MultiTaskLinear(nn.Module):
         """The weight with its regularizer, or each part with its own; empty without one."""
         if self.regularizer is None:
             return {}
-        parts = self.regularizer._parts()
+        parts = ask.parts(self.regularizer)
         return {self.parts[name]: parts[name] for name in parts} or {self.weight: self.regularizer}
 
     def fit(
@@ -291,7 +291,7 @@ def _part_names(regularizer: Regularizer | None) -> tuple[str, ...]:
         return ()
     if not isinstance(regularizer, Regularizer):
         raise TypeError(f"regularizer is {regularizer!r}; give one such as L21(0.1), or None.")
-    return tuple(regularizer._parts())
+    return tuple(ask.parts(regularizer))
 
 
 def _check_part_names(names: tuple[str, ...]) -> None:

@@ -15,7 +15,7 @@ from torch.linalg import vector_norm
 from torchmtl._sharding import gather, scatter
 from torchmtl.optim._scalars import Scalar, add_times, at_least, at_most, choose, read
 from torchmtl.optim._update import Update
-from torchmtl.regularizers import sweep
+from torchmtl.regularizers import ask, sweep
 
 DECAY = 0.9
 SHORTEST_HORIZON = 3.0
@@ -117,7 +117,7 @@ class ExactUpdate(Update):
         subgradients = self.state["subgradients"]
         if len(self.terms) == 1:
             v = add_times(weight, subgradients[0], step)
-            weight = self.terms[0]._prox_at(step)(v)
+            weight = ask.prox_at(self.terms[0], step)(v)
             return weight, (v - weight).div_(step)[None]
         v = add_times(weight, subgradients.sum(0), step)
         weight, each = sweep(self.terms, v, step, list(subgradients))

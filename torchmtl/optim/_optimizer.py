@@ -11,7 +11,7 @@ from torchmtl.optim import _state
 from torchmtl.optim._step import Marks, Step, make_update
 from torchmtl.optim._targets import HeadTargets, ListedTargets
 from torchmtl.optim._update import Settings
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 
 
 def _shared(name: str) -> Any:
@@ -92,7 +92,7 @@ class ProximalOptimizer(Optimizer):
             )
         settings = Settings(rule, horizon, every, warmup)
         for target in targets.find(optimizer):
-            target.regularizer._check(target.parameter)
+            ask.check(target.regularizer, target.parameter)
         # Optimizer.__init__ would empty the shared groups and state. This sets up the hooks alone.
         self.__setstate__({"_inner": optimizer, "_targets": targets, "_settings": settings})
         self._complete_state()

@@ -13,7 +13,7 @@ from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
 from torchmtl.optim._targets import HeadTargets, ListedTargets, Target
 from torchmtl.optim._update import PlainUpdate, Settings, Update
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 
 # Each parameter's version counter and regularizer, as its last update left them.
 Marks = dict[Tensor, tuple[int, Regularizer]]
@@ -21,7 +21,7 @@ Marks = dict[Tensor, tuple[int, Regularizer]]
 
 def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Update | None:
     """The rule's update, on the target's stored state. None if the regularizer is 0."""
-    terms = target.regularizer._terms()
+    terms = ask.terms(target.regularizer)
     if not terms:
         return None
     rule: type[Update] = ExactUpdate
@@ -71,7 +71,7 @@ class Step:
                 version, regularizer = self.marks.get(update.parameter, (None, None))
                 replaced = regularizer is not update.regularizer
                 if replaced:
-                    update.regularizer._check(update.parameter)
+                    ask.check(update.regularizer, update.parameter)
                 update.begin(replaced or version != update.parameter._version)
             self._lend_gradients()
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 
 
 class Target(NamedTuple):
@@ -89,7 +89,7 @@ class ListedTargets:
                 raise ValueError(
                     f"The parameter {name} is not a matrix; give a weight (n_tasks, n_features)."
                 )
-            if regularizer._parts():
+            if ask.parts(regularizer):
                 raise ValueError(
                     f"The parameter {name} is one matrix, but its regularizer needs one for each "
                     "part. Use MultiTaskLinear(..., regularizer=...) and pass the module."

@@ -13,7 +13,7 @@ from torchmtl.prox._l1inf import l1inf, l1inf_ball
 from torchmtl.prox._l21 import group_lasso, l21, l21_ball, max_features
 from torchmtl.prox._quadratic import ridge, task_graph, task_variance
 from torchmtl.prox._subspace import shared_subspace
-from torchmtl.prox._trace import trace, trace_ball
+from torchmtl.prox._trace import max_rank, trace, trace_ball
 
 # isort: split
 # For the other packages, and not public.
@@ -54,6 +54,7 @@ __all__ = [
     "l21",
     "l21_ball",
     "max_features",
+    "max_rank",
     "ridge",
     "shared_subspace",
     "task_graph",

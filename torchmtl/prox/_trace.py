@@ -1,9 +1,9 @@
-"""Operators that lower every singular value by the same amount."""
+"""Operators that lower every singular value by the same amount, or drop the smallest."""
 
 from torch import Tensor
 
-from torchmtl.prox._inputs import Amount, amount, widen
-from torchmtl.prox._level import level, within
+from torchmtl.prox._inputs import Amount, amount, whole_number, widen
+from torchmtl.prox._level import counts_like, level, within
 from torchmtl.prox._spectral import Shrunk, precise, shrink_spectrum
 
 
@@ -46,6 +46,28 @@ def trace_ball(w: Tensor, radius: float | Tensor) -> Tensor:
         return lowered._replace(values=within(lowered.values, radius))
 
     return shrink_spectrum(x, shrink, radius).to(w.dtype)
+
+
+def max_rank(w: Tensor, r: int) -> Tensor:
+    """The projection on the weights of rank at most `r`: keep the `r` largest singular values.
+
+    Args:
+        w: `(n_tasks, n_features)`.
+        r: The rank.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> mtl.prox.max_rank(torch.tensor([[2.0, 1.0], [1.0, 2.0]]), 1)
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
+    """
+    x, r = widen(w), whole_number(r, "r", 0)
+
+    def shrink(values: Tensor) -> Shrunk:
+        kept = (counts_like(values) <= r).to(values.dtype)
+        return Shrunk(values * kept, kept, values[max(min(r, len(values)) - 1, 0)].detach())
+
+    return shrink_spectrum(x, shrink).to(w.dtype)
 
 
 def _lower(values: Tensor, t: Amount) -> Shrunk:

@@ -1,14 +1,27 @@
 """Penalties and constraints on a weight `(n_tasks, n_features)`, as immutable values."""
 
+from torchmtl._storable import Storable
+from torchmtl.regularizers._abilities import (
+    Composes,
+    HasBounds,
+    HasDomain,
+    HasFreeSpace,
+    Limit,
+    Prepares,
+    SelectsFeatures,
+    StepsPerFeature,
+)
 from torchmtl.regularizers._balls import L1InfBall, L21Ball, TraceBall
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._capped_l1 import CappedL1
 from torchmtl.regularizers._decomposed import Decomposed
+from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._group_lasso import GroupLasso
 from torchmtl.regularizers._l1 import L1
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
 from torchmtl.regularizers._max_features import MaxFeatures
+from torchmtl.regularizers._max_rank import MaxRank
 from torchmtl.regularizers._ridge import Ridge
 from torchmtl.regularizers._shared_subspace import SharedSubspace, SubspaceDecomposition
 from torchmtl.regularizers._sum import Sum
@@ -18,26 +31,40 @@ from torchmtl.regularizers._trace import Trace
 
 # isort: split
 # For the other packages, and not public.
+from torchmtl.regularizers import _ask, _operators as _operators
 from torchmtl.regularizers._balls import Ball as Ball
 from torchmtl.regularizers._builtin import Value as Value
 from torchmtl.regularizers._config import from_config as from_config, to_config as to_config
 from torchmtl.regularizers._constraint import Constraint as Constraint
-from torchmtl.regularizers._free_space import FreeBlock as FreeBlock, FreeSpace as FreeSpace
+from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
 from torchmtl.regularizers._splitting import sweep as sweep
+
+ask = _ask
 
 __all__ = [
     "L1",
     "L21",
     "CappedL1",
+    "Composes",
     "Decomposed",
+    "FreeSpace",
     "GroupLasso",
+    "HasBounds",
+    "HasDomain",
+    "HasFreeSpace",
     "L1Inf",
     "L1InfBall",
     "L21Ball",
+    "Limit",
     "MaxFeatures",
+    "MaxRank",
+    "Prepares",
     "Regularizer",
     "Ridge",
+    "SelectsFeatures",
     "SharedSubspace",
+    "StepsPerFeature",
+    "Storable",
     "SubspaceDecomposition",
     "Sum",
     "TaskGraph",

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount, project_l1inf, project_l21
+from torchmtl.prox import Amount, project_l1inf, project_l21, widen
+from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, is_learnt, read_number
 from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, indicator
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
 from torchmtl.regularizers._trace import Trace
 
 
-class Ball(Constraint):
+class Ball(Constraint, HasBounds):
     """`norm(W) ≤ radius`."""
 
     _fields = ("radius",)
@@ -25,36 +27,31 @@ class Ball(Constraint):
     def __init__(self, radius: float | Tensor) -> None:
         self._set(radius=read_number(radius, "radius"))
 
-    def __call__(self, w: Tensor) -> Tensor:
-        return self._value(w).to(w.dtype)
-
     def _value(self, w: Tensor) -> Tensor:
-        # A projection that is stored in w's dtype must count as inside. Rounding its entries
-        # adds to every singular value, hence the root.
-        x, eps = self._read(w), torch.finfo(w.dtype).eps
+        # Rounding the entries adds to every singular value, hence the root.
+        x, eps = widen(w), torch.finfo(w.dtype).eps
         limit = cast(self.radius, x) * (1 + eps**0.75 + eps * min(w.shape) ** 0.5)
         return indicator(x, self._norm(x.detach()) > limit)
 
     def conjugate(self, g: Tensor) -> Tensor:
         return self._norm.dual_norm(g) * cast(self.radius, g)
 
-    @property
-    def _finite_conjugate(self) -> bool:
+    def finite_conjugate(self) -> bool:
         return True
 
-    def _make_feasible(self, w: Tensor) -> Tensor:
+    def make_feasible(self, w: Tensor) -> Tensor:
         with torch.no_grad():
             size, radius = self._norm(w), cast(self.radius, w)
             factor = torch.where(size > radius, radius / size, 1)
         return w * factor
 
-    def _plus(self, other: Regularizer) -> Regularizer | None:
+    def plus(self, other: Regularizer) -> Regularizer | None:
         if type(other) is not type(self) or is_learnt(self.radius) or is_learnt(other.radius):
             return None
         return self if self.radius <= other.radius else other
 
 
-class L21Ball(Ball):
+class L21Ball(Ball, Separable):
     """The constraint `Σ_j ‖W[:, j]‖₂ ≤ radius`: `L21` with a budget in place of a strength.
 
     Args:
@@ -68,14 +65,13 @@ class L21Ball(Ball):
     """
 
     _norm = L21(1.0)
-    _separable = True
     _precedence = 5
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return project_l21(w, cast(self.radius, w), _metric(step))
 
 
-class L1InfBall(Ball):
+class L1InfBall(Ball, Separable):
     """The constraint `Σ_j max_t |W[t, j]| ≤ radius`: `L1Inf` with a budget in place of a strength.
 
     Args:
@@ -89,7 +85,6 @@ class L1InfBall(Ball):
     """
 
     _norm = L1Inf(1.0)
-    _separable = True
     _precedence = 5
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
@@ -110,6 +105,7 @@ class TraceBall(Ball):
     """
 
     _norm = Trace(1.0)
+    _structure = frozenset({"low_rank"})
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.trace_ball(w, self.radius)

@@ -8,16 +8,28 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from torchmtl._storable import Storable
 from torchmtl.prox import Amount, amount, widen
+from torchmtl.regularizers import _ask as ask
+from torchmtl.regularizers._abilities import (
+    Composes,
+    HasDomain,
+    Prepares,
+    SelectsFeatures,
+    StepsPerFeature,
+    Structure,
+)
 from torchmtl.regularizers._arguments import cast, is_learnt, is_zero, read_array
 from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._free_space import FreeSpace
 
 LONGEST_SHOWN = 8
 
 
-class Value(Regularizer):
-    """A regularizer that is compared, hashed, shown and stored by its constructor's arguments."""
+class Value(Regularizer, Storable, Prepares, Composes):
+    """A regularizer that is compared, hashed, shown and stored by its constructor's arguments.
+
+    It calls its own abilities through `ask` too, since a user's subclass may have taken the names.
+    """
 
     # The constructor's arguments, each kept in the attribute of that name.
     _fields: ClassVar[tuple[str, ...]]
@@ -31,10 +43,17 @@ class Value(Regularizer):
         copy.__dict__.update(self.__dict__, **attributes)
         return copy
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields}
 
-    def _for_solving(self, w: Tensor) -> Self:
+    def _arguments(self) -> dict[str, Any]:
+        return ask.arguments(self) or {}
+
+    @property
+    def _max_features(self) -> int | None:
+        return ask.max_features(self)
+
+    def for_solving(self, w: Tensor) -> Self:
         return self._replace(**{key: _settle(value, key, w) for key, value in vars(self).items()})
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -49,14 +68,14 @@ class Value(Regularizer):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Value) or type(other) is not type(self):
             return NotImplemented
-        return self is other or _key(self._arguments()) == _key(other._arguments())
+        return self is other or _key(self._arguments()) == _key(ask.arguments(other))
 
     def __hash__(self) -> int:
         return hash((type(self).__name__, _key(self._arguments())))
 
     def __repr__(self) -> str:
-        (_, first), *others = self._arguments().items()
-        shown = [show(first), *(f"{name}={show(value)}" for name, value in others)]
+        arguments = enumerate(self._arguments().items())
+        shown = [f"{name}={show(value)}" if at else show(value) for at, (name, value) in arguments]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,15 +85,13 @@ class Value(Regularizer):
         type(self).__init__(self, **state)
 
 
-class Term(Value):
+class Term(Value, SelectsFeatures, HasDomain, ask.HasShortcut):
     """A regularizer with a closed-form prox. Subclasses see checked float32 or float64 weights."""
 
     # Whether the prox takes one step for each feature.
     _separable: bool = False
-
-    def __init_subclass__(cls) -> None:
-        if "prox" in vars(cls):  # No shortcut may pass over a subclass's own prox.
-            cls._prox_at = Regularizer._prox_at  # type: ignore[method-assign]
+    _precedence: int = 1
+    _structure: frozenset[Structure] = frozenset()
 
     @abstractmethod
     def _value(self, w: Tensor) -> Tensor: ...
@@ -90,12 +107,12 @@ class Term(Value):
         step = amount(step, x, x.shape[1] if self._separable else None, "step")
         return self._prox(x, step).to(w.dtype)
 
-    def _prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
+    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
         return lambda w: self._prox(w, step)
 
     def _read(self, w: Tensor) -> Tensor:
         x = widen(w)
-        self._check(x)
+        ask.check(self, x)
         return x
 
     @property
@@ -103,20 +120,26 @@ class Term(Value):
         """Whether R is identically 0."""
         return False
 
-    def _terms(self) -> tuple[Regularizer, ...]:
+    def closed_terms(self) -> tuple[Regularizer, ...]:
         return () if self._vanishes else (self,)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
-        return FreeSpace.on_every_feature(w) if self._vanishes else FreeSpace()
+    def precedence(self) -> int:
+        return self._precedence
 
-    def _feature_steps(self, steps: Tensor) -> Tensor:
-        return steps if self._separable else steps.amin()
+    def structure(self) -> frozenset[Structure]:
+        return self._structure
 
-    def _restrict(self, features: Tensor) -> Regularizer | None:
+    def on_features(self, features: Tensor) -> Regularizer | None:
         return self
 
-    def _make_feasible(self, w: Tensor) -> Tensor:
+    def make_feasible(self, w: Tensor) -> Tensor:
         return w
+
+
+class Separable(Term, StepsPerFeature):
+    """A term whose prox takes one step for each feature."""
+
+    _separable = True
 
 
 class Weighted(Term):
@@ -138,13 +161,13 @@ class Weighted(Term):
     def _vanishes(self) -> bool:
         return self._all_zero or is_zero(self.strength)
 
-    def _times(self, factor: Amount) -> Regularizer:
+    def times(self, factor: Amount) -> Regularizer:
         strength = self._strength(factor) if isinstance(factor, Tensor) else self.strength
         all_zero = self._all_zero or is_zero(factor)
         return self._replace(strength=strength * factor, _all_zero=all_zero)
 
-    def _plus(self, other: Regularizer) -> Regularizer | None:
-        if not isinstance(other, Weighted) or other._replace(strength=self.strength) != self:
+    def plus(self, other: Regularizer) -> Regularizer | None:
+        if not isinstance(other, Weighted) or self._replace(strength=other.strength) != other:
             return None
         both = (self.strength, other.strength)
         # A sum of learnt strengths would not follow them as they change.
@@ -175,7 +198,7 @@ def _key(value: Any) -> Any:
 
 def _settle(value: Any, name: str, like: Tensor) -> Any:
     if isinstance(value, Regularizer):
-        return value._for_solving(like)
+        return ask.for_solving(value, like)
     if isinstance(value, tuple):
         return tuple(_settle(each, name, like) for each in value)
     if not isinstance(value, Tensor):

@@ -5,13 +5,14 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount
+from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, current, read_number
-from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._builtin import Weighted
+from torchmtl.regularizers._base import Regularizer, multiply
+from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._l1 import L1
 
 
-class CappedL1(Weighted):
+class CappedL1(Weighted, Separable, HasBounds):
     """`s·Σ_j min(‖W[:, j]‖₁, cap)`: a lasso that stops shrinking a feature once it is large.
 
     It is not convex, so a solve finds a stationary point and has no gap.
@@ -28,7 +29,6 @@ class CappedL1(Weighted):
 
     convex = False
     _fields = ("strength", "cap")
-    _separable = True
     _precedence = 3
     cap: float | Tensor
 
@@ -45,16 +45,14 @@ class CappedL1(Weighted):
         return prox.capped_l1(w, step * self._strength(w), self.cap)
 
     def dual_norm(self, g: Tensor) -> Tensor:
-        return self._kink().dual_norm(g)
+        return L1(self.strength).dual_norm(g)
 
-    def _kink(self) -> L1:
+    def kink(self) -> L1:
         return L1(self.strength)
 
-    def _feature_scores(self, g: Tensor) -> Tensor | None:
-        return self._kink()._feature_scores(g)
+    def feature_scores(self, g: Tensor) -> Tensor | None:
+        return L1(self.strength).feature_scores(g)
 
-    def _majorize(self, w: Tensor) -> Regularizer:
+    def majorize(self, w: Tensor) -> Regularizer:
         below = w.abs().sum(0) < cast(self.cap, w)
-        return self._kink()._replace(
-            strength=torch.where(below, self._strength(w), w.new_zeros(()))
-        )
+        return multiply(L1(1.0), torch.where(below, self._strength(w), w.new_zeros(())))

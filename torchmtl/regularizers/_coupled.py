@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._warnings import ConvergenceWarning, warn
+from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 
@@ -43,7 +44,7 @@ def dual_norm_of_sum(norms: Sequence[Regularizer], g: Tensor) -> Tensor:
 
     Any p gives a lower bound, and any split of `g` among the norms an upper one.
     """
-    spaces = [norm._free_space(g) for norm in norms]
+    spaces = [ask.free_space(norm, g) for norm in norms]
     free = spaces[0]
     for space in spaces[1:]:
         free = free & space

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox import Amount, amount, precise, widen, without_autocast
-from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers import _ask as ask
+from torchmtl.regularizers._abilities import HasBounds, HasDomain, HasFreeSpace, Limit
+from torchmtl.regularizers._base import Regularizer, multiply
 from torchmtl.regularizers._builtin import Value
 from torchmtl.regularizers._coupled import cheapest_split
 from torchmtl.regularizers._free_space import FreeSpace
@@ -18,7 +20,7 @@ from torchmtl.regularizers._splitting import alternate
 from torchmtl.regularizers._sum import majorize_each
 
 
-class Decomposed(Value):
+class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
     """`W = W₁ + W₂ + …` at the cost `R₁(W₁) + R₂(W₂) + …`: each named part has its own structure.
 
     A head holds one parameter for each part, and a solution has them in `parts`.
@@ -53,7 +55,7 @@ class Decomposed(Value):
         for name, part in named.items():
             if not isinstance(name, str) or not name.isidentifier():
                 raise ValueError(f"A part is named {name!r}; give an identifier, {example}.")
-            if not isinstance(part, Regularizer) or part._parts():
+            if not isinstance(part, Regularizer) or ask.parts(part):
                 raise TypeError(
                     f"The part {name} is {part!r}; give a regularizer without parts, {example}."
                 )
@@ -72,7 +74,7 @@ class Decomposed(Value):
             return reduce(operator.add, (part(own) for _, part, own in self._match(w)))
         x = precise(self._read_whole(w))
         with torch.no_grad(), without_autocast(x):
-            parts = [part._for_solving(x) for part in self._named.values()]
+            parts = [ask.for_solving(part, x) for part in self._named.values()]
             split, subgradient = cheapest_split(parts, x.detach())
         # The split is optimal, so the gradient may hold it fixed.
         value = self(dict(zip(self._named, split, strict=True)))
@@ -124,35 +126,53 @@ class Decomposed(Value):
             )
         return widen(w)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"parts": dict(self._named)}
 
-    def _parts(self) -> Mapping[str, Regularizer]:
-        return self.parts
+    def named_parts(self) -> Mapping[str, Regularizer]:
+        return MappingProxyType(self._named)
 
-    def _terms(self) -> tuple[Regularizer, ...]:
+    def closed_terms(self) -> tuple[Regularizer, ...]:
         # One free part can hold the whole weight.
-        return (self,) if all(part._terms() for part in self._named.values()) else ()
+        return (self,) if all(ask.terms(part) for part in self._named.values()) else ()
 
-    def _check(self, w: Tensor) -> None:
+    def check_shape(self, w: Tensor) -> None:
         for part in self._named.values():
-            part._check(w)
+            ask.check(part, w)
 
-    def _for_solving(self, w: Tensor) -> Self:
-        return self._replace(_named={k: part._for_solving(w) for k, part in self._named.items()})
+    def for_solving(self, w: Tensor) -> Self:
+        return self._replace(
+            _named={k: ask.for_solving(part, w) for k, part in self._named.items()}
+        )
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
-        return reduce(operator.or_, (part._free_space(w) for part in self._named.values()))
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return reduce(operator.or_, (ask.free_space(part, w) for part in self._named.values()))
 
-    def _majorize(self, w: Tensor | Mapping[str, Tensor]) -> Regularizer | None:
+    def majorize(self, w: Tensor | Mapping[str, Tensor]) -> Regularizer | None:
         """Only the parts say where each bound should touch, so one matrix gives None."""
         if not isinstance(w, Mapping):
             return None
         bounds = majorize_each(list(self._named.values()), [own for *_, own in self._match(w)])
         return None if bounds is None else Decomposed(dict(zip(self._named, bounds, strict=True)))
 
-    def _times(self, factor: Amount) -> Regularizer:
-        return Decomposed({name: part._times(factor) for name, part in self._named.items()})
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return torch.where(self(w).isinf(), self.prox(w, 0.0), w)
+
+    def limits(self) -> tuple[Limit, ...]:
+        return tuple(
+            Limit(limit.of, limit.size, name)
+            for name, part in self._named.items()
+            for limit in ask.limits(part)
+        )
+
+    def with_limit(self, limit: Limit, size: int | None) -> Regularizer | None:
+        if limit.part is None or limit.part not in self._named:
+            return None
+        changed = ask.with_limit(self._named[limit.part], Limit(limit.of, limit.size), size)
+        return Decomposed({**self._named, limit.part: changed})
+
+    def times(self, factor: Amount) -> Regularizer:
+        return Decomposed({name: multiply(part, factor) for name, part in self._named.items()})
 
 
 def _all_known(values: list[Tensor | None]) -> list[Tensor]:

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from torchmtl.prox import Amount, without_autocast
+from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._builtin import Term
 
 
-class FixedSubspace(Term):
+class FixedSubspace(Term, HasBounds):
     """`Σ_i inside_i·‖W·basis_i‖²`, plus `outside` times the squares of the rest of W.
 
     `basis` has orthonormal rows, and no price is below `least`.
@@ -42,14 +43,12 @@ class FixedSubspace(Term):
             along = w @ basis.mT
             return (inside * along.square()).sum() + outside * (w - along @ basis).square().sum()
 
-    @property
-    def _finite_conjugate(self) -> bool:
+    def finite_conjugate(self) -> bool:
         return self.least > 0
 
-    @property
-    def _strong_convexity(self) -> float:
+    def strong_convexity(self) -> float:
         return 2 * self.least
 
-    def _restrict(self, features: Tensor) -> None:
+    def on_features(self, features: Tensor) -> None:
         """Some columns of the basis are not orthonormal, and the prox needs them to be."""
         return None

@@ -26,7 +26,14 @@ class FreeBlock:
 
 @dataclass(frozen=True)
 class FreeSpace:
-    """A subspace of weights: non-empty blocks on disjoint features. No block means {0}."""
+    """A subspace of weights: non-empty blocks on disjoint features. No block means {0}.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> first = mtl.regularizers.FreeSpace.of(torch.tensor([True, False]))
+        >>> first.project(torch.ones(1, 2))
+        tensor([[1., 0.]])
+    """
 
     blocks: tuple[FreeBlock, ...] = ()
 

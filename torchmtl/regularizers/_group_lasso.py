@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmtl.prox import Amount, group_squares, root, shrink_groups
 from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
 
@@ -37,7 +38,7 @@ class GroupLasso(BlockNorm):
         labels = _read_labels(groups)
         distinct, ids = labels.unique(return_inverse=True)
         self._set(groups=labels, _ids=ids, _n_groups=len(distinct))
-        super()._check(labels)
+        super().check_shape(labels)
 
     def _sizes(self, w: Tensor) -> Tensor:
         return root(group_squares(w, self._ids.to(w.device), self._n_groups))
@@ -50,20 +51,23 @@ class GroupLasso(BlockNorm):
             step = self._least_in_group(step)
         return shrink_groups(w, step * self._strength(w), self._ids.to(w.device), self._n_groups)
 
+    def nesting(self) -> Nesting:
+        return Nesting(60, needs=Pattern.ALL, keeps=SCALES_COLUMNS)
+
     def _count_blocks(self, w: Tensor) -> tuple[int, str]:
         return self._n_groups, "groups"
 
     def _spread(self, per_block: Tensor) -> Tensor:
         return per_block[self._ids.to(per_block.device)]
 
-    def _check(self, w: Tensor) -> None:
+    def check_shape(self, w: Tensor) -> None:
         if len(self.groups) != w.shape[1]:
             raise ValueError(
                 f"groups has {len(self.groups)} labels, but the weight has {w.shape[1]} features; "
                 "give one for each."
             )
 
-    def _feature_steps(self, steps: Tensor) -> Tensor:
+    def feature_steps(self, steps: Tensor) -> Tensor:
         return self._spread(self._least_in_group(steps)) if steps.ndim else steps
 
     def _least_in_group(self, steps: Tensor) -> Tensor:
@@ -71,7 +75,7 @@ class GroupLasso(BlockNorm):
         least = steps.new_zeros(self._n_groups)
         return least.scatter_reduce(0, ids, steps, "amin", include_self=False)
 
-    def _restrict(self, features: Tensor) -> Regularizer:
+    def on_features(self, features: Tensor) -> Regularizer:
         groups, ids = (each.to(features.device)[features] for each in (self.groups, self._ids))
         return self._replace(groups=groups, _ids=ids)
 

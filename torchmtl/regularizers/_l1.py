@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount
+from torchmtl.regularizers._nesting import Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
 
@@ -29,3 +30,6 @@ class L1(BlockNorm):
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l1(w, step * self._strength(w))
+
+    def nesting(self) -> Nesting:
+        return Nesting(20, needs=Pattern.SIGNS, keeps=Pattern.SIGNS | Pattern.ORDER)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount
+from torchmtl.regularizers._nesting import Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
 
@@ -27,3 +28,6 @@ class L1Inf(BlockNorm):
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l1inf(w, step * self._strength(w))
+
+    def nesting(self) -> Nesting:
+        return Nesting(30, needs=Pattern.COLUMNS, keeps=Pattern.SIGNS | Pattern.ORDER)

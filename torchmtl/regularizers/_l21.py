@@ -11,6 +11,7 @@ from torchmtl import prox
 from torchmtl.prox import Amount, root, shorten_columns, summed_axis
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
 
@@ -58,22 +59,30 @@ class L21(BlockNorm):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l21(w, step * self._strength(w), self.over)
 
-    def _prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
+    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
         if self._axis or isinstance(self.strength, Tensor):
-            return super()._prox_at(step)
+            return super().prox_at(step)
         return partial(shorten_columns, t=step * self.strength)
+
+    def nesting(self) -> Nesting:
+        if self._axis:
+            return Nesting(70, needs=Pattern.ALL, keeps=Pattern.SIGNS)
+        return Nesting(50, needs=Pattern.COLUMNS, keeps=SCALES_COLUMNS)
+
+    def feature_steps(self, steps: Tensor) -> Tensor:
+        return steps.amin() if self._axis else steps
 
     def _count_blocks(self, w: Tensor) -> tuple[int, str]:
         return w.shape[1 - self._axis], self.over
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
+    def free_space(self, w: Tensor) -> FreeSpace:
         if not self._axis or not isinstance(self.strength, Tensor):
-            return super()._free_space(w)
+            return super().free_space(w)
         rows = torch.eye(len(w), dtype=w.dtype, device=w.device)[:, self._unpenalised(w)]
         return FreeSpace.on_every_feature(w, rows)
 
-    def _feature_scores(self, g: Tensor) -> Tensor | None:
-        return None if self._axis else super()._feature_scores(g)
+    def feature_scores(self, g: Tensor) -> Tensor | None:
+        return None if self._axis else super().feature_scores(g)
 
-    def _restrict(self, features: Tensor) -> Regularizer:
-        return self if self._axis else super()._restrict(features)
+    def on_features(self, features: Tensor) -> Regularizer:
+        return self if self._axis else super().on_features(features)

@@ -4,11 +4,10 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount, whole_number
-from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._constraint import Constraint, indicator
+from torchmtl.regularizers._constraint import Counted, indicator
 
 
-class MaxFeatures(Constraint):
+class MaxFeatures(Counted):
     """The constraint that at most `k` columns of W are not 0. It shrinks nothing.
 
     It is not convex, so a solve finds a good set of features but has no gap.
@@ -22,9 +21,9 @@ class MaxFeatures(Constraint):
         tensor([[ 0., -3.,  2.]])
     """
 
-    convex = False
     _fields = ("k",)
-    _precedence = 6
+    _counts = "features"
+    _precedence = 7
     k: int
 
     def __init__(self, k: int) -> None:
@@ -35,13 +34,3 @@ class MaxFeatures(Constraint):
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.max_features(w, self.k)
-
-    @property
-    def _max_features(self) -> int:
-        return self.k
-
-    def _make_feasible(self, w: Tensor) -> Tensor:
-        return prox.max_features(w, self.k)
-
-    def _plus(self, other: Regularizer) -> Regularizer | None:
-        return MaxFeatures(min(self.k, other.k)) if type(other) is MaxFeatures else None

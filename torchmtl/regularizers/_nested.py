@@ -1,42 +1,65 @@
-"""Sums of block norms whose blocks nest, such as the sparse group lasso."""
+"""Sums of norms whose blocks nest, such as the sparse group lasso."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
+from torchmtl._opting import is_builtin
 from torchmtl.prox import Amount
+from torchmtl.regularizers import _ask as ask
+from torchmtl.regularizers._abilities import HasFreeSpace, Structure
 from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._norm import BlockNorm, Norm
+from torchmtl.regularizers._nesting import Nesting, Nests
+from torchmtl.regularizers._norm import Norm
 
 MAX_NEWTON_STEPS = 100
 
 
-class Nested(Norm):
-    """A sum whose prox is that of each norm in turn, from the finest blocks to the coarsest.
+def nest(terms: list[Regularizer]) -> list[Regularizer]:
+    """The terms, with a chain of them joined as one."""
+    by_level: dict[int, tuple[Regularizer, Nesting]] = {}
+    for term in terms:
+        # A subclass may have another prox.
+        if isinstance(term, Nests) and is_builtin(type(term)) and (place := term.nesting()):
+            by_level[place.level] = term, place
+    chain: list[tuple[Regularizer, Nesting]] = []
+    for _, (term, place) in sorted(by_level.items()):
+        if all(earlier.needs in place.keeps for _, earlier in chain):
+            chain.append((term, place))
+    if len(chain) < 2:
+        return terms
+    rest = list(terms)
+    for term, _ in chain:
+        rest.remove(term)
+    return [*rest, Nested([term for term, _ in chain])]
 
-    That holds because no later prox takes a subgradient away from an earlier norm: each keeps the
-    signs, which is all that `L1` sees, and those after `L1Inf` only scale whole columns.
-    """
+
+class Nested(Separable, Norm, HasFreeSpace):
+    """A sum whose prox is that of each norm in turn, from the finest blocks to the coarsest."""
 
     _fields = ("norms",)
-    norms: tuple[BlockNorm, ...]
+    norms: tuple[Regularizer, ...]
 
-    def __init__(self, norms: Sequence[BlockNorm]) -> None:
-        precedence = max(norm._precedence for norm in norms)
-        self._set(norms=tuple(norms), _separable=norms[-1]._separable, _precedence=precedence)
+    def __init__(self, norms: Sequence[Regularizer]) -> None:
+        self._set(norms=tuple(norms), _precedence=max(map(ask.precedence, norms)))
 
     def _value(self, w: Tensor) -> Tensor:
-        return reduce(operator.add, (norm._value(w) for norm in self.norms))
+        return reduce(operator.add, (norm(w) for norm in self.norms))
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         for norm in self.norms:
-            w = norm._prox(w, step)
+            w = norm.prox(w, step)
         return w
+
+    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
+        proxes = [ask.prox_at(norm, step) for norm in self.norms]
+        return lambda w: reduce(lambda v, prox: prox(v), proxes, w)
 
     def dual_norm(self, g: Tensor) -> Tensor:
         """The least step at which the prox of `g` is 0, from above and exact to rounding.
@@ -44,7 +67,7 @@ class Nested(Norm):
         The length of that prox is convex in the step, so Newton's method climbs to its root.
         """
         x = self._read(g).detach()
-        x = x - self._free_space(x).project(x)
+        x = x - self.free_space(x).project(x)
         # At unit size, the square of what is left near the root cannot underflow.
         size = x.abs().amax()
         x = divide_or_zero(x, size)
@@ -55,34 +78,39 @@ class Nested(Norm):
             if not rest.abs().amax() > 0:
                 break
         else:
-            step = step + reduce(torch.maximum, (norm.dual_norm(rest) for norm in self.norms))
+            sizes = (norm.dual_norm(rest) for norm in self.norms)
+            step = step + reduce(torch.maximum, [each for each in sizes if each is not None])
         return (step * size).to(g.dtype)
 
     def _newton_step(self, rest: Tensor) -> Tensor:
-        if self.norms[-1]._count_blocks(rest)[1] != "features":
+        values = (norm.column_values(rest) for norm in self.norms if isinstance(norm, Nests))
+        costs = [cost for cost in values if cost is not None]
+        if len(costs) < len(self.norms):
             return divide_or_zero(rest.square().sum(), self._value(rest))
         # Each column has a root of its own, and only the largest matters.
-        costs = reduce(operator.add, (norm._costs(rest) for norm in self.norms))
-        return divide_or_zero(rest.square().sum(0), costs).amax()
+        return divide_or_zero(rest.square().sum(0), reduce(operator.add, costs)).amax()
 
-    def _check(self, w: Tensor) -> None:
+    def structure(self) -> frozenset[Structure]:
+        return frozenset().union(*map(ask.structure, self.norms))
+
+    def check_shape(self, w: Tensor) -> None:
         for norm in self.norms:
-            norm._check(w)
+            ask.check(norm, w)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
-        return reduce(operator.and_, (norm._free_space(w) for norm in self.norms))
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return reduce(operator.and_, (ask.free_space(norm, w) for norm in self.norms))
 
-    def _feature_steps(self, steps: Tensor) -> Tensor:
-        return self.norms[-1]._feature_steps(steps)
+    def feature_steps(self, steps: Tensor) -> Tensor:
+        return ask.feature_steps(self.norms[-1], steps)
 
-    def _feature_scores(self, g: Tensor) -> Tensor | None:
+    def feature_scores(self, g: Tensor) -> Tensor | None:
         scores = []
         for norm in self.norms:
-            if (score := norm._feature_scores(g)) is not None:
+            if (score := ask.feature_scores(norm, g)) is not None:
                 scores.append(score)
             if norm is not self.norms[-1]:
-                g = norm._prox(g, 1.0)
-        return reduce(torch.minimum, scores)
+                g = ask.prox_at(norm, 1.0)(g)
+        return reduce(torch.minimum, scores) if scores else None
 
-    def _restrict(self, features: Tensor) -> Regularizer:
-        return self._replace(norms=tuple(norm._restrict(features) for norm in self.norms))
+    def on_features(self, features: Tensor) -> Regularizer:
+        return self._replace(norms=tuple(ask.restrict(norm, features) for norm in self.norms))

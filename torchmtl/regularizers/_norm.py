@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import per_strength, read_numbers
 from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._builtin import Term, Weighted
+from torchmtl.regularizers._builtin import Separable, Term, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._nesting import Nesting, Nests
 
 
 class Norm(Term):
@@ -19,10 +21,9 @@ class Norm(Term):
         return g.new_zeros(())
 
 
-class BlockNorm(Weighted, Norm):
+class BlockNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
     """`Σ_b strength_b·size(block b)`. The blocks are the columns, unless a subclass has others."""
 
-    _separable = True
     _precedence = 4
 
     def __init__(self, strength: float | Sequence[float] | Tensor) -> None:
@@ -35,6 +36,9 @@ class BlockNorm(Weighted, Norm):
     @abstractmethod
     def _dual_sizes(self, g: Tensor) -> Tensor:
         """The dual norm of each block."""
+
+    def nesting(self) -> Nesting | None:
+        return None
 
     def _count_blocks(self, w: Tensor) -> tuple[int, str]:
         """The number of blocks, and their name."""
@@ -50,10 +54,13 @@ class BlockNorm(Weighted, Norm):
     def _value(self, w: Tensor) -> Tensor:
         return self._costs(w).sum()
 
+    def column_values(self, w: Tensor) -> Tensor | None:
+        return self._costs(w) if self._count_blocks(w)[1] == "features" else None
+
     def dual_norm(self, g: Tensor) -> Tensor:
         return per_strength(self._dual_sizes(self._read(g)), self.strength).amax().to(g.dtype)
 
-    def _check(self, w: Tensor) -> None:
+    def check_shape(self, w: Tensor) -> None:
         if isinstance(self.strength, Tensor) and self.strength.ndim:
             count, blocks = self._count_blocks(w)
             if len(self.strength) != count:
@@ -66,18 +73,18 @@ class BlockNorm(Weighted, Norm):
         """A mask of the blocks whose strength is 0."""
         return w.new_zeros(self._count_blocks(w)[0]) == self._strength(w)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
+    def free_space(self, w: Tensor) -> FreeSpace:
         if not isinstance(self.strength, Tensor):
-            return super()._free_space(w)
+            return FreeSpace()
         return FreeSpace.of(self._spread(self._unpenalised(w)))
 
-    def _feature_scores(self, g: Tensor) -> Tensor | None:
+    def feature_scores(self, g: Tensor) -> Tensor | None:
         scores = self._dual_sizes(g) / self._strength(g)
         if isinstance(self.strength, Tensor) or self._vanishes:
             scores = torch.where(self._unpenalised(g), torch.inf, scores)
         return self._spread(scores)
 
-    def _restrict(self, features: Tensor) -> Regularizer:
+    def on_features(self, features: Tensor) -> Regularizer:
         if isinstance(self.strength, Tensor) and self.strength.ndim:
             return self._replace(strength=self.strength.to(features.device)[features])
         return self

@@ -16,6 +16,7 @@ from torchmtl.prox import (
     whole_number,
     without_autocast,
 )
+from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, current, is_zero, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term
@@ -51,7 +52,7 @@ class SubspaceDecomposition(NamedTuple):
     tight: bool
 
 
-class SharedSubspace(Term):
+class SharedSubspace(Term, HasBounds):
     """`α·Σ_{i>h} σ_i² + β·‖W‖_F²` for `h = rank`, or its convex relaxation.
 
     The tasks pay α for what they have outside a shared subspace of dimension h. This is iASO, and
@@ -142,15 +143,13 @@ class SharedSubspace(Term):
     def _vanishes(self) -> bool:
         return is_zero(self.alpha) and is_zero(self.beta)
 
-    @property
-    def _finite_conjugate(self) -> bool:
+    def finite_conjugate(self) -> bool:
         return self.relaxed
 
-    @property
-    def _strong_convexity(self) -> float:
+    def strong_convexity(self) -> float:
         return 2 * current(self.beta) if self.relaxed else 0.0
 
-    def _majorize(self, w: Tensor) -> Regularizer:
+    def majorize(self, w: Tensor) -> Regularizer:
         _, values, right = torch.linalg.svd(precise(w.detach()), full_matrices=False)
         outside = current(self.alpha) + current(self.beta)
         # The direction of a zero singular value is arbitrary, so it gets no discount.
@@ -158,7 +157,7 @@ class SharedSubspace(Term):
         kept = len(values) if self.relaxed else self.rank
         return FixedSubspace(right[:kept].to(w), inside[:kept].to(w), outside, current(self.beta))
 
-    def _times(self, factor: Amount) -> Regularizer:
+    def times(self, factor: Amount) -> Regularizer:
         if is_zero(factor):
             return self._replace(alpha=0.0, beta=0.0)
         return self._replace(alpha=self.alpha * factor, beta=self.beta * factor)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox import Amount, amount, precise, widen, without_autocast
-from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers import _ask as ask
+from torchmtl.regularizers._abilities import HasBounds, HasDomain, HasFreeSpace, Limit
+from torchmtl.regularizers._base import Regularizer, multiply
 from torchmtl.regularizers._builtin import Value
 from torchmtl.regularizers._coupled import dual_norm_of_sum
 from torchmtl.regularizers._free_space import FreeSpace
@@ -16,7 +18,7 @@ from torchmtl.regularizers._merge import merge
 from torchmtl.regularizers._splitting import alternate, dual_pass
 
 
-class Sum(Value):
+class Sum(Value, HasFreeSpace, HasBounds, HasDomain):
     """`R₁(W) + R₂(W) + …`, which is what `a + b` makes.
 
     The prox has a closed form for like terms, for anything plus `Ridge`, and for sums of `L1`,
@@ -46,7 +48,7 @@ class Sum(Value):
         for term in terms:
             if not isinstance(term, Regularizer):
                 raise TypeError(f"terms holds {term!r}; give regularizers such as L21(0.1).")
-            if term._parts():
+            if ask.parts(term):
                 raise TypeError(
                     f"{term!r} cannot be a term of a sum. Add the other term to its parts, as in "
                     "Decomposed(shared=L21(a) + Ridge(b), own=L1(c))."
@@ -72,7 +74,7 @@ class Sum(Value):
         if not terms:
             return w.clone()
         result = alternate(partial(dual_pass, terms, x, step), x, len(terms), self)
-        return self._make_feasible(result).to(w.dtype)
+        return ask.make_feasible(self, result).to(w.dtype)
 
     def conjugate(self, g: Tensor) -> Tensor | None:
         if not self._merged:
@@ -86,7 +88,7 @@ class Sum(Value):
         kinks = []
         for term in self._merged:
             if term.dual_norm(g) is not None:
-                kinks.append(term._kink())
+                kinks.append(ask.kink(term))
             elif term.convex and term.conjugate(g) is None:
                 return None  # A user's term that does not say what it does at 0.
         norms = merge(kinks)
@@ -94,44 +96,45 @@ class Sum(Value):
             return norms[0].dual_norm(g) if norms else None
         x = precise(widen(g))
         with torch.no_grad(), without_autocast(x):
-            return dual_norm_of_sum([norm._for_solving(x) for norm in norms], x).to(g.dtype)
+            return dual_norm_of_sum([ask.for_solving(norm, x) for norm in norms], x).to(g.dtype)
 
-    @property
-    def _finite_conjugate(self) -> bool:
-        return any(term._finite_conjugate for term in self._merged)
+    def finite_conjugate(self) -> bool:
+        return any(ask.finite_conjugate(term) for term in self._merged)
 
-    @property
-    def _max_features(self) -> int | None:
-        return self._merged[0]._max_features if len(self._merged) == 1 else None
-
-    def _terms(self) -> tuple[Regularizer, ...]:
+    def closed_terms(self) -> tuple[Regularizer, ...]:
         return self._merged
 
-    def _check(self, w: Tensor) -> None:
+    def check_shape(self, w: Tensor) -> None:
         for term in self.terms:
-            term._check(w)
+            ask.check(term, w)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
-        spaces = (term._free_space(w) for term in self._merged)
+    def free_space(self, w: Tensor) -> FreeSpace:
+        spaces = (ask.free_space(term, w) for term in self._merged)
         return reduce(operator.and_, spaces, FreeSpace.on_every_feature(w))
 
-    def _make_feasible(self, w: Tensor) -> Tensor:
+    def make_feasible(self, w: Tensor) -> Tensor:
         for term in self._merged:
-            w = term._make_feasible(w)
+            w = ask.make_feasible(term, w)
         return w
 
-    def _majorize(self, w: Tensor) -> Regularizer | None:
+    def limits(self) -> tuple[Limit, ...]:
+        return tuple(limit for term in self._merged for limit in ask.limits(term))
+
+    def with_limit(self, limit: Limit, size: int | None) -> Regularizer:
+        return Sum([ask.with_limit(term, limit, size) for term in self.terms])
+
+    def majorize(self, w: Tensor) -> Regularizer | None:
         bounds = majorize_each(self.terms, [w] * len(self.terms))
         return None if bounds is None else Sum(bounds)
 
-    def _times(self, factor: Amount) -> Regularizer:
-        return Sum([term._times(factor) for term in self.terms])
+    def times(self, factor: Amount) -> Regularizer:
+        return Sum([multiply(term, factor) for term in self.terms])
 
 
 def majorize_each(
     members: Sequence[Regularizer], weights: Sequence[Tensor]
 ) -> list[Regularizer] | None:
     """Each member's bound, or itself if it is convex. None if that changes nothing, or fails."""
-    bounds = [member._majorize(w) for member, w in zip(members, weights, strict=True)]
+    bounds = [ask.majorize(member, w) for member, w in zip(members, weights, strict=True)]
     found = [bound or member for bound, member in zip(bounds, members, strict=True)]
     return found if any(bounds) and all(each.convex for each in found) else None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox import Amount, check_tasks, damp_modes, laplacian_modes, without_autocast
+from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import is_learnt, per_strength, read_array
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
@@ -16,7 +17,7 @@ from torchmtl.regularizers._task_variance import TaskVariance
 ASYMMETRY = 1e-5
 
 
-class TaskGraph(Quadratic):
+class TaskGraph(Quadratic, HasFreeSpace):
     """`(s/2)·Σ_{t<u} A_tu·‖w_t − w_u‖²`: tasks that a graph links stay near each other.
 
     The mean of each connected set of tasks is not penalised.
@@ -70,13 +71,13 @@ class TaskGraph(Quadratic):
     def _vanishes(self) -> bool:
         return super()._vanishes or len(self._rates) == 0
 
-    def _check(self, w: Tensor) -> None:
+    def check_shape(self, w: Tensor) -> None:
         check_tasks(self.adjacency, w)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
-        return FreeSpace.on_every_feature(w, None if self._vanishes else self._components.to(w))
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return FreeSpace.on_every_feature(w, self._components.to(w))
 
-    def _plus(self, other: Regularizer) -> Regularizer | None:
+    def plus(self, other: Regularizer) -> Regularizer | None:
         if (
             not isinstance(other, Quadratic)
             or is_learnt(self.strength)

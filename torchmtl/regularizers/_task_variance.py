@@ -4,12 +4,13 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount
+from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import per_strength
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._ridge import Quadratic
 
 
-class TaskVariance(Quadratic):
+class TaskVariance(Quadratic, HasFreeSpace):
     """`(s/2)·Σ_t ‖w_t − w̄‖²`: every task stays near the mean of all, which is not penalised.
 
     Args:
@@ -30,9 +31,9 @@ class TaskVariance(Quadratic):
     def conjugate(self, g: Tensor) -> Tensor:
         return per_strength(_spread(self._read(g)), 2 * self.strength).to(g.dtype)
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
+    def free_space(self, w: Tensor) -> FreeSpace:
         mean = w.new_full((len(w), 1), len(w) ** -0.5)
-        return FreeSpace.on_every_feature(w, None if self._vanishes else mean)
+        return FreeSpace.on_every_feature(w, mean)
 
 
 def _spread(w: Tensor) -> Tensor:

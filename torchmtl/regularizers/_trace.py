@@ -22,6 +22,8 @@ class Trace(Weighted, Norm):
         tensor(1)
     """
 
+    _structure = frozenset({"low_rank"})
+
     def __init__(self, strength: float | Tensor) -> None:
         self._set_strength(read_number(strength, "strength"))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl.prox import whole_number
-from torchmtl.regularizers import Ball, Constraint, MaxFeatures, Regularizer, Sum, Value
+from torchmtl.regularizers import Ball, Constraint, MaxFeatures, Regularizer, Sum, Value, ask
 from torchmtl.selection._max_strength import kink, silencing_multiple
 from torchmtl.solvers import DataTerm
 
@@ -96,15 +96,15 @@ def _stiff_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[s
     """A multiple at which the penalty all but silences the weight's steepest direction."""
     like, bias = term.zeros(), term.null_fit.bias
     tops = []
-    for part in regularizer._parts().values() or [regularizer]:
+    for part in ask.parts(regularizer).values() or [regularizer]:
         if (norm := kink(part, like)) is not None:
             tops.append(silencing_multiple(term, norm, options))
             continue
         terms = part.terms if isinstance(part, Sum) else [part]
         smooth = Sum([each for each in terms if not isinstance(each, Constraint)])
-        if smooth._terms():
+        if ask.terms(smooth):
             pull = term.pull(like, bias)
-            pull = pull - smooth._free_space(like).project(pull)
+            pull = pull - ask.free_space(smooth, like).project(pull)
             tops.append(STIFFER * _stiffness(term, pull, smooth))
     if not tops or not all(map(math.isfinite, tops)):
         raise ValueError(
@@ -128,7 +128,7 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
 def _numbers(value: Any, place: str = "") -> Iterator[tuple[str, float]]:
     """Every number among a regularizer's arguments, with its place."""
     if isinstance(value, Value):
-        yield from _numbers(value._arguments(), f"{place}.{type(value).__name__}")
+        yield from _numbers(ask.arguments(value), f"{place}.{type(value).__name__}")
     elif isinstance(value, Mapping | Sequence) and not isinstance(value, str):
         for key, each in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _numbers(each, f"{place}.{key}")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl._warnings import ConvergenceWarning, warn
-from torchmtl.regularizers import Decomposed, Regularizer, Sum
+from torchmtl.regularizers import Decomposed, Regularizer, Sum, ask
 from torchmtl.selection._options import read_problem
 from torchmtl.solvers import DEFAULT_TOL, DataTerm, Penalty, Problem, Solution, run, starting_point
 
@@ -48,12 +48,12 @@ def max_strength(X: Any, y: Any, regularizer: Regularizer, **options: Any) -> fl
 def kink(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
     """The norm that the regularizer equals to first order at 0; None if there is none."""
     groups = [
-        Sum([term._kink() for term in group if term.dual_norm(like) is not None])
+        Sum([ask.kink(term) for term in group if term.dual_norm(like) is not None])
         for group in Penalty.of(regularizer, like).groups
     ]
     if not all(group.terms for group in groups):
         return None
-    names = list(regularizer._parts())
+    names = list(ask.parts(regularizer))
     return Decomposed(dict(zip(names, groups, strict=True))) if names else groups[0]
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 from torchmtl.solvers._result import Solution
 
@@ -33,7 +33,7 @@ def starting_point(
     if not weight.isfinite().all():
         raise ValueError("init holds NaN or infinity; give finite weights, or None.")
 
-    names = [] if regularizer is None else list(regularizer._parts())
+    names = [] if regularizer is None else list(ask.parts(regularizer))
     parts = like.new_zeros(len(penalty.groups), *like.shape)
     if isinstance(init, Solution) and names and set(names) == set(init.parts):
         parts.copy_(torch.stack([init.parts[name] for name in names]))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import FreeSpace
+from torchmtl.regularizers import FreeSpace, ask
 from torchmtl.solvers._objective import Penalty, stack
 
 # An unpenalised feature has nothing to agree on, so its step is longer by this factor.
@@ -52,7 +52,7 @@ class Consensus:
                 wished = torch.where(block.features, FREE_STEP * wished, wished)
         # Without a penalty each step is exact, and over-relaxation would only overshoot it.
         self.relaxation = 1.0 if penalty.vanishes else RELAXATION
-        self._shapes = [term._feature_steps(wished) for term in penalty.terms]
+        self._shapes = [ask.feature_steps(term, wished) for term in penalty.terms]
         self._first_shapes = self._shapes
         self._gains = [torch.ones_like(shape) for shape in self._shapes]
         self._last_changes = [torch.zeros_like(shape) for shape in self._shapes]
@@ -61,7 +61,9 @@ class Consensus:
     def set_rho(self, rho: Sequence[float]) -> None:
         self.rho = list(rho)
         steps = [shape / own for shape, own in zip(self._shapes, rho, strict=True)]
-        self._proxes = [t._prox_at(own) for t, own in zip(self._penalty.terms, steps, strict=True)]
+        self._proxes = [
+            ask.prox_at(t, own) for t, own in zip(self._penalty.terms, steps, strict=True)
+        ]
         size = max(step.numel() for step in steps)
         self.steps = stack([step.expand(1, size) for step in steps])
         if len(self.steps) == 1:
@@ -84,7 +86,7 @@ class Consensus:
         for index, (term, shape) in enumerate(zip(self._penalty.terms, self._shapes, strict=True)):
             # Features that share a step go by the largest move among them.
             sizes = (
-                -term._feature_steps(-size) if shape.ndim else size.sum()
+                -ask.feature_steps(term, -size) if shape.ndim else size.sum()
                 for size in (primal[index], dual[index])
             )
             change = imbalance(*sizes).log_()
@@ -95,7 +97,7 @@ class Consensus:
             first = self._first_shapes[index]
             shape = shape * (-power * gain * change).exp_()
             shape = shape.clamp(first * STEP_RANGE[0], first * STEP_RANGE[1])
-            shapes.append(term._feature_steps(shape) if shape.ndim else shape)
+            shapes.append(ask.feature_steps(term, shape) if shape.ndim else shape)
         self._shapes = shapes
         self.set_rho(self.rho)
 

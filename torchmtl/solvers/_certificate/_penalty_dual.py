@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective import Iterate, Penalty
 
 
@@ -42,7 +42,7 @@ def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) ->
     order = sorted(range(len(group)), key=lambda index: -index)
     order.sort(key=lambda index: not _takes_any_pull(group[index], rest))
     for index in order:
-        free = group[index]._free_space(rest)
+        free = ask.free_space(group[index], rest)
         passed = free.project(rest)
         shares[index] = shares[index] + (rest - passed)
         rest = passed
@@ -55,7 +55,7 @@ def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) ->
 
 
 def _takes_any_pull(term: Regularizer, like: Tensor) -> bool:
-    return term._finite_conjugate or term.dual_norm(like) is None
+    return ask.finite_conjugate(term) or term.dual_norm(like) is None
 
 
 def scaled_conjugates(
@@ -66,7 +66,7 @@ def scaled_conjugates(
     optional: list[Tensor] = []
     for term, share in zip(penalty.terms, shares, strict=True):
         if (norm := term.dual_norm(share)) is not None:
-            (optional if term._finite_conjugate else needed).append(norm)
+            (optional if ask.finite_conjugate(term) else needed).append(norm)
     # Under a weak ridge, it is cheaper to shrink the pull than to pay the ridge's conjugate.
     choices = [needed, needed + optional] if optional else [needed]
 

@@ -9,10 +9,19 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import FreeBlock, FreeSpace, Regularizer, sweep
+from torchmtl.regularizers import (
+    FreeBlock,
+    FreeSpace,
+    HasFreeSpace,
+    Regularizer,
+    SelectsFeatures,
+    StepsPerFeature,
+    ask,
+    sweep,
+)
 
 
-class Unpenalized(Regularizer):
+class Unpenalized(Regularizer, HasFreeSpace, StepsPerFeature, SelectsFeatures):
     """R = 0, the one term of a part without a regularizer."""
 
     def __call__(self, w: Tensor) -> Tensor:
@@ -24,13 +33,10 @@ class Unpenalized(Regularizer):
     def conjugate(self, g: Tensor) -> Tensor:
         return g.new_zeros(())
 
-    def _free_space(self, w: Tensor) -> FreeSpace:
+    def free_space(self, w: Tensor) -> FreeSpace:
         return FreeSpace((FreeBlock(w.new_ones(w.shape[1], dtype=torch.bool)),))
 
-    def _feature_steps(self, steps: Tensor) -> Tensor:
-        return steps
-
-    def _restrict(self, features: Tensor) -> Regularizer:
+    def on_features(self, features: Tensor) -> Regularizer:
         return self
 
 
@@ -63,9 +69,9 @@ class Penalty:
             raise TypeError(
                 f"regularizer is {regularizer!r}; give a Regularizer such as L21(0.1), or None."
             )
-        regularizer._check(like)
-        parts = regularizer._parts().values() or [regularizer]
-        return cls([[term._for_solving(like) for term in part._terms()] for part in parts])
+        ask.check(regularizer, like)
+        parts = ask.parts(regularizer).values() or [regularizer]
+        return cls([[ask.for_solving(term, like) for term in ask.terms(part)] for part in parts])
 
     @property
     def closed_form(self) -> bool:
@@ -106,7 +112,7 @@ class Penalty:
     def make_feasible(self, parts: Tensor) -> Tensor:
         return stack(
             [
-                reduce(lambda w, term: term._make_feasible(w), group, parts[index])
+                reduce(lambda w, term: ask.make_feasible(term, w), group, parts[index])
                 for index, group in enumerate(self.groups)
             ]
         )
@@ -114,7 +120,7 @@ class Penalty:
     def free_space(self, like: Tensor) -> FreeSpace:
         """The directions in which the whole weight moves for free."""
         spaces = [
-            reduce(operator.and_, (term._free_space(like) for term in group))
+            reduce(operator.and_, (ask.free_space(term, like) for term in group))
             for group in self.groups
         ]
         return reduce(operator.or_, spaces)
@@ -123,7 +129,7 @@ class Penalty:
         """At most 1 for a feature that may stay 0 in every part; None if a part has no zeros."""
         scores = []
         for group in self.groups:
-            own = [score for term in group if (score := term._feature_scores(pull)) is not None]
+            own = [score for term in group if (score := ask.feature_scores(term, pull)) is not None]
             if not own:
                 return None
             scores.append(reduce(torch.minimum, own))
@@ -131,7 +137,7 @@ class Penalty:
 
     def restrict(self, features: Tensor) -> Penalty | None:
         """The penalty of `weight[:, features]`, if every term knows it."""
-        groups = [[term._restrict(features) for term in group] for group in self.groups]
+        groups = [[ask.restrict(term, features) for term in group] for group in self.groups]
         known = [[term for term in group if term is not None] for group in groups]
         return Penalty(known) if sum(map(len, known)) == len(self.terms) else None
 
@@ -144,9 +150,9 @@ def stack(tensors: Sequence[Tensor]) -> Tensor:
 def _common_steps(group: Sequence[Regularizer], wished: Tensor) -> Tensor:
     steps = wished
     for term in group:
-        steps = term._feature_steps(steps)
+        steps = ask.feature_steps(term, steps)
         if steps.ndim == 0:
             return steps
     # Two different groupings of the features may undo each other's ties.
-    agreed = all(torch.equal(term._feature_steps(steps), steps) for term in group[:-1])
+    agreed = all(torch.equal(ask.feature_steps(term, steps), steps) for term in group[:-1])
     return steps if agreed else steps.amin()

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchmtl.regularizers import ask
 from torchmtl.solvers._objective import Iterate, Penalty
 from torchmtl.solvers._papers._inner_solve import relative_error, solve_stage
 from torchmtl.solvers._papers._iterative import IterativeMethod, Run
@@ -42,7 +43,7 @@ class Alternating(IterativeMethod):
 
     def _objection(self, problem: Problem) -> str | None:
         like, terms = problem.term.zeros(), problem.penalty.terms
-        bounded = [term._majorize(like) is not None for term in terms]
+        bounded = [ask.majorize(term, like) is not None for term in terms]
         if any(bounded) and all(own or t.convex for own, t in zip(bounded, terms, strict=True)):
             return None
         return "needs a regularizer with a structure to fix, such as SharedSubspace or CappedL1"
@@ -76,7 +77,7 @@ class _Stages(Run):
     def _stage_at(self, parts: Tensor) -> Problem:
         problem = self._problem
         groups = [
-            [term._majorize(part) or term for term in group]
+            [ask.majorize(term, part) or term for term in group]
             for part, group in zip(parts, problem.penalty.groups, strict=True)
         ]
         return Problem(problem.term, Penalty(groups), STAGE_SHARE * problem.tol)

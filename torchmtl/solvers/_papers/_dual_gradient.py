@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import ask
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._papers._composite import Primal, feature_means
 from torchmtl.solvers._papers._descent import Composite, Descent, Point
@@ -29,7 +30,7 @@ class Dual(Composite):
         self._means = feature_means(term)
         # ∇R*(G) is the limit of prox(t·G, t). This t adds a ridge whose cost is lost in rounding.
         longest = torch.finfo(self._totals.dtype).eps ** -0.5
-        moduli = [regularizer._strong_convexity for regularizer in penalty.terms]
+        moduli = [ask.strong_convexity(regularizer) for regularizer in penalty.terms]
         self._long_steps = self._totals.new_tensor([longest / modulus for modulus in moduli])
         self.smoothness = sum(1 / modulus for modulus in moduli) / len(moduli)
 
@@ -79,7 +80,7 @@ class _OnDual(LineSearch):
         term, penalty = problem.term, problem.penalty
         if not penalty.convex:
             return NEEDS_CONVEXITY
-        if not (penalty.closed_form and all(t._strong_convexity > 0 for t in penalty.terms)):
+        if not (penalty.closed_form and all(ask.strong_convexity(t) > 0 for t in penalty.terms)):
             return (
                 "needs a strongly convex regularizer with a closed-form prox, "
                 "such as L21(a) + Ridge(b)"

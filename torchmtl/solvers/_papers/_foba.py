@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty, Unpenalized
@@ -56,17 +57,17 @@ class FoBa(Method):
     def _objection(self, problem: Problem) -> str | None:
         first, *others = problem.penalty.terms
         by_epsilon = self.epsilon is not None and isinstance(first, Unpenalized)
-        if others or not (by_epsilon or first._max_features is not None):
+        if others or not (by_epsilon or ask.max_features(first) is not None):
             return "needs MaxFeatures(k) alone, or no regularizer and solvers.FoBa(epsilon=...)"
         return "does not work with a process_group" if problem.term.ranks.distributed else None
 
     def _memory(self, problem: Problem) -> float:
         """Where only epsilon limits the size, the search checks its memory as it grows."""
-        limit = problem.penalty.terms[0]._max_features
+        limit = ask.max_features(problem.penalty.terms[0])
         return _memory_at(problem, 1 if limit is None else _most_features(problem))
 
     def _prepare(self, problem: Problem) -> Problem:
-        if problem.penalty.terms[0]._max_features is not None:
+        if ask.max_features(problem.penalty.terms[0]) is not None:
             return problem
         return replace(problem, penalty=Penalty([[_FewFeatures()]]))
 
@@ -168,7 +169,7 @@ def _refit_for(problem: Problem) -> type[Refit]:
 
 
 def _most_features(problem: Problem) -> int:
-    limit, n_features = problem.penalty.terms[0]._max_features, problem.term.design.n_features
+    limit, n_features = ask.max_features(problem.penalty.terms[0]), problem.term.design.n_features
     return n_features if limit is None else min(limit, n_features)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._objective import DataTerm, Iterate
 from torchmtl.solvers._problem import Problem
@@ -47,7 +47,7 @@ def to_solution(
     dtype = dataset.features.dtype
     parts = iterate.parts.to(dtype, copy=True, memory_format=torch.contiguous_format)
     weight = parts.sum(0)
-    names = () if regularizer is None else regularizer._parts()
+    names = () if regularizer is None else ask.parts(regularizer)
     path = tuple(
         to_solution(problem, *rounded(problem, earlier), regularizer, method, ())
         for earlier in iterate.earlier

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, precise_dtype
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate, split_pull
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import Iterate
@@ -55,10 +55,10 @@ def factorize(matrix: Tensor, regularizer: Regularizer | None, shares: Tensor | 
     left, values, right = torch.linalg.svd(precise, full_matrices=False)
     rank = _count_nonzero(values, matrix)
     if regularizer is not None and shares is not None and len(shares) > 1:
-        for term, share in zip(regularizer._terms(), shares.to(precise), strict=True):
+        for term, share in zip(ask.terms(regularizer), shares.to(precise), strict=True):
             step = divide_or_zero(precise.norm(), share.norm())
             if step > 0:
-                exact = term._for_solving(precise).prox(precise + step * share, step)
+                exact = ask.for_solving(term, precise).prox(precise + step * share, step)
                 rank = min(rank, _count_nonzero(torch.linalg.svdvals(exact), matrix))
     loadings = left[:, :rank] * values[:rank]
     return Factors(loadings.to(matrix.dtype), right[:rank].to(matrix.dtype))

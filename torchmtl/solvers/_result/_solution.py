@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._result._predict import predict
 from torchmtl.solvers._result._readouts import Factors, factorize
 
@@ -139,7 +139,7 @@ class Solution:
         return decompose(self.weight)
 
     def _part(self, name: str | None) -> tuple[Tensor, Regularizer | None]:
-        named = {} if self.regularizer is None else self.regularizer._parts()
+        named = {} if self.regularizer is None else ask.parts(self.regularizer)
         if name is None:
             return self.weight, next(iter(named.values()), self.regularizer)
         if name not in self.parts:

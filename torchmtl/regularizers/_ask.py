@@ -1,0 +1,164 @@
+"""Questions to any regularizer. Its ability answers if it has one, and else a safe default."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmtl._opting import able, is_builtin
+from torchmtl._storable import Storable
+from torchmtl.regularizers._abilities import (
+    Composes,
+    HasBounds,
+    HasDomain,
+    HasFreeSpace,
+    Limit,
+    Prepares,
+    SelectsFeatures,
+    StepsPerFeature,
+    Structure,
+)
+from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._free_space import FreeSpace
+
+
+class HasShortcut:
+    """A built-in prox without its checks. A subclass never gets it: its own prox must run."""
+
+    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
+        raise NotImplementedError
+
+
+def parts(regularizer: Regularizer) -> Mapping[str, Regularizer]:
+    """The regularizer of each named part of the weight; empty for an undivided weight."""
+    own = able(regularizer, Composes)
+    return {} if own is None else own.named_parts()
+
+
+def terms(regularizer: Regularizer) -> tuple[Regularizer, ...]:
+    """The fewest regularizers with closed-form proxes that sum to this one.
+
+    Those that are identically 0 are left out, and one that gives exact zeros comes last. The
+    questions about steps, features and bounds are for these terms only.
+    """
+    own = able(regularizer, Composes)
+    found = None if own is None else own.closed_terms()
+    return (regularizer,) if found is None else found
+
+
+def precedence(term: Regularizer) -> int:
+    own = able(term, Composes)
+    return 1 if own is None else own.precedence()
+
+
+def structure(regularizer: Regularizer) -> frozenset[Structure]:
+    """What its proxes make exact, beside zeros."""
+    members = parts(regularizer).values()
+    if members:
+        return frozenset().union(*map(structure, members))
+    owns = (able(term, Composes) for term in terms(regularizer))
+    return frozenset().union(*(own.structure() for own in owns if own is not None))
+
+
+def plus(term: Regularizer, other: Regularizer) -> Regularizer | None:
+    own = able(term, Composes)
+    return None if own is None else own.plus(other)
+
+
+def check(regularizer: Regularizer, w: Tensor) -> None:
+    """Raise a ValueError if the regularizer does not fit a weight of this shape."""
+    if (own := able(regularizer, Prepares)) is not None:
+        own.check_shape(w)
+
+
+def for_solving(regularizer: Regularizer, w: Tensor) -> Regularizer:
+    own = able(regularizer, Prepares)
+    return _or(None if own is None else own.for_solving(w), regularizer)
+
+
+def prox_at(term: Regularizer, step: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """`prox` at one step, for a loop whose weights need no checks, casts or gradients."""
+    if isinstance(term, HasShortcut) and is_builtin(type(term)):
+        return term.prox_at(step)
+    return lambda w: term.prox(w, step)
+
+
+def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:
+    if not terms(regularizer):
+        return FreeSpace.on_every_feature(w)
+    own = able(regularizer, HasFreeSpace)
+    return FreeSpace() if own is None else own.free_space(w)
+
+
+def feature_steps(term: Regularizer, steps: Tensor) -> Tensor:
+    own = able(term, StepsPerFeature)
+    return steps.amin() if own is None else own.feature_steps(steps)
+
+
+def feature_scores(term: Regularizer, g: Tensor) -> Tensor | None:
+    own = able(term, SelectsFeatures)
+    return None if own is None else own.feature_scores(g)
+
+
+def restrict(term: Regularizer, features: Tensor) -> Regularizer | None:
+    own = able(term, SelectsFeatures)
+    return None if own is None else own.on_features(features)
+
+
+def strong_convexity(term: Regularizer) -> float:
+    own = able(term, HasBounds)
+    return 0.0 if own is None else own.strong_convexity()
+
+
+def finite_conjugate(term: Regularizer) -> bool:
+    own = able(term, HasBounds)
+    return own is not None and own.finite_conjugate()
+
+
+def majorize(regularizer: Regularizer, w: Tensor) -> Regularizer | None:
+    own = able(regularizer, HasBounds)
+    return None if own is None else own.majorize(w)
+
+
+def kink(term: Regularizer) -> Regularizer:
+    """The norm that the term equals to first order at 0, given that it has a `dual_norm`."""
+    own = able(term, HasBounds)
+    return _or(None if own is None else own.kink(), term)
+
+
+def make_feasible(regularizer: Regularizer, w: Tensor) -> Tensor:
+    if (own := able(regularizer, HasDomain)) is not None:
+        return own.make_feasible(w)
+    return torch.where(regularizer(w).isinf(), regularizer.prox(w, w.new_zeros(())), w)
+
+
+def limits(regularizer: Regularizer) -> tuple[Limit, ...]:
+    """The limits on features and rank, also those in a sum or on a part."""
+    own = able(regularizer, HasDomain)
+    return () if own is None else own.limits()
+
+
+def with_limit(regularizer: Regularizer, limit: Limit, size: int | None) -> Regularizer:
+    """The same regularizer with another size for one of its limits. None drops the limit."""
+    own = able(regularizer, HasDomain)
+    return _or(None if own is None else own.with_limit(limit, size), regularizer)
+
+
+def max_features(regularizer: Regularizer) -> int | None:
+    """k, if the regularizer is nothing but a limit of k features."""
+    for limit in limits(regularizer):
+        on_whole = limit.of == "features" and limit.part is None
+        if on_whole and not terms(with_limit(regularizer, limit, None)):
+            return limit.size
+    return None
+
+
+def arguments(regularizer: Regularizer) -> dict[str, Any] | None:
+    """The constructor's arguments, if the regularizer tells them."""
+    own = able(regularizer, Storable)
+    return None if own is None else own.arguments()
+
+
+def _or(answer: Regularizer | None, default: Regularizer) -> Regularizer:
+    return default if answer is None else answer
