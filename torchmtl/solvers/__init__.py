@@ -21,12 +21,12 @@ from torchmtl.solvers._solve import solve
 # isort: split
 # For the other packages, and not public.
 from torchmtl.solvers._driver import (
-    DEFAULT_TOL as DEFAULT_TOL,
     check_limits as check_limits,
     run as run,
 )
 from torchmtl.solvers._names import resolve_method as resolve_method
 from torchmtl.solvers._objective import (
+    DEFAULT_TOL as DEFAULT_TOL,
     DataTerm as DataTerm,
     LossChoice as LossChoice,
     Penalty as Penalty,

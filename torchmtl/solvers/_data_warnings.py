@@ -16,6 +16,13 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
             "sets the weights there. Check y and sample_weight.",
             DataWarning,
         )
+    if (unresolved := term.null_fit.unresolved).any():
+        warn(
+            f"The loss of {name_tasks(dataset, unresolved)} is lost in the rounding of the other "
+            "tasks' losses, so the gap says nothing of the fit there. Bring the targets to one "
+            "scale.",
+            DataWarning,
+        )
     if not any(block.loss._least_at_infinity for block in term.loss.blocks):
         return
 

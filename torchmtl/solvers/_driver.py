@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchmtl._numerics import solving
@@ -16,13 +15,12 @@ from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._data_warnings import warn_about_data
 from torchmtl.solvers._method import Method
 from torchmtl.solvers._names import method_for, resolve_method
-from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, ranks_agree
+from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm, Iterate, Penalty, ranks_agree
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
 from torchmtl.solvers._result import Record, Solution, rounded, to_solution
 from torchmtl.solvers._start import starting_point
 
-DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
 # Checks in a row at which only the rounding of the result stands in the way.
 ROUNDING_PATIENCE = 5
 

@@ -21,7 +21,7 @@ class Problem:
 
     @property
     def threshold(self) -> float:
-        """The gap that counts as solved."""
+        """The gap that counts as solved: `tol` of the loss at W = 0, and little of any task's."""
         return self.term.null_fit.threshold(self.tol)
 
     @cached_property
@@ -35,8 +35,11 @@ class Problem:
     def shortfall(self, certificate: Certificate) -> float:
         """The gap, or else the residual, over the value at which it counts as solved."""
         if certificate.gap is None:
-            return certificate.residual / self.tol
-        return certificate.gap / max(self.threshold, 1e-300)
+            return certificate.residual / max(self.tol, 1e-300)
+        # Rounding moves each weight in proportion, so what it adds harms no small task.
+        own = (certificate.gap - certificate.rounding) / max(self.threshold, 1e-300)
+        joint = certificate.gap / max(self.term.null_fit.joint_threshold(self.tol), 1e-300)
+        return max(own, joint)
 
     def origin(self) -> Iterate:
         """W = 0 with the best bias."""

@@ -130,5 +130,5 @@ def _error(problem: Problem, certificate: Certificate) -> tuple[float, float]:
     """The distance from the optimum and the distance asked for, in the objective's units."""
     if certificate.gap is not None:
         return certificate.gap, problem.threshold
-    scale = problem.term.null_fit.scale
+    scale = problem.term.null_fit.unit
     return certificate.residual**2 * scale, problem.tol**2 * scale

@@ -11,11 +11,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, slope_units
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Certificate:
         residual: The relative residual if there is no bound, else NaN.
         scores: The iterate's scores.
         pull: Minus the loss's gradient in the weight, at the dual point.
+        rounding: How much of the objective comes from rounding to the result's dtype.
     """
 
     objective: float
@@ -35,6 +35,7 @@ class Certificate:
     residual: float
     scores: Tensor
     pull: Tensor
+    rounding: float = 0.0
 
     @property
     def gap(self) -> float | None:
@@ -100,10 +101,14 @@ class Certifier:
 
     @cached_property
     def _null_slopes(self) -> Tensor:
-        """The size of the slopes at W = 0, which bounds any standardised feature's gradient."""
-        term = self._term
-        slopes = term.loss.slopes(term.design.constant_scores(term.null_fit.bias))
-        return term.inner(slopes, slopes).sqrt()
+        """For each output, the squared size of slopes at W = 0 that its residual is held to.
+
+        Their size bounds any standardised feature's gradient.
+        """
+        term, null = self._term, self._term.null_fit
+        weights, sums = term.loss.weights, term.design.output_sums
+        squares = sums(weights * term.loss.slopes(term.design.constant_scores(null.bias)).square())
+        return slope_units(squares, sums(weights), null.classifies, term.dataset.features.dtype)
 
     def _residual(self, iterate: Iterate, scores: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The largest violation of optimality by a standardised feature, relative to W = 0."""
@@ -113,13 +118,14 @@ class Certifier:
         steps = [step / (parts.shape[0] * parts.shape[2]) for step in self._steps]
         step = torch.stack([step.expand(parts.shape[2]) for step in steps])[:, None]
         moved, _ = self._penalty.prox(parts - step * gradient, steps, iterate.subgradients, 50)
-        violation = ((parts - moved) / step).square().sum((0, 1)) / self._scales
-        bias_violation = divide_or_zero(bias_gradient.square().sum(), term.task_weights.mean())
+        units = self._null_slopes
+        violation = (((parts - moved) / step).square() / units[:, None]).sum((0, 1)) / self._scales
+        bias_violation = (bias_gradient.square() / units).sum() / term.task_weights.mean()
         squared = violation.amax() + bias_violation
         if not term.loss.smooth:
             # The slopes must also be a subgradient of the loss: a fixed point of its prox.
             off = scores - term.loss.prox(scores + slopes, scores.new_ones(()))
-            squared = squared + term.inner(off, off)
+            squared = squared + term.inner(off, off / term.design.per_strip(units))
         null = term.null_fit
-        exact = null.scale <= null.rounding and not parts.any()
-        return squared.sqrt() * 0 if exact else squared.sqrt() / self._null_slopes, -gradient
+        exact = not null.unit and not parts.any()
+        return squared.new_zeros(()) if exact else squared.sqrt(), -gradient

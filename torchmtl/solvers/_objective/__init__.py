@@ -5,8 +5,10 @@ from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
 from torchmtl.solvers._objective._task_losses import LossChoice, group_tasks, name_tasks, width
+from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, slope_units
 
 __all__ = [
+    "DEFAULT_TOL",
     "DataTerm",
     "Iterate",
     "LossChoice",
@@ -16,6 +18,7 @@ __all__ = [
     "group_tasks",
     "name_tasks",
     "ranks_agree",
+    "slope_units",
     "stack",
     "width",
 ]

@@ -38,7 +38,9 @@ def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     if term.on_few_rows is None:
         term.on_few_rows = (_compress(term),)
     (few,) = term.on_few_rows
-    return few if few is not None and few.inexactness <= ROUNDING_SHARE * tol else term
+    null = term.null_fit
+    allowed = ROUNDING_SHARE * tol * (null.unit / null.scale if null.unit else 1)
+    return few if few is not None and few.inexactness <= allowed else term
 
 
 def _compress(term: DataTerm) -> DataTerm | None:

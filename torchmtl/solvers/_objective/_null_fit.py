@@ -8,6 +8,16 @@ from torch import Tensor
 
 from torchmtl.data import Design
 from torchmtl.solvers._objective._strip_loss import StripLoss
+from torchmtl.solvers._objective._tolerance import (
+    DEFAULT_TOL,
+    RESOLUTION,
+    finest_share,
+    leeway,
+    own_scales,
+)
+
+# A task is beyond a certificate once the rounding of the whole loss is this share of its scale.
+UNRESOLVED = 0.05
 
 
 @dataclass(frozen=True)
@@ -19,12 +29,19 @@ class NullFit:
         loss: The loss there.
         floor: A lower bound on the loss of any model; None without the loss's conjugate.
         rounding: How much of `loss − floor` rounding alone could explain.
+        unit: What `tol` multiplies: `scale`, or less where some task's own scale is far smaller.
+            It is 0 where all targets are constant.
+        unresolved: The tasks that are too small to show in the sum of all.
+        classifies: The outputs that belong to a classification.
     """
 
     bias: Tensor
     loss: float
     floor: float | None
     rounding: float
+    unit: float
+    unresolved: Tensor
+    classifies: Tensor
 
     @property
     def scale(self) -> float:
@@ -32,7 +49,12 @@ class NullFit:
 
     def threshold(self, tol: float) -> float:
         """The gap at which a solve stops. Constant targets leave nothing to be relative to."""
-        return tol * self.scale if self.scale > self.rounding else 2 * self.rounding
+        return tol * self.unit if self.unit else 2 * self.rounding
+
+    def joint_threshold(self, tol: float) -> float:
+        """The gap that the result may have once it is rounded, for all tasks together."""
+        joint = tol * self.scale if self.scale > self.rounding else 2 * self.rounding
+        return max(joint, self.threshold(tol))
 
 
 def fit_null(
@@ -40,10 +62,10 @@ def fit_null(
 ) -> NullFit:
     """Fit the bias alone."""
     bias = loss.weights.new_zeros(design.n_outputs)
+    task = torch.arange(len(widths), device=bias.device)
+    if design.n_outputs > len(widths):
+        task = torch.repeat_interleave(task.new_tensor(widths))
     if design.center is not None:
-        task = torch.arange(len(widths), device=bias.device)
-        if design.n_outputs > len(widths):
-            task = torch.repeat_interleave(task.new_tensor(widths))
         for block in loss.blocks:
             best = block.loss._best_constant(block.labels)
             if len(loss.blocks) == 1:
@@ -51,22 +73,35 @@ def fit_null(
             else:
                 bias[torch.isin(task, block.tasks)] = best[block.tasks].flatten()
 
-    value = float(loss.value(design.constant_scores(bias)))
+    values = loss.task_values(design.constant_scores(bias))
+    conjugates = loss.task_conjugates(design.constant_scores(torch.zeros_like(bias)))
+    floors = torch.zeros_like(values) if conjugates is None else -conjugates
+    rounded = loss.task_values(
+        design.constant_scores(bias * (1 + 2 * torch.finfo(result_dtype).eps))
+    )
+    weights = torch.zeros_like(values).index_copy_(0, task, design.output_sums(loss.weights))
+    # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
+    sizes = values.abs() + weights * any(block.loss._least_at_infinity for block in loss.blocks)
+    roundings = (rounded - values).abs() + RESOLUTION * torch.finfo(bias.dtype).eps * sizes
+
+    classifies = loss.classifies(design.constant_scores(bias))
+    scales = own_scales((values - floors).abs(), weights, classifies)
+    scales = torch.where(scales > roundings, scales, math.inf)
+    least = (scales * leeway(classifies, result_dtype)).amin()
+    sums = torch.stack([values, floors, roundings, sizes]).sum(1)
+    value, floor, rounding, size, least = torch.cat([sums, least[None]]).tolist()
     if not math.isfinite(value):
         raise ValueError(
             f"The loss at W = 0 is {value}: y or sample_weight is too large for {bias.dtype}. "
             "Rescale it."
         )
-    conjugate = loss.conjugate(design.constant_scores(torch.zeros_like(bias)))
-    floor = None if conjugate is None else -float(conjugate)
-
-    rounded = float(
-        loss.value(design.constant_scores(bias * (1 + 2 * torch.finfo(result_dtype).eps)))
-    )
-    # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
-    size = abs(value)
-    if any(block.loss._least_at_infinity for block in loss.blocks):
-        size += float(design.output_sums(loss.weights).sum())
+    finest = finest_share(bias, result_dtype) * size
     return NullFit(
-        bias, value, floor, abs(rounded - value) + 64 * torch.finfo(bias.dtype).eps * size
+        bias=bias,
+        loss=value,
+        floor=None if conjugates is None else floor,
+        rounding=rounding,
+        unit=min(max(least, finest), abs(value - floor)) if least < math.inf else 0.0,
+        unresolved=scales * UNRESOLVED < finest * DEFAULT_TOL[result_dtype],
+        classifies=classifies[task],
     )

@@ -70,12 +70,16 @@ class StripLoss:
 
     def conjugate(self, slopes: Tensor) -> Tensor | None:
         """The conjugate at `weights · slopes`, for clipped slopes; None if a loss has none."""
+        values = self.task_conjugates(slopes)
+        return None if values is None else values.sum()
+
+    def task_conjugates(self, slopes: Tensor) -> Tensor | None:
         total = None
         for block in self.blocks:
             values = block.loss.conjugate(block.take(slopes), block.labels.y)
             if values is None:
                 return None
-            value = block.labels.task_sums(values).sum()
+            value = block.labels.task_sums(values)
             total = value if total is None else total + value
         return total
 
@@ -116,6 +120,14 @@ class StripLoss:
         for strips, _, coupling in self.couplings(slopes) if self.multiclass else ():
             curvature = curvature.index_put((strips,), (coupling * (1 - coupling)).mT.clamp_min(0))
         return curvature
+
+    def classifies(self, scores: Tensor) -> Tensor:
+        """For each task, whether it is a classification."""
+        found = torch.zeros(self.blocks[0].labels.n_tasks, dtype=torch.bool, device=scores.device)
+        for block in self.blocks:
+            if block.loss._margins(block.take(scores[:, :0]), block.labels.y[:, :0]) is not None:
+                found.index_fill_(0, block.tasks, True)
+        return found
 
     def separated(self, scores: Tensor) -> Tensor:
         """For each task, whether it is a classification in which every label is scored right."""

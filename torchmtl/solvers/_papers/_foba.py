@@ -153,7 +153,7 @@ class _Search:
     def _fits_exactly(self) -> bool:
         """Whether the loss is at its floor, as far as the refit can tell: separable classes are."""
         null = self._term.null_fit
-        doubt = 2 * self._refit.error * null.scale + null.rounding
+        doubt = 2 * self._refit.error * null.unit + null.rounding
         return null.floor is not None and self._loss - null.floor <= doubt
 
     def _record(self, n_iter: int) -> None:

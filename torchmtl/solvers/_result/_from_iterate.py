@@ -31,7 +31,8 @@ def rounded(problem: Problem, iterate: Iterate) -> tuple[Iterate, Certificate]:
     scores = term.scores(weight, bias)
     objective = float(term.loss.value(scores)) + penalty
     iterate = replace(iterate, parts=parts.to(weight), bias=bias, scores=scores)
-    return iterate, replace(certificate, objective=objective, scores=scores)
+    added = max(objective - certificate.objective, 0.0)
+    return iterate, replace(certificate, objective=objective, scores=scores, rounding=added)
 
 
 def to_solution(
