@@ -1,4 +1,4 @@
-# python examples/train.py fit --config configs/digits.yaml
+# python -m torchmtl.lightning fit --config configs/digits.yaml
 # A 10-class task beside a regression, on the digits that come with scikit-learn.
 seed_everything: 0
 data:

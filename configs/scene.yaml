@@ -1,4 +1,4 @@
-# python examples/train.py fit --config configs/scene.yaml
+# python -m torchmtl.lightning fit --config configs/scene.yaml
 # Six labels of natural scenes (Boutell et al. 2004), from the folder that TORCHMTL_DATA names.
 seed_everything: 0
 data:

@@ -1,4 +1,4 @@
-# python examples/train.py fit --config configs/school.yaml
+# python -m torchmtl.lightning fit --config configs/school.yaml
 # Exam scores in 139 schools (Inner London Education Authority; Goldstein 1991), from the folder
 # that TORCHMTL_DATA names. Each row belongs to one school, and the weight is a sum of two parts.
 seed_everything: 0

@@ -1,4 +1,4 @@
-# python examples/train.py fit --config configs/tox21.yaml
+# python -m torchmtl.lightning fit --config configs/tox21.yaml
 # Twelve assays with missing labels (Tox21 Challenge 2014), from the folder that TORCHMTL_DATA
 # names. The regularizer is a sum.
 seed_everything: 0

@@ -18,6 +18,10 @@ from torchmtl.datasets._synthetic import (
 )
 from torchmtl.datasets._task_data import TaskData
 
+# isort: split
+# For the other packages and the examples, and not public.
+from torchmtl.datasets._splits import SPLITS as SPLITS, Rows as Rows
+
 __all__ = [
     "TaskData",
     "load_letters",

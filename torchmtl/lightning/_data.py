@@ -1,13 +1,14 @@
-"""A data module over tensors in memory."""
+"""Data modules over tensors in memory."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from torchmtl.datasets import SPLITS
 from torchmtl.lightning._batch import read_batch
 
 Split = Sequence[Any] | Mapping[str, Any]
@@ -69,6 +70,31 @@ class TensorDataModule(LightningDataModule):
             shuffle=name == "train",
             collate_fn=_as_it_is,
         )
+
+
+class ExampleData(TensorDataModule):
+    """One of the data sets of the examples, split into training, validation and test rows.
+
+    Args:
+        name: All but the digits are read from the folder that TORCHMTL_DATA names.
+        batch_size: The rows in a batch.
+        seed: Sets the split.
+
+    Examples:
+        >>> from torchmtl.lightning import ExampleData
+        >>> len(ExampleData("digits").train_dataloader().dataset)
+        1078
+    """
+
+    def __init__(
+        self,
+        name: Literal["digits", "scene", "tox21", "school"],
+        batch_size: int = 64,
+        seed: int = 0,
+    ) -> None:
+        if name not in SPLITS:
+            raise ValueError(f"name is {name!r}; choose among {list(SPLITS)}.")
+        super().__init__(*SPLITS[name](seed), batch_size=batch_size)
 
 
 class _Rows(Dataset):

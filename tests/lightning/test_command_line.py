@@ -1,0 +1,128 @@
+"""python -m torchmtl.lightning, with users' own files."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from tests.lightning.runs import rows
+from torchmtl.lightning import FileDataModule, MultiTaskModule, TensorDataModule
+from torchmtl.lightning.__main__ import main
+from torchmtl.lightning._config_files import decode
+
+CONFIG = """\
+# Größen
+seed_everything: 0
+data:
+  class_path: FileDataModule
+  init_args: {path: rows.npz, y: {größe: size}, test: is_test}
+model:
+  head: {class_path: torchmtl.MultiTaskLinear, init_args: {in_features: 3, tasks: {größe: 1}}}
+trainer:
+  max_epochs: 1
+  accelerator: cpu
+  logger: false
+  enable_progress_bar: false
+  enable_model_summary: false
+  callbacks: [{class_path: torchmtl.lightning.ExactRefit}]
+"""
+
+
+class OwnData(TensorDataModule):
+    def __init__(self, slope: float):
+        x = rows()[0][:, :3]
+        super().__init__((x, {"größe": slope * x[:, 0]}))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["torchmtl"])
+    x, is_test = np.random.default_rng(0).normal(size=(40, 3)), np.arange(40) < 8
+    np.savez("rows.npz", X=x, size=x @ [1, 0, -2] + 100 * is_test, is_test=is_test)
+    return tmp_path
+
+
+def split(data, name):
+    (batch,) = getattr(data, f"{name}_dataloader")()
+    return batch
+
+
+def test_a_utf16_config_trains_on_a_file_without_its_test_rows(folder):
+    (folder / "run.yaml").write_text(CONFIG, "utf-16", newline="\r\n")
+    cli = main(["fit", "--config", "run.yaml"])
+    assert "val/nmse/größe" in cli.trainer.callback_metrics
+    path = cli.trainer.checkpoint_callback.best_model_path
+    weight = MultiTaskModule.load_from_checkpoint(path, weights_only=True).head.weight
+    torch.testing.assert_close(weight, torch.tensor([[1.0, 0, -2]]), rtol=0, atol=1e-3)
+
+
+def test_any_data_module_by_its_class_path(folder):
+    (folder / "run.yaml").write_text(CONFIG, "utf-8")
+    cli = main(["fit", "-c", "run.yaml", f"--data={__name__}.OwnData", "--data.slope=3"])
+    assert cli.model.head.weight[0].tolist() == pytest.approx([3, 0, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
+)
+def test_every_unicode_encoding_is_read(encoding):
+    assert decode(CONFIG.encode(encoding)) == CONFIG
+
+
+def test_a_code_page_is_refused_in_one_line_unless_only_comments_need_it(folder, monkeypatch):
+    monkeypatch.setattr("locale.getpreferredencoding", lambda _: "utf-8")
+    assert decode("a: 1  # Größe".encode("cp1252")).startswith("a: 1  #")
+    (folder / "run.yaml").write_text(CONFIG, "cp1252")
+    with pytest.raises(SystemExit, match=r"^error: run.yaml: line 5 .*cp1252.*UTF-8\.$"):
+        main(["fit", "--config", "run.yaml"])
+
+
+def test_the_splits_of_a_file_share_no_row(folder):
+    ids = torch.arange(100)
+    torch.save((ids[:, None], ids.double(), ids % 3), "rows.pt")
+    data = FileDataModule("rows.pt", val=0.25, test=0.2, batch_size=100)
+    parts = [split(data, name) for name in ("train", "val", "test")]
+    assert [len(part["x"]) for part in parts] == [60, 20, 20]
+    assert sorted(torch.cat([part["y"] for part in parts]).tolist()) == ids.tolist()
+    for part in parts:
+        torch.testing.assert_close(part["x"][:, 0], part["y"])
+        assert torch.equal(part["task"], part["y"].long() % 3)
+
+
+def test_splits_by_suffix_and_in_other_files(folder):
+    x = np.arange(6, dtype=">u2")[:, None]
+    np.savez("apart.npz", X_train=x, y_train=x, X_test=x + 10, y_test=x, notes=np.array([{}]))
+    np.savez("other.npz", x=x + 20, y=x)
+    data = FileDataModule("apart.npz", val="other.npz", ids=True)
+    assert [split(data, name)["x"].min() for name in ("train", "test", "val")] == [0, 10, 20]
+    assert split(data, "val")["x"].dtype == torch.long
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "message"),
+    [
+        ({"labels": np.ones(4)}, {}, "no array 'y' for y; choose among .*'labels'"),
+        ({"y": np.array(list("abcd"))}, {}, "'y' of bad.npz is no array of real numbers"),
+        ({"y": np.array([{}] * 4)}, {}, "'y' of bad.npz is no array of real numbers"),
+        ({"y": np.ones(5)}, {}, "differ in their rows"),
+        ({"y": np.ones(4), "x": np.array([[1], [np.nan], [1], [1]])}, {}, "not finite in row 1"),
+        ({"y": np.ones(4)}, {"val": 20}, "val is 20"),
+        ({"y": np.ones(4), "fold": np.arange(4)}, {"test": "fold"}, "true or false"),
+        ({"y": np.ones(4)}, {"test": "y"}, "no row of bad.npz to train on"),
+    ],
+)
+def test_mistakes_in_a_file_are_named(folder, arrays, options, message):
+    np.savez("bad.npz", **{"x": np.ones((4, 2))} | arrays)
+    with pytest.raises(ValueError, match=message):
+        FileDataModule("bad.npz", **options)
+
+
+def test_a_file_is_never_run_as_code(folder):
+    torch.save({"x": torch.nn.Linear(1, 1)}, "module.pt")
+    with pytest.raises(ValueError, match="more than tensors"):
+        FileDataModule("module.pt")
+    (folder / "cut.npz").write_bytes((folder / "rows.npz").read_bytes()[:100])
+    with pytest.raises(ValueError, match="not a whole"):
+        FileDataModule("cut.npz")

@@ -1,0 +1,71 @@
+"""Configs in the encodings that editors and shells save them in."""
+
+import codecs
+import locale
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jsonargparse
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Without a mark, YAML tells the encoding by the zero bytes of the first character.
+ZEROS = {
+    b"\0\0\0.": "utf-32-be",
+    b".\0\0\0": "utf-32-le",
+    b"\0.": "utf-16-be",
+    b".\0": "utf-16-le",
+}
+
+
+class ConfigParser(LightningArgumentParser):
+    """Reads a local config by its own encoding rather than by the system's."""
+
+    def parse_path(self, path: Any, *args: Any, **options: Any) -> Any:
+        if not os.path.isfile(path):
+            return super().parse_path(path, *args, **options)
+        content = Path(path).read_bytes()
+        if content.isascii() and b"\0" not in content:
+            return super().parse_path(path, *args, **options)
+        try:
+            text = decode(content)
+        except ValueError as error:
+            raise SystemExit(f"error: {path}: {error}") from None
+        with jsonargparse.Path(path, mode="fr").relative_path_context():
+            return self.parse_string(text, os.path.basename(path), *args, **options)
+
+
+def decode(content: bytes) -> str:
+    """The text of a config. A code page is never guessed where the guess would change a value."""
+    told = [name for mark, name in MARKS.items() if content.startswith(mark)]
+    told += [name for zeros, name in ZEROS.items() if re.match(zeros, content, re.DOTALL)]
+    if told:
+        try:
+            return content.decode(told[0])
+        except UnicodeDecodeError as error:
+            raise ValueError(
+                f"it begins as {told[0].upper()}, but byte {error.start} is not; save it as UTF-8."
+            ) from None
+    # Lightning writes a run's config.yaml in the system's encoding.
+    for encoding in "utf-8", locale.getpreferredencoding(False):
+        with suppress(UnicodeDecodeError):
+            return content.decode(encoding)
+    text = content.decode("utf-8", "replace")
+    place = "the file"
+    with suppress(yaml.YAMLError):
+        touched = [token for token in yaml.scan(text) if "\ufffd" in repr(token)]
+        if not touched:
+            return text  # What is not UTF-8 stands in comments.
+        place = f"line {touched[0].start_mark.line + 1}"
+    raise ValueError(f"{place} is not UTF-8 but cp1252 or another code page; save it as UTF-8.")
