@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchmtl._plot_text import PLAIN, legend, log_axis, name_positions, shortened
 from torchmtl.nn import MultiTaskLinear
+from torchmtl.regularizers import ask
 from torchmtl.selection import CrossValidation, Path
 from torchmtl.solvers import Solution
 
@@ -207,8 +208,8 @@ def _grid_axis(ax: Axes, result: Path | CrossValidation) -> Sequence[float]:
     if strengths is None:
         name_positions(ax.xaxis, regularizers, rotation=90)
         return range(len(regularizers))
-    if regularizers[0]._max_features is not None:
-        ax.set_xlabel("features")
+    if strengths[0] == 0:  # Only a limit's grid starts there.
+        ax.set_xlabel(ask.limits(regularizers[0])[0].of)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         ax.set_xlabel("radius" if hasattr(regularizers[0], "radius") else "strength")

@@ -73,6 +73,10 @@ class Design(ABC):
         """How many Gram matrices these weights give: 1 if all outputs have the same."""
 
     @abstractmethod
+    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
+        """The gradient of ⟨strips, scores⟩ in this rank's features: `(rows, n_features)`."""
+
+    @abstractmethod
     def _products(self) -> Products: ...
 
     @abstractmethod

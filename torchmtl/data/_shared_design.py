@@ -30,6 +30,9 @@ class SharedDesign(Design):
     def n_grams(self, weights: Tensor) -> int:
         return len(weights)
 
+    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
+        return strips.T @ weight
+
     def _products(self) -> Products:
         return self.matrix
 

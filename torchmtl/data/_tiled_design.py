@@ -71,6 +71,13 @@ class TiledDesign(Design):
     def n_grams(self, weights: Tensor) -> int:
         return self.n_outputs
 
+    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
+        gradient = weight.new_zeros(self.matrix.shape)
+        for part in chunks(len(self.rows), self.length * self.n_features):
+            outer = strips[part, :, None] * weight[self.outputs[part], None]
+            gradient.index_add_(0, self.rows[part].flatten(), outer.flatten(0, 1))
+        return gradient
+
     def _products(self) -> Products:
         return self.matrix.tiles(self.rows, self.outputs, self.n_outputs)
 

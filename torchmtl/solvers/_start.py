@@ -39,8 +39,9 @@ def starting_point(
         parts.copy_(torch.stack([init.parts[name] for name in names]))
     else:
         parts[0] = weight.to(like)
-    parts = penalty.make_feasible(parts)
+    parts = penalty.make_feasible(term.design.unscaled(parts))
 
     if isinstance(init, Solution):
-        return Iterate(parts, term.centered_bias(weight.to(like), init.bias.to(like)))
+        weight = term.design.unscaled(weight.to(like))
+        return Iterate(parts, term.centered_bias(weight, init.bias.to(like)))
     return Iterate(parts, like[:, 0])

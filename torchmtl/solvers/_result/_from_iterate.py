@@ -18,19 +18,20 @@ from torchmtl.solvers._result._solution import Record, Solution
 def rounded(problem: Problem, iterate: Iterate) -> tuple[Iterate, Certificate]:
     """The iterate as the result's dtype will hold it, with the certificate of that very point."""
     term, certificate = problem.term, problem.certify(iterate)
-    dtype = term.dataset.features.dtype
+    design, dtype = term.design, term.dataset.features.dtype
     if dtype == iterate.parts.dtype:
         return iterate, certificate
     # Rounding may step out of a constraint, and shrinking steps back in.
     for shrink in (0, 1, 8, 64):
-        parts = (iterate.parts * (1 - shrink * torch.finfo(dtype).eps)).to(dtype)
-        if math.isfinite(penalty := float(problem.penalty.value(parts.to(iterate.parts)))):
+        stored = design.scaled(iterate.parts * (1 - shrink * torch.finfo(dtype).eps)).to(dtype)
+        parts = design.unscaled(stored.to(iterate.parts))
+        if math.isfinite(penalty := float(problem.penalty.value(parts))):
             break
-    weight = parts.sum(0).to(iterate.parts)
+    weight = design.unscaled(stored.sum(0).to(parts))
     bias = term.centered_bias(weight, term.user_bias(weight, iterate.bias).to(dtype).to(weight))
     scores = term.scores(weight, bias)
     objective = float(term.loss.value(scores)) + penalty
-    iterate = replace(iterate, parts=parts.to(weight), bias=bias, scores=scores)
+    iterate = replace(iterate, parts=parts, bias=bias, scores=scores)
     added = max(objective - certificate.objective, 0.0)
     return iterate, replace(certificate, objective=objective, scores=scores, rounding=added)
 
@@ -45,8 +46,8 @@ def to_solution(
 ) -> Solution:
     """Fresh tensors in the result's dtype, with the names that came with the data."""
     term, dataset = problem.term, problem.term.dataset
-    dtype = dataset.features.dtype
-    parts = iterate.parts.to(dtype, copy=True, memory_format=torch.contiguous_format)
+    design, dtype = term.design, dataset.features.dtype
+    parts = design.scaled(iterate.parts).to(dtype, copy=True, memory_format=torch.contiguous_format)
     weight = parts.sum(0)
     names = () if regularizer is None else ask.parts(regularizer)
     path = tuple(
@@ -54,9 +55,10 @@ def to_solution(
         for earlier in iterate.earlier
     )
     noise = _noise(term, certificate.scores)
+    scale = design.unscaled(torch.ones_like(iterate.parts[0, 0])) if term.standardize else None
     return Solution(
         weight=weight,
-        bias=term.user_bias(weight.to(iterate.bias), iterate.bias).to(dtype),
+        bias=term.user_bias(design.unscaled(weight.to(iterate.bias)), iterate.bias).to(dtype),
         parts=dict(zip(names, parts, strict=False)),
         objective=certificate.objective,
         gap=certificate.gap,
@@ -70,6 +72,7 @@ def to_solution(
         widths=term.widths,
         noise=None if noise is None else noise.to(dtype),
         path=path,
+        feature_scale=None if scale is None else scale.to(dtype),
         _flat=dataset.flat_targets,
         _shares=term_shares(problem, iterate, certificate),
     )

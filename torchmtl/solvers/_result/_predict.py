@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
     """See `Solution.predict`."""
     widths, device = solution.widths, solution.weight.device
-    with solving(device):
+    # The solution of a differentiable solve passes gradients on, and so does X beside it.
+    tracking = solution.weight.requires_grad and torch.is_grad_enabled()
+    with solving(device), torch.set_grad_enabled(tracking):
         if isinstance(X, list | tuple) and X and len(getattr(X[0], "shape", ())) == 2:
             if task is not None or len(X) != len(widths):
                 raise ValueError(
@@ -42,10 +44,10 @@ def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
         width = ids.new_tensor(widths)
         offset = torch.arange(max(widths), device=device)
         outputs = (width.cumsum(0) - width)[ids, None] + offset.minimum(width[ids, None] - 1)
-        rows = torch.arange(len(x), device=device).repeat_interleave(len(offset))
-        tiles = as_matrix(x).tiles(rows[:, None], outputs.flatten(), len(solution.weight))
-        dtype = torch.promote_types(x.dtype, solution.weight.dtype)
-        scores = tiles.times(solution.weight.to(dtype)).view(outputs.shape) + solution.bias[outputs]
+        if tracking:
+            scores = _scores(x, solution.weight, solution.bias).gather(1, outputs)
+        else:
+            scores = _own_scores(x, solution.weight, outputs) + solution.bias[outputs]
         return scores.masked_fill(offset >= width[ids, None], -torch.inf).squeeze(1).to(x.dtype)
 
 
@@ -53,7 +55,16 @@ def _read(solution: Solution, X: Any) -> Tensor:
     weight = solution.weight
     check_device(X, "X", weight.device)
     x = read_features(X, n_features=weight.shape[1], feature_names=solution.feature_names)
+    if torch.is_grad_enabled() and isinstance(X, Tensor) and X.layout == torch.strided:
+        x = X.to(x.dtype)
     return x.to(weight.device)
+
+
+def _own_scores(x: Tensor, weight: Tensor, outputs: Tensor) -> Tensor:
+    """Each row's products with the rows of the weight that `outputs` names for it."""
+    rows = torch.arange(len(x), device=x.device).repeat_interleave(outputs.shape[1])
+    tiles = as_matrix(x).tiles(rows[:, None], outputs.flatten(), len(weight))
+    return tiles.times(weight.to(torch.promote_types(x.dtype, weight.dtype))).view(outputs.shape)
 
 
 def _scores(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

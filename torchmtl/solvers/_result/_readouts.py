@@ -45,15 +45,23 @@ def term_shares(
     return tuple(torch.stack(shares[span]) for span in penalty.spans)
 
 
-def factorize(matrix: Tensor, regularizer: Regularizer | None, shares: Tensor | None) -> Factors:
+def factorize(
+    matrix: Tensor,
+    regularizer: Regularizer | None,
+    shares: Tensor | None,
+    scale: Tensor | None = None,
+) -> Factors:
     """The factors of a part under its regularizer, given its terms' subgradients if it has several.
 
     Only the last term's structure is exact in such a part. Another term's prox, from the point
     that its subgradient leads to, returns nearly the same matrix with that term's exact rank.
+    The rank is that of the matrix as the regularizer saw it, with its columns times `scale`.
     """
     precise = matrix.to(precise_dtype(matrix.device))
     left, values, right = torch.linalg.svd(precise, full_matrices=False)
-    rank = _count_nonzero(values, matrix)
+    if scale is not None:
+        precise = precise * scale
+    rank = _count_nonzero(values if scale is None else torch.linalg.svdvals(precise), matrix)
     if regularizer is not None and shares is not None and len(shares) > 1:
         for term, share in zip(ask.terms(regularizer), shares.to(precise), strict=True):
             step = divide_or_zero(precise.norm(), share.norm())

@@ -50,6 +50,8 @@ class Solution:
         noise: With the calibrated loss, each task's root mean square residual (NaN for a task
             with another loss).
         path: With `"foba"`, `path[k]` is the best model with k features that it met.
+        feature_scale: With `standardize=True`, each feature's standard deviation, and 0 for one
+            that was left out. The regularizer saw `weight * feature_scale`.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -74,6 +76,7 @@ class Solution:
     widths: tuple[int, ...]
     noise: Tensor | None = None
     path: tuple[Solution, ...] = ()
+    feature_scale: Tensor | None = None
     _flat: bool = False
     _shares: tuple[Tensor, ...] | None = None
 
@@ -105,10 +108,11 @@ class Solution:
             (1, True)
         """
         if part is None and len(self.parts) > 1:
-            return factorize(self.weight, None, None)
+            return factorize(self.weight, None, None, self.feature_scale)
         matrix, regularizer = self._part(part)
         position = 0 if part is None else list(self.parts).index(part)
-        return factorize(matrix, regularizer, self._shares[position] if self._shares else None)
+        shares = self._shares[position] if self._shares else None
+        return factorize(matrix, regularizer, shares, self.feature_scale)
 
     def outlier_tasks(self, part: str = "outliers") -> tuple[Hashable, ...]:
         """The tasks that use the named part, by name or else by position.
@@ -129,14 +133,18 @@ class Solution:
         return tuple(dict.fromkeys(compress(owners, used)))
 
     def shared_subspace(self) -> Any:
-        """`SharedSubspace.decompose` of the weight: Θ, V, and whether the relaxation is exact."""
+        """`SharedSubspace.decompose` of the weight: Θ, V, and whether the relaxation is exact.
+
+        With `standardize=True` they are those of the standardised features.
+        """
         decompose = getattr(self.regularizer, "decompose", None)
         if decompose is None:
             raise ValueError(
                 f"The regularizer is {self.regularizer!r}, which has no shared subspace. Solve "
                 "with SharedSubspace, or use factors() for the weight's leading directions."
             )
-        return decompose(self.weight)
+        scale = self.feature_scale
+        return decompose(self.weight if scale is None else self.weight * scale)
 
     def _part(self, name: str | None) -> tuple[Tensor, Regularizer | None]:
         named = {} if self.regularizer is None else ask.parts(self.regularizer)
@@ -145,7 +153,7 @@ class Solution:
         if name not in self.parts:
             known = f"has the parts {list(self.parts)}" if self.parts else "is not Decomposed"
             raise ValueError(f"part is {name!r}, but the weight {known}.")
-        return self.parts[name], named[name]
+        return self.parts[name], named.get(name)
 
     def predict(self, X: Any, task: Any = None) -> Any:
         """The scores z = XWᵀ + b, before any sigmoid, softmax or exponential.
