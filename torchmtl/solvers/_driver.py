@@ -13,12 +13,13 @@ from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._data_warnings import warn_about_data
-from torchmtl.solvers._method import Method
+from torchmtl.solvers._method import Job, Method
 from torchmtl.solvers._names import method_for, resolve_method
 from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm, Iterate, Penalty, ranks_agree
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
-from torchmtl.solvers._result import Record, Solution, rounded, to_solution
+from torchmtl.solvers._reporter import Reporter
+from torchmtl.solvers._result import Solution, rounded
 from torchmtl.solvers._start import starting_point
 
 # Checks in a row at which only the rounding of the result stands in the way.
@@ -57,38 +58,24 @@ def run(
             tol = DEFAULT_TOL[term.dataset.features.dtype]
         problem = Problem(term, penalty, tol)
         method = method_for(method, problem)
-        problem = method._prepare(problem)
-        loop = _Loop(problem, method, method._default_max_iter if max_iter is None else max_iter)
-
-        history: list[Record] = []
-
-        def solution(iterate: Iterate, certificate: Certificate) -> Solution:
-            return to_solution(problem, iterate, certificate, regularizer, method.name, history)
 
         # A bare weight need not have exact zeros, and W = 0 is a fixed point of many proxes that
         # are not convex. Either gets one step at least.
         must_step = isinstance(init, Tensor) or not penalty.convex
-        if start is not None:
-            bias = problem.term.null_fit.bias if isinstance(init, Tensor) else start.bias
-            start = Iterate(term.ranks.first(start.parts), term.ranks.first(bias))
-        # Where one rank has a callback, all take part in making its argument.
-        watched = any(term.ranks.gather(callback is not None))
         with progress_bar(progress) as show:
-            for iterate, certificate in loop.checks(start, must_step):
-                seconds = time.perf_counter() - began
-                if history and history[-1].iteration == iterate.n_iter:
-                    history.pop()  # the method ended at an iterate that had been checked
-                history.append(
-                    Record(iterate.n_iter, certificate.objective, certificate.gap, seconds)
-                )
-                show(history[-1])
-                if watched:
-                    so_far = solution(iterate, certificate)
-                    with term.ranks.together():
-                        if callback is not None:
-                            callback(so_far)
+            reporter = Reporter(regularizer, method, term.ranks, callback, show, began)
+            job = method.set_up(replace(problem, pulse=reporter.pulse), max_iter)
+            problem, loop = job.problem, _Loop(job, method.check_every)
+            if start is not None:
+                bias = problem.term.null_fit.bias if isinstance(init, Tensor) else start.bias
+                start = Iterate(term.ranks.first(start.parts), term.ranks.first(bias))
+            try:
+                for iterate, certificate in loop.checks(start, must_step):
+                    reporter.report(problem, iterate, certificate)
+                result = reporter.solution()
+            finally:
+                reporter.close()
 
-        result = solution(iterate, certificate)
         if data_warnings:
             warn_about_data(problem, iterate)
         if not result.converged:
@@ -99,9 +86,10 @@ def run(
 class _Loop:
     """Runs a method, and picks out the iterates to check. The last one is the result."""
 
-    def __init__(self, problem: Problem, method: Method, max_iter: int) -> None:
-        self._problem, self._method, self._max_iter = problem, method, max_iter
-        self.reason = f"it reached max_iter={max_iter}. Raise max_iter or tol"
+    def __init__(self, job: Job, check_every: int) -> None:
+        self._problem, self._max_iter, self._steps = job
+        self._check_every = check_every
+        self.reason = f"it reached max_iter={job.max_iter}. Raise max_iter or tol"
 
     def checks(
         self, start: Iterate | None, must_step: bool
@@ -137,7 +125,7 @@ class _Loop:
     def _due(self, start: Iterate) -> Iterator[tuple[Iterate, bool]]:
         """The iterates to check, each with whether no other will follow."""
         yield start, self._max_iter == 0
-        steps = self._method._steps(self._problem, start, self._max_iter)
+        steps = self._steps(start)
         iterate, checked = start, 0
         while True:
             try:
@@ -147,7 +135,7 @@ class _Loop:
                 yield iterate, True
                 return
             is_last = iterate.n_iter >= self._max_iter
-            if is_last or iterate.n_iter - checked >= self._method.check_every:
+            if is_last or iterate.n_iter - checked >= self._check_every:
                 checked = iterate.n_iter
                 yield iterate, is_last
 

@@ -56,9 +56,10 @@ def method_for(method: Method, problem: Problem) -> Method:
     if problem.term.ranks.distributed:
         _check_distributed(problem)
     method = _handed_over(method, problem)
-    if (objection := method._objection(problem)) is not None:
+    objection, needed = method.demands(problem)
+    if objection is not None:
         raise ValueError(f"method {method.name!r} {objection}. {_alternatives(problem, method)}")
-    if (needed := method._memory(problem)) > method.memory_limit:
+    if needed > method.memory_limit:
         raise MemoryError(
             f"method {method.name!r} would need {needed / 2**20:,.1f} MiB, and its memory_limit is "
             f"{method.memory_limit / 2**20:,.1f} MiB. {_alternatives(problem, method)} Or raise "
@@ -82,7 +83,8 @@ def _handed_over(method: Method, problem: Problem) -> Method:
 
 
 def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
-    return method._objection(problem) is None and method._memory(problem) <= memory_limit
+    objection, needed = method.demands(problem)
+    return objection is None and needed <= memory_limit
 
 
 def _check_distributed(problem: Problem) -> None:

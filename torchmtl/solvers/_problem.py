@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,14 +11,26 @@ from torch import Tensor
 from torchmtl.solvers._certificate import Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
+Pulse = Callable[[Callable[[], Iterate] | None], None]
+
+
+def _unheard(so_far: Callable[[], Iterate] | None) -> None:
+    return None
+
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise `term + penalty` to the relative tolerance `tol`."""
+    """Minimise `term + penalty` to the relative tolerance `tol`.
+
+    Attributes:
+        pulse: An inner loop calls it at every iteration, with a function that builds the point so
+            far. It does so about once a second, for the history, the bar and the callback.
+    """
 
     term: DataTerm
     penalty: Penalty
     tol: float
+    pulse: Pulse = _unheard
 
     @property
     def threshold(self) -> float:
@@ -52,4 +65,17 @@ class Problem:
         penalty = self.penalty.restrict(features)
         if penalty is None:
             return None
-        return replace(self, term=self.term.restrict(features), penalty=penalty)
+        outer, n_features = self.pulse, self.term.design.n_features
+
+        def pulse(so_far: Callable[[], Iterate] | None) -> None:
+            outer(None if so_far is None else lambda: so_far().expand(features, n_features))
+
+        return replace(self, term=self.term.restrict(features), penalty=penalty, pulse=pulse)
+
+    def inner(self, term: DataTerm, penalty: Penalty, share: float) -> Problem:
+        """A problem within one iteration on this one, to a share of its tolerance.
+
+        Its iterates are not this problem's, so its pulse repeats the last report.
+        """
+        outer = self.pulse
+        return Problem(term, penalty, share * self.tol, lambda so_far: outer(None))

@@ -1,6 +1,8 @@
 """Accelerated proximal gradient steps that read nothing back from the device."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -73,7 +75,9 @@ def accelerated_steps(
             torch.where(accepted, after, before) for before, after in zip(old, new, strict=True)
         )
         n_iter += 1
-        yield Iterate(parts, bias, n_iter, scores, subgradients=subgradients)
+        iterate = Iterate(parts, bias, n_iter, scores, subgradients=subgradients)
+        problem.pulse(partial(replace, iterate))
+        yield iterate
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

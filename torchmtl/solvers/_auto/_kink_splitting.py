@@ -8,6 +8,7 @@ linear programs, Halpern's iteration with restarts takes over.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,9 @@ REACH = 100.0
 LOSS_RANGE, LABEL_RANGE = 300.0, 1e5
 # Each label gets a rho of its own if their Hessian costs at most this many iterations.
 AFFORDABLE = 300
+
+# A weight, its bias and their scores.
+_Fit = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass
@@ -106,7 +110,7 @@ class PrimalDual:
     """
 
     def __init__(self, problem: Problem, tuning: Tuning, memory_limit: float) -> None:
-        self._term, self._tuning = problem.term, tuning
+        self._term, self._tuning, self._pulse = problem.term, tuning, problem.pulse
         self._hessians = _Hessians(problem.term, memory_limit)
         if not self._hessians.for_each_label:
             tuning.stiffness = tuning.stiffness.new_ones(())
@@ -142,6 +146,7 @@ class PrimalDual:
                     first = self._norm(step)
                     anderson = Anderson(anchor, self._measure, 1, term.ranks.sum, REACH * first)
                 n_iter, length = n_iter + 1, length + 1
+                self._pulse(partial(self._so_far, point, scores, copies, fit, n_iter))
                 residual = None
                 if length % CHECK_EVERY == 0 or n_iter == max_iter:
                     pair = self._pair(point, scores, copies)
@@ -165,7 +170,7 @@ class PrimalDual:
                 self._retune(tuned_pair, pair)
                 tuned_at, tuned_pair = n_iter, pair
 
-    def _step(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor, Tensor]]:
+    def _step(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, _Fit]:
         """The plain step from a point, the proxes' results, and the new fit."""
         term, consensus, curvature = self._term, self._consensus, self._curvature
         score_point, copy_point, weight, bias, fitted = self._unpack(point)
@@ -184,7 +189,7 @@ class PrimalDual:
         step = _pack(refitted - scores, tied - copies, weight_step, bias_step, refitted - fitted)
         return step, scores, copies, (weight, bias, refitted)
 
-    def _begin_epoch(self, pair: _Pair, fit: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+    def _begin_epoch(self, pair: _Pair, fit: _Fit) -> Tensor:
         term, steps, rho = self._term, self._consensus.steps, self._tuning.loss
         self._loss_steps = 1 / (rho * self._tuning.stiffness)
         # Every rank holds the copies, and they must count once in a sum over the ranks.
@@ -201,10 +206,15 @@ class PrimalDual:
         slopes = (score_point - scores) / self._loss_steps
         return _Pair(scores, copies, slopes, (copy_point - copies) / self._consensus.steps)
 
-    def _iterate(self, pair: _Pair, fit: tuple[Tensor, Tensor, Tensor], n_iter: int) -> Iterate:
+    def _iterate(self, pair: _Pair, fit: _Fit, n_iter: int) -> Iterate:
         parts, (weight, bias, _) = self._consensus.parts(pair.copies), fit
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
         return Iterate(parts, bias, n_iter, slopes=pair.slopes, subgradients=pair.subgradients)
+
+    def _so_far(
+        self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Fit, n_iter: int
+    ) -> Iterate:
+        return self._iterate(self._pair(point, scores, copies), fit, n_iter)
 
     def _retune(self, before: _Pair, after: _Pair) -> None:
         """Move each rho towards the ratio of how far its dual and primal variables have moved."""

@@ -4,7 +4,7 @@ The Hessian is inverted exactly, so bad conditioning costs little. No iteration 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -66,12 +66,11 @@ class QuadraticSolver:
         self._tuned, self.last_error = False, math.inf
 
     def minimize(
-        self, start: Iterate, gradient: Tensor, loss: float, target: float, budget: int
+        self, start: Iterate, gradient: Tensor, bias_gradient: Tensor, target: float, budget: int
     ) -> ModelSolution:
-        """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`.
-
-        `loss` is about how far the model's loss at `start` lies above its floor.
-        """
+        """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`."""
+        loss, pulse = self._problem.term.null_fit.scale, self._problem.pulse
+        gradient = self._curvature.reduce(gradient, bias_gradient)
         consensus, origin = self._consensus, start.weight
         copies = consensus.copies(start.parts)
         subgradients = self._first_subgradients(start, copies, gradient)
@@ -80,13 +79,20 @@ class QuadraticSolver:
         anderson: Anderson | None = None
         self._epoch: _Epoch | None = None
 
+        def so_far() -> Iterate:
+            moved = Iterate(consensus.parts(copies), start.bias, start.n_iter + schedule.count)
+            bias_step = self._curvature.bias_step(moved.weight - origin, bias_gradient)
+            return replace(moved, bias=start.bias + bias_step)
+
         while True:
             copies = consensus.prox(point)
             part_targets, wanted = consensus.targets(point.lerp(copies, 2.0))
             smooth = self._resolvent(descent.addcmul(wanted - origin, consensus.shift)).add_(origin)
             step = consensus.tie(part_targets, wanted, smooth) - copies
             image = point.add(step, alpha=consensus.relaxation)
-            if not schedule.tick():
+            is_check = schedule.tick()
+            pulse(so_far)
+            if not is_check:
                 point = image if anderson is None else anderson.advance(image)
                 continue
 

@@ -46,8 +46,7 @@ class Newton:
             target *= max(self._solver.last_error / error, 1e-4)
 
         budget = min(max_iter - start.n_iter, MODEL_BUDGET)
-        reduced = curvature.reduce(gradient, bias_gradient)
-        model = self._solver.minimize(start, reduced, term.null_fit.scale, target, budget)
+        model = self._solver.minimize(start, gradient, bias_gradient, target, budget)
         step = Iterate(model.parts, start.bias, start.n_iter + model.n_iter)
         bias = start.bias + curvature.bias_step(step.weight - origin, bias_gradient)
         step = replace(step, bias=bias, scores=term.scores(step.weight, bias))

@@ -55,27 +55,32 @@ class Auto(Method):
         return problem if term is problem.term else replace(problem, term=term)
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        working, inner = WorkingSet(problem), None
-        iterate = start
-        least, lowest, stale, caution = float("inf"), float("inf"), 0, 1.0
-        while stale < PATIENCE:
-            certificate = problem.certify(iterate)
-            error, goal = _error(problem, certificate)
-            if working.update(iterate, certificate.pull) or inner is None:
-                inner = _Inner(working.problem, self.memory_limit, inner)
-            elif error > 0.9 * least:
-                falling = certificate.objective < lowest - 1e-3 * error
-                stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
-            else:
-                stale = 0
-            least, lowest = min(least, error), min(lowest, certificate.objective)
+        return default_steps(problem, start, max_iter, self.memory_limit)
 
-            share = SETTLED if working.complete and problem.term.loss.quadratic else GROWING
-            target = caution * max(share * error, 0.5 * min(goal, error))
-            begin = working.restrict(replace(iterate, scores=certificate.scores))
-            iterate = working.expand(inner.improve(begin, error, target, max_iter))
-            yield iterate
-        return "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
+
+def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit: float) -> Steps:
+    """One iterate for each round on a working set."""
+    working, inner = WorkingSet(problem), None
+    iterate = start
+    least, lowest, stale, caution = float("inf"), float("inf"), 0, 1.0
+    while stale < PATIENCE:
+        certificate = problem.certify(iterate)
+        error, goal = _error(problem, certificate)
+        if working.update(iterate, certificate.pull) or inner is None:
+            inner = _Inner(working.problem, memory_limit, inner)
+        elif error > 0.9 * least:
+            falling = certificate.objective < lowest - 1e-3 * error
+            stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
+        else:
+            stale = 0
+        least, lowest = min(least, error), min(lowest, certificate.objective)
+
+        share = SETTLED if working.complete and problem.term.loss.quadratic else GROWING
+        target = caution * max(share * error, 0.5 * min(goal, error))
+        begin = working.restrict(replace(iterate, scores=certificate.scores))
+        iterate = working.expand(inner.improve(begin, error, target, max_iter))
+        yield iterate
+    return "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
 class _Inner:

@@ -80,4 +80,4 @@ class _Stages(Run):
             [ask.majorize(term, part) or term for term in group]
             for part, group in zip(parts, problem.penalty.groups, strict=True)
         ]
-        return Problem(problem.term, Penalty(groups), STAGE_SHARE * problem.tol)
+        return problem.inner(problem.term, Penalty(groups), STAGE_SHARE)

@@ -28,6 +28,7 @@ class Refit(ABC):
     """
 
     def __init__(self, problem: Problem, memory_limit: float) -> None:
+        self._problem = problem
         self._whole = self._term = term = problem.term
         self._tol, self._memory_limit = REFIT_SHARE * problem.tol, memory_limit
         self._means = feature_means(term)
@@ -57,7 +58,7 @@ class Refit(ABC):
         self.features, self._term = features, self._whole.restrict(features)
 
     def _fit(self, parts: Tensor) -> None:
-        problem = Problem(self._term, Penalty([()]), self._tol)
+        problem = self._problem.inner(self._term, Penalty([()]), REFIT_SHARE)
         model = solve_stage(problem, Iterate(parts, self.model.bias), self._memory_limit)
         scores = problem.certify(model).scores
         self.error = relative_error(problem, model)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torchmtl.solvers._auto import Auto
+from torchmtl.solvers._auto import default_steps
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
@@ -12,7 +12,7 @@ BUDGET = 50_000
 def solve_stage(problem: Problem, start: Iterate, memory_limit: float) -> Iterate:
     """Improve `start` at least once, and then until it is certified or nothing more is gained."""
     iterate = start = replace(start, n_iter=0) if start.n_iter else start
-    for iterate in Auto(memory_limit=memory_limit)._steps(problem, start, BUDGET):
+    for iterate in default_steps(problem, start, BUDGET, memory_limit):
         if problem.shortfall(problem.certify(iterate)) <= 1 or iterate.n_iter >= BUDGET:
             break
     return iterate

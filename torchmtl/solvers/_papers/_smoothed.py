@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._papers._composite import Primal, null_slopes_squared, typical_curvature
-from torchmtl.solvers._papers._descent import Descent
+from torchmtl.solvers._papers._descent import Descent, Scheme
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, OnPrimal
 from torchmtl.solvers._papers._iterative import Run
 from torchmtl.solvers._papers._options import check_number
@@ -31,13 +31,14 @@ class _Smoothed(OnPrimal):
         check_number("shrink", self.shrink, at_most=1)
 
     def _run(self, problem: Problem, start: Iterate) -> Run:
-        return _Continuation(self, problem, start)
+        return _Continuation(self, self._scheme, problem, start)
 
 
 class _Continuation(Run):
     """Descends on the Moreau envelope min_p loss(p) + ‖z − p‖²/2μ, in the labels' metric."""
 
-    def __init__(self, method: _Smoothed, problem: Problem, start: Iterate) -> None:
+    def __init__(self, method: _Smoothed, scheme: Scheme, problem: Problem, start: Iterate) -> None:
+        self._scheme = scheme
         self._method, self._problem, self._term = method, problem, problem.term
         self._mu = method.smoothing or FIRST_SMOOTHING / typical_curvature(problem.term)
         # The slopes are differences over μ, so rounding takes over below this.
@@ -46,7 +47,7 @@ class _Continuation(Run):
         self._primal = primal = Primal(problem.term, problem.penalty, method.sweeps)
         primal.smooth = self._envelope
         curvature = primal.top_eigenvalue() / self._mu
-        self._descent = Descent(primal, primal.point(start), curvature, method._scheme)
+        self._descent = Descent(primal, primal.point(start), curvature, scheme)
 
     def advance(self) -> None:
         self._descent.advance()
@@ -66,7 +67,7 @@ class _Continuation(Run):
             self._mu *= shrink
             point, curvature = self._descent.point, self._descent.curvature / shrink
             point = self._primal.at(point.x, point.image)
-            self._descent = Descent(self._primal, point, curvature, self._method._scheme)
+            self._descent = Descent(self._primal, point, curvature, self._scheme)
         return None
 
     def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:

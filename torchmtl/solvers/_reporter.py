@@ -1,0 +1,83 @@
+"""Who hears from a solve: the history, the progress bar and the callback."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+
+import torch
+
+from torchmtl.data import Ranks
+from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._certificate import Certificate
+from torchmtl.solvers._method import Method
+from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._result import Record, Solution, to_solution
+
+# Between a method's own checks, the clock is read after this many iterations. A report follows if
+# the last one is this old, so that none is more than twice as long in coming.
+PULSE_ITERATIONS, PULSE_SECONDS = 20, 0.5
+
+
+class Reporter:
+    """Reports each check of one solve, and the point so far where checks are far apart."""
+
+    def __init__(
+        self,
+        regularizer: Regularizer | None,
+        method: Method,
+        ranks: Ranks,
+        callback: Callable[[Solution], object] | None,
+        show: Callable[[Record], None],
+        began: float,
+    ) -> None:
+        self._regularizer, self._method, self._ranks = regularizer, method, ranks
+        self._callback, self._show, self._began = callback, show, began
+        # Where one rank has a callback, all take part in making its argument.
+        self._watched = any(ranks.gather(callback is not None))
+        self._history: list[Record] = []
+        self._latest: tuple[Problem, Iterate, Certificate] | None = None
+        self._pulses = 0
+
+    def report(self, problem: Problem, iterate: Iterate, certificate: Certificate) -> None:
+        history, seconds = self._history, time.perf_counter() - self._began
+        if history and history[-1].iteration == iterate.n_iter:
+            history.pop()  # that iteration has been reported before
+        history.append(Record(iterate.n_iter, certificate.objective, certificate.gap, seconds))
+        self._latest, self._pulses = (problem, iterate, certificate), 0
+        self._show(history[-1])
+        if self._watched:
+            so_far = self.solution()
+            with self._ranks.together():
+                if self._callback is not None:
+                    self._callback(so_far)
+
+    def pulse(self, so_far: Callable[[], Iterate] | None) -> None:
+        """See `Problem.pulse`. The clock never changes the iterates, nor where a solve stops."""
+        self._pulses += 1
+        if self._latest is None or self._pulses % max(PULSE_ITERATIONS, self._method.check_every):
+            return
+        problem, iterate, certificate = self._latest
+        due = time.perf_counter() - self._began - self._history[-1].seconds >= PULSE_SECONDS
+        ranks = self._ranks if self._watched else problem.term.ranks
+        if ranks.distributed:
+            due = bool(ranks.first(torch.full_like(iterate.bias[:1], due)))
+        if not due:
+            return
+        if so_far is not None:
+            candidate = so_far()
+            # A copy, since a better bound found here would end the solve at another iterate.
+            verdict = copy.copy(problem.certifier).certify(candidate)
+            if math.isfinite(verdict.objective):
+                iterate, certificate = candidate, verdict
+        self.report(problem, iterate, certificate)
+
+    def solution(self) -> Solution:
+        """What was last reported."""
+        assert self._latest is not None
+        return to_solution(*self._latest, self._regularizer, self._method.name, self._history)
+
+    def close(self) -> None:
+        """Let go of the problem, which points back here and would wait for the cycle collector."""
+        self._latest = None
