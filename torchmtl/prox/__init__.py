@@ -17,6 +17,12 @@ from torchmtl.prox._trace import max_rank, trace, trace_ball
 
 # isort: split
 # For the other packages, and not public.
+from torchmtl.prox._by_entry import (
+    EntryProx as EntryProx,
+    l1_by_entry as l1_by_entry,
+    l1inf_by_entry as l1inf_by_entry,
+    l21_by_entry as l21_by_entry,
+)
 from torchmtl.prox._inputs import (
     Amount as Amount,
     amount as amount,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmtl._opting import able, is_builtin
 from torchmtl._storable import Storable
+from torchmtl.prox import EntryProx
 from torchmtl.regularizers._abilities import (
     Composes,
     HasBounds,
@@ -28,6 +29,9 @@ class HasShortcut:
 
     def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
         raise NotImplementedError
+
+    def entry_prox(self) -> EntryProx | None:
+        return None
 
 
 def parts(regularizer: Regularizer) -> Mapping[str, Regularizer]:
@@ -82,6 +86,11 @@ def prox_at(term: Regularizer, step: float | Tensor) -> Callable[[Tensor], Tenso
     if isinstance(term, HasShortcut) and is_builtin(type(term)):
         return term.prox_at(step)
     return lambda w: term.prox(w, step)
+
+
+def entry_prox(term: Regularizer) -> EntryProx | None:
+    """A prox that takes one step for each entry, for one loop; None if the term has none."""
+    return term.entry_prox() if isinstance(term, HasShortcut) and is_builtin(type(term)) else None
 
 
 def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:

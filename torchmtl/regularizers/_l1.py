@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount
+from torchmtl.prox import Amount, EntryProx, l1_by_entry
 from torchmtl.regularizers._nesting import Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
@@ -30,6 +30,9 @@ class L1(BlockNorm):
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l1(w, step * self._strength(w))
+
+    def entry_prox(self) -> EntryProx:
+        return l1_by_entry(self.strength)
 
     def nesting(self) -> Nesting:
         return Nesting(20, needs=Pattern.SIGNS, keeps=Pattern.SIGNS | Pattern.ORDER)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount
+from torchmtl.prox import Amount, EntryProx, l1inf_by_entry
 from torchmtl.regularizers._nesting import Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
@@ -28,6 +28,9 @@ class L1Inf(BlockNorm):
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l1inf(w, step * self._strength(w))
+
+    def entry_prox(self) -> EntryProx:
+        return l1inf_by_entry(self.strength)
 
     def nesting(self) -> Nesting:
         return Nesting(30, needs=Pattern.COLUMNS, keeps=Pattern.SIGNS | Pattern.ORDER)

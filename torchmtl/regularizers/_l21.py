@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount, root, shorten_columns, summed_axis
+from torchmtl.prox import Amount, EntryProx, l21_by_entry, root, shorten_columns, summed_axis
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
@@ -63,6 +63,9 @@ class L21(BlockNorm):
         if self._axis or isinstance(self.strength, Tensor):
             return super().prox_at(step)
         return partial(shorten_columns, t=step * self.strength)
+
+    def entry_prox(self) -> EntryProx | None:
+        return None if self._axis else l21_by_entry(self.strength)
 
     def nesting(self) -> Nesting:
         if self._axis:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount
+from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasBounds, HasFreeSpace, Limit, Structure
 from torchmtl.regularizers._arguments import cast, current, is_zero, per_strength, read_number
@@ -44,6 +44,9 @@ class Ridge(Quadratic):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.ridge(w, step * self._strength(w))
 
+    def entry_prox(self) -> EntryProx:
+        return lambda pull, metric: pull / (metric + self.strength)
+
     def conjugate(self, g: Tensor) -> Tensor:
         return per_strength(self._read(g).square().sum(), 2 * self.strength).to(g.dtype)
 
@@ -71,6 +74,11 @@ class Ridged(Separable, HasFreeSpace, HasBounds):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         damping = 1 + step * cast(self.ridge.strength, w)
         return self.term.prox(w / damping, step / damping)
+
+    def entry_prox(self) -> EntryProx | None:
+        if (bare := ask.entry_prox(self.term)) is None:
+            return None
+        return lambda pull, metric: bare(pull, metric + self.ridge.strength)
 
     def conjugate(self, g: Tensor) -> Tensor | None:
         if self._bare:
