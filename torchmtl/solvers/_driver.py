@@ -37,8 +37,12 @@ def run(
     callback: Callable[[Solution], object] | None = None,
     progress: bool | None = None,
     data_warnings: bool = True,
+    must_step: bool = False,
 ) -> Solution:
-    """`solve`, on data that have been read."""
+    """`solve`, on data that have been read.
+
+    `must_step` is for an `init` that no prox has made, and which so lacks exact zeros or rank.
+    """
     began = time.perf_counter()
     device = term.task_weights.device
     with solving(device):
@@ -61,7 +65,7 @@ def run(
 
         # A bare weight need not have exact zeros, and W = 0 is a fixed point of many proxes that
         # are not convex. Either gets one step at least.
-        must_step = isinstance(init, Tensor) or not penalty.convex
+        must_step = must_step or isinstance(init, Tensor) or not penalty.convex
         with progress_bar(progress) as show:
             reporter = Reporter(regularizer, method, term.ranks, callback, show, began)
             job = method.set_up(replace(problem, pulse=reporter.pulse), max_iter)
