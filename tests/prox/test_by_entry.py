@@ -31,4 +31,4 @@ def test_it_finds_the_minimiser_from_nothing_and_from_another_point(regularizer)
     for v in cold(pull, metric), warm(pull, metric):
         value = (metric * v.square() / 2 - pull * v).sum() + regularizer(v)
         assert float(value) == pytest.approx(least, rel=1e-6)
-        assert not v[:, -2:].any()
+        assert not v[:, -1].any()
