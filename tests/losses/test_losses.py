@@ -1,19 +1,30 @@
 """One contract for every loss."""
 
+from inspect import isabstract
+
 import pytest
 import torch
 
 import torchmtl as mtl
 from torchmtl.losses._labels import Labels
 from torchmtl.losses._names import LOSSES, resolve_loss
+from torchmtl.solvers._objective import Block
 
 L = mtl.losses
 ENTRYWISE = [L.Squared(), L.Logistic(), L.Hinge(), L.Huber(0.7), L.Poisson(), L.CrossEntropy(4)]
+WEIGHTED = [
+    L.Logistic(pos_weight=7.0),
+    L.CrossEntropy(class_weight=[0.5, 3, 1, 9]),
+    L.CrossEntropy(4, label_smoothing=0.2),
+    L.CrossEntropy(class_weight=[0, 3, 1, 9], label_smoothing=0.2),
+]
 
 
 def sample(loss):
     z = 3 * torch.randn(2, 50, *([4] if loss.multiclass else []), dtype=torch.float64)
     y = torch.randint(4, (2, 50)).double()
+    if isinstance(loss, L.Logistic):
+        y = y / 3
     return z, loss.encode(torch.where(loss.fits(y), y, 0))
 
 
@@ -22,7 +33,8 @@ def inner(loss, u, z):
 
 
 def test_every_exported_loss_is_named_and_tested():
-    exported = {getattr(L, name) for name in L.__all__} - {L.Loss}
+    kinds = (getattr(L, name) for name in L.__all__)
+    exported = {kind for kind in kinds if issubclass(kind, L.Loss) and not isabstract(kind)}
     assert exported == set(map(type, LOSSES.values())) == {*map(type, ENTRYWISE), L.Calibrated}
 
 
@@ -44,7 +56,7 @@ def test_values_match_torch():
     torch.testing.assert_close(L.CrossEntropy().value(z, y), reference)
 
 
-@pytest.mark.parametrize("loss", ENTRYWISE, ids=repr)
+@pytest.mark.parametrize("loss", ENTRYWISE + WEIGHTED, ids=repr)
 class TestContract:
     def test_derivative_is_autograds(self, loss):
         z, y = sample(loss)
@@ -64,8 +76,9 @@ class TestContract:
         v = loss.prox(z, y, torch.full((2, 1), step, dtype=z.dtype))
         u = (z - v) / step
         labels = Labels(y, z.new_ones(1, 1), torch.arange(2), 2, lambda sums: sums)
-        torch.testing.assert_close(loss._clip_slopes(u, labels), u)
-        u = loss._clip_slopes(u, labels)
+        clip = Block(loss, labels, torch.arange(2), None).clip
+        torch.testing.assert_close(clip(u), u)
+        u = clip(u)
         torch.testing.assert_close(loss.value(v, y) + loss.conjugate(u, y), inner(loss, u, v))
 
 

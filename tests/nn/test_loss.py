@@ -154,7 +154,7 @@ BAD_VALUES = {
     "id": (["squared", "huber"], torch.ones(3), torch.ones(3), {"task": IDS}, "task holds 2"),
     "weight": (
         *("squared", torch.ones(3), torch.zeros(3)),
-        *({"sample_weight": rows(1, -1, 1)}, r"-1 at index \(1,\)"),
+        *({"sample_weight": rows(1, -1, 1)}, "-1 at row 1"),
     ),
 }
 

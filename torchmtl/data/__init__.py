@@ -13,6 +13,13 @@ from torchmtl.data._dataset import Dataset
 from torchmtl.data._dense import DenseMatrix
 from torchmtl.data._design import Design
 from torchmtl.data._features import read_features
+from torchmtl.data._labels import (
+    Labelled,
+    check_ignore_index,
+    check_weights,
+    counted_labels,
+    weigh_labels,
+)
 from torchmtl.data._layout import Layout, as_matrix, lay_out
 from torchmtl.data._matrix import chunks
 from torchmtl.data._ranks import Ranks
@@ -27,6 +34,7 @@ __all__ = [
     "Dataset",
     "DenseMatrix",
     "Design",
+    "Labelled",
     "Layout",
     "Ranks",
     "SharedDesign",
@@ -34,9 +42,12 @@ __all__ = [
     "as_tensor",
     "check_device",
     "check_ids",
+    "check_ignore_index",
     "check_tensor",
+    "check_weights",
     "chunks",
     "column_names",
+    "counted_labels",
     "distinct_tasks",
     "is_dict",
     "is_pandas",
@@ -55,4 +66,5 @@ __all__ = [
     "sort_labels",
     "spoil",
     "standardized",
+    "weigh_labels",
 ]

@@ -7,6 +7,7 @@ from typing import Self
 from torch import Tensor
 
 from torchmtl.data._csr import take_rows
+from torchmtl.data._labels import counted_labels
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Dataset:
         flat_targets: Whether `y` was one task's vector, so that predictions are vectors too.
         task_keys: Where `y` was a dict, the key that each task came from. An entry of several
             columns makes several tasks, named `key[0]`, `key[1]` and so on.
+        task_weight: The factor on each task's term in the objective.
     """
 
     features: Tensor
@@ -36,6 +38,11 @@ class Dataset:
     feature_names: tuple[Hashable, ...] | None = None
     flat_targets: bool = False
     task_keys: tuple[Hashable, ...] | None = None
+    task_weight: tuple[float, ...] | None = None
+
+    def counted_targets(self) -> Tensor:
+        """The targets, with NaN also where the weight is 0."""
+        return counted_labels(self.targets, self.sample_weight)
 
     def take(self, chosen: Tensor) -> Self:
         """A copy of the rows in a mask, with the same tasks."""

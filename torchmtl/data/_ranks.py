@@ -46,6 +46,14 @@ class Ranks:
         dist.broadcast(buffer, group=self._group, group_src=0)
         return buffer
 
+    def stack(self, tensor: Tensor) -> Tensor:
+        """Every rank's tensor along a new first axis. Every rank gives the same shape and dtype."""
+        if not self.distributed:
+            return tensor[None]
+        buffers = [_buffer(tensor) for _ in range(self.size)]
+        dist.all_gather(buffers, _buffer(tensor), group=self._group)
+        return torch.stack(buffers)
+
     def gather(self, value: T) -> list[T]:
         """Every rank's small, picklable value, in the order of the ranks."""
         if not self.distributed:

@@ -1,6 +1,7 @@
 """The one place where data enters: any layout and any kind of array becomes a Dataset."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchmtl.data._features import (
     stack_designs,
     widest_dtype,
 )
+from torchmtl.data._labels import check_ignore_index, counted_labels
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._shards import agree
 from torchmtl.data._targets import read_row_targets, read_sample_weight, read_shared_targets
@@ -21,7 +23,13 @@ from torchmtl.data._tasks import read_task_labels
 
 
 def read_dataset(
-    X: Any, y: Any, *, task: Any = None, sample_weight: Any = None, ranks: Ranks
+    X: Any,
+    y: Any,
+    *,
+    task: Any = None,
+    sample_weight: Any = None,
+    ignore_index: Any = None,
+    ranks: Ranks,
 ) -> Dataset:
     """Check the data of a solve and bring it into one form. An error is raised on every rank."""
     with ranks.together():
@@ -31,6 +39,8 @@ def read_dataset(
             dataset = _read_designs(X, y, sample_weight)
         else:
             raise ValueError("task is given, but X holds one design for each task; leave task out.")
+        targets = counted_labels(dataset.targets, ignore_index=check_ignore_index(ignore_index))
+        dataset = replace(dataset, targets=targets)
     if ranks.distributed:
         return agree(dataset, ranks, labelled_rows=task is not None)
     if len(dataset.targets) == 0:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.data._arrays import column_names, is_dict, is_pandas, read_numbers
+from torchmtl.data._labels import check_weights, first_of
 
 
 class SharedTargets(NamedTuple):
@@ -55,16 +56,7 @@ def read_row_targets(y: Any, name: str, n_rows: int, design: str, device: torch.
 def read_sample_weight(sample_weight: Any, name: str, targets: Tensor) -> Tensor:
     """Finite, non-negative weights: one for each row, or one for each target."""
     weights = read_numbers(sample_weight, name, targets.device)
-    shapes = sorted({(len(targets),), tuple(targets.shape)})
-    if weights.shape not in shapes:
-        raise ValueError(
-            f"{name} has the shape {tuple(weights.shape)}, but there are {len(targets)} rows; "
-            f"give the shape {' or '.join(map(str, shapes))}."
-        )
-    if weights.numel() and not (float(weights.min()) >= 0 and float(weights.max()) < math.inf):
-        found = _first(weights, ~(weights.isfinite() & (weights >= 0)))
-        raise ValueError(f"{name} has {found}; give finite weights of 0 or more.")
-    return weights
+    return check_weights(weights, name, targets, columns=targets.ndim == 2, wait=True)
 
 
 def _read_targets(y: Any, name: str, n_rows: int, design: str, device: torch.device) -> Tensor:
@@ -80,14 +72,7 @@ def _read_targets(y: Any, name: str, n_rows: int, design: str, device: torch.dev
         )
     if not math.isfinite(values.nansum()) and values.isinf().any():
         raise ValueError(
-            f"{name} has {_first(values, values.isinf())}; "
+            f"{name} has {first_of(values, values.isinf())}; "
             "give a finite target, or NaN for a missing label."
         )
     return values
-
-
-def _first(values: Tensor, bad: Tensor) -> str:
-    """The first bad value and its place."""
-    index = bad.nonzero()[0].tolist()
-    place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), index, strict=False))
-    return f"{float(values[tuple(index)]):g} at {place}"

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._constants import constant
 from torchmtl.data._arrays import list_some
 from torchmtl.data._tasks import read_task_labels
 from torchmtl.data._validity import check_tensor, should_raise
@@ -49,6 +50,9 @@ def locate_tasks(
 ) -> tuple[Tensor, Tensor]:
     """Each row's position among `names`, and whether its task is known, in the shape of `rows`."""
     if not isinstance(task, Tensor):
+        if isinstance(task, str | int):  # One task for all rows needs no copy to the device.
+            position = rows.new_full(rows.shape, positions_of([task], names)[0], dtype=torch.long)
+            return position, torch.ones_like(position, dtype=torch.bool)
         labels, index = distinct_tasks(task, rows, rows_name)
         position = index.new_tensor(positions_of(labels, names))[index]
         return position, torch.ones_like(position, dtype=torch.bool)
@@ -58,7 +62,9 @@ def locate_tasks(
         position = ids.clamp(0, len(names) - 1)
         known = position == ids
     else:
-        numbers, positions = ids.new_tensor(sorted(numbering(names).items())).T.contiguous()
+        numbers, positions = constant(
+            tuple(zip(*sorted(numbering(names).items()), strict=True)), ids
+        )
         nearest = torch.searchsorted(numbers, ids).clamp(max=len(numbers) - 1)
         position, known = positions[nearest], numbers[nearest] == ids
     if should_raise(known):

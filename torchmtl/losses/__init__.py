@@ -1,22 +1,63 @@
 """The losses. Wherever a loss is asked for, its name does too."""
 
+from torchmtl._storable import Storable
+from torchmtl.losses._abilities import (
+    BoundedCurvature,
+    CouplesScores,
+    FitsConstant,
+    FoldsWeights,
+    LeastAtInfinity,
+    OfResidualNorm,
+    PoolsLabels,
+    Probabilistic,
+)
 from torchmtl.losses._base import Loss
 from torchmtl.losses._calibrated import Calibrated
 from torchmtl.losses._cross_entropy import CrossEntropy
 from torchmtl.losses._hinge import Hinge
 from torchmtl.losses._huber import Huber
+from torchmtl.losses._labels import Labels
 from torchmtl.losses._logistic import Logistic
 from torchmtl.losses._poisson import Poisson
 from torchmtl.losses._squared import Squared
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.losses._binary import BinaryLoss as BinaryLoss
-from torchmtl.losses._labels import Labels as Labels
+from torchmtl.losses._base import bisect as bisect
+from torchmtl.losses._binary import BinaryLoss as BinaryLoss, mixes_codings as mixes_codings
 from torchmtl.losses._names import LOSSES as LOSSES, resolve_loss as resolve_loss
 from torchmtl.losses._reduction import (
     check_reduction as check_reduction,
     task_factors as task_factors,
 )
+from torchmtl.losses._task_weight import (
+    TaskWeight as TaskWeight,
+    read_task_weight as read_task_weight,
+    weight_of_each as weight_of_each,
+)
+from torchmtl.losses._tasks import (
+    group_tasks as group_tasks,
+    n_task_weights as n_task_weights,
+    width as width,
+)
 
-__all__ = ["Calibrated", "CrossEntropy", "Hinge", "Huber", "Logistic", "Loss", "Poisson", "Squared"]
+__all__ = [
+    "BoundedCurvature",
+    "Calibrated",
+    "CouplesScores",
+    "CrossEntropy",
+    "FitsConstant",
+    "FoldsWeights",
+    "Hinge",
+    "Huber",
+    "Labels",
+    "LeastAtInfinity",
+    "Logistic",
+    "Loss",
+    "OfResidualNorm",
+    "Poisson",
+    "PoolsLabels",
+    "Probabilistic",
+    "Squared",
+    "Storable",
+]

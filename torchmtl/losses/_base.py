@@ -1,14 +1,11 @@
-"""What every loss is, and what it offers a solver."""
+"""What every loss is."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-
-from torchmtl.losses._labels import Labels
 
 Bound = Tensor | float | None
 
@@ -17,7 +14,8 @@ class Loss(ABC):
     """A convex loss ℓ(z, y) of a score z and a label y. Every method works elementwise.
 
     A subclass needs `value` and `derivative`. With `conjugate`, and `slope_bounds` where the
-    slopes are bounded, its solves are certified by a duality gap.
+    slopes are bounded, its solves are certified by a duality gap. What else it can do, it says by
+    naming abilities among its bases, such as `BoundedCurvature` or `Storable`.
 
     Attributes:
         labels: The labels that the loss takes, in words, for error messages.
@@ -38,11 +36,6 @@ class Loss(ABC):
     labels: ClassVar[str] = "finite numbers"
     smooth: ClassVar[bool] = True
     multiclass: ClassVar[bool] = False
-    _quadratic: ClassVar[bool] = False
-    _max_curvature: ClassVar[float | None] = None
-    _of_residual_norm: ClassVar[bool] = False
-    _estimates_noise: ClassVar[bool] = False
-    _least_at_infinity: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, z: Tensor, y: Tensor) -> Tensor:
@@ -68,7 +61,7 @@ class Loss(ABC):
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         """argmin_v ½(v − z)² + step·ℓ(v, y). The default finds it by bisection."""
         other = z - step * self.derivative(z, y)
-        return _bisect(
+        return bisect(
             lambda v: v - z + step * self.derivative(v, y), z.minimum(other), z.maximum(other)
         )
 
@@ -94,55 +87,9 @@ class Loss(ABC):
                 f"are {self.labels}. Recode it, mark it as missing with NaN, or use another loss."
             )
 
-    # What follows is for the package's solvers. A slope u is a derivative without its weight.
 
-    def _slopes(self, z: Tensor, labels: Labels) -> Tensor:
-        return self.derivative(z, labels.y)
-
-    def _task_prox(self, z: Tensor, labels: Labels, step: Tensor) -> Tensor:
-        """The prox of the tasks' losses, in the metric of the labels' weights."""
-        return self.prox(z, labels.y, step)
-
-    def _damping(self, z: Tensor, y: Tensor) -> Tensor | None:
-        """Curvature that a Newton step may borrow where the loss has none."""
-        return None
-
-    def _clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
-        """Move slopes into the conjugate's domain."""
-        lower, upper = self.slope_bounds(labels.y)
-        u = u if lower is None else u.clamp(min=lower)
-        return u if upper is None else u.clamp(max=upper)
-
-    def _slope_room(self, u: Tensor, y: Tensor) -> Tensor | None:
-        """How freely each slope may move: 0 at its bounds. None where it has none."""
-        lower, upper = self.slope_bounds(y)
-        if lower is None:
-            return None if upper is None else upper - u
-        return u - lower if upper is None else (u - lower) * (upper - u) / (upper - lower)
-
-    def _coupling(self, u: Tensor, y: Tensor) -> Tensor | None:
-        """p, if a task's scores share the curvature −ppᵀ on top of their own."""
-        return None
-
-    def _best_constant(self, labels: Labels) -> Tensor:
-        """The one score that fits each task best; finite even where the best is at infinity."""
-        reach = labels.task_means(labels.y.abs()) * 1e3 - math.log(torch.finfo(labels.y.dtype).eps)
-        return _bisect(
-            lambda score: labels.task_sums(self.derivative(labels.per_strip(score), labels.y)),
-            -reach,
-            reach,
-        )
-
-    def _one_kind(self, labels: Labels) -> Tensor | None:
-        """For each task, whether its labels are all one class; None if that is no concern."""
-        return None
-
-    def _margins(self, z: Tensor, y: Tensor) -> Tensor | None:
-        """For a classification loss, a number that is positive where the class is right."""
-        return None
-
-
-def _bisect(increasing: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
+def bisect(increasing: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
+    """Where an increasing function crosses 0, entry by entry."""
     for _ in range(80):
         middle = (lower + upper) / 2
         sign = increasing(middle)

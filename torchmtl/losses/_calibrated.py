@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.losses._base import Loss
+from torchmtl.losses._abilities import OfResidualNorm, PoolsLabels
+from torchmtl.losses._arguments import StoredByFields
 from torchmtl.losses._labels import Labels
 
 
 @dataclass(frozen=True)
-class Calibrated(Loss):
+class Calibrated(PoolsLabels, OfResidualNorm, StoredByFields):
     """For a whole task, sqrt(Σ_i c_i (z_i − y_i)²); named `"calibrated"`.
 
     It weighs each task by the inverse of its own noise level, so one strength suits noisy and
@@ -27,8 +28,7 @@ class Calibrated(Loss):
     """
 
     smooth: ClassVar[bool] = False
-    _of_residual_norm: ClassVar[bool] = True
-    _estimates_noise: ClassVar[bool] = True
+    degree: ClassVar[float] = 0.5
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).square()
@@ -44,19 +44,16 @@ class Calibrated(Loss):
         """The pooled loss's conjugate, entry by entry, where each task has Σ_i c_i u_i² ≤ 1."""
         return u * y
 
-    def _slopes(self, z: Tensor, labels: Labels) -> Tensor:
+    def task_slopes(self, z: Tensor, labels: Labels) -> Tensor:
         residual = z - labels.y
         return divide_or_zero(residual, _task_norms(residual, labels))
 
-    def _task_prox(self, z: Tensor, labels: Labels, step: Tensor) -> Tensor:
+    def task_prox(self, z: Tensor, labels: Labels, step: Tensor) -> Tensor:
         residual = z - labels.y
         return z.addcmul(residual, step / _task_norms(residual, labels).maximum(step), value=-1)
 
-    def _clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
+    def clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
         return u / _task_norms(u, labels).clamp_min(1)
-
-    def _best_constant(self, labels: Labels) -> Tensor:
-        return labels.task_means(labels.y)
 
 
 def _task_norms(values: Tensor, labels: Labels) -> Tensor:

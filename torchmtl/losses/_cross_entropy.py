@@ -1,61 +1,113 @@
 """The cross-entropy loss."""
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchmtl.losses._base import Loss
+from torchmtl._numerics import divide_or_zero
+from torchmtl.losses._abilities import (
+    BoundedCurvature,
+    CouplesScores,
+    FitsConstant,
+    Folded,
+    FoldsWeights,
+    LeastAtInfinity,
+    Probabilistic,
+)
+from torchmtl.losses._arguments import StoredByFields, is_inherited, open_to_subclasses, short_repr
+from torchmtl.losses._class_target import Target, read_class_weight, read_smoothing
 from torchmtl.losses._labels import Labels
 from torchmtl.losses._poisson import log_wright_omega
 
 
+@open_to_subclasses
 @dataclass(frozen=True)
-class CrossEntropy(Loss):
+class CrossEntropy(
+    CouplesScores,
+    FoldsWeights,
+    BoundedCurvature,
+    FitsConstant,
+    LeastAtInfinity,
+    Probabilistic,
+    StoredByFields,
+):
     """ℓ(z, y) = log Σ_k e^(z_k) − z_y, named `"cross_entropy"`.
 
-    The label is a class id, and the task owns one row of the weight for each class.
+    The label is a class id, and the task owns one row of the weight for each class. In full the
+    loss is −Σ_k t_k·log softmax(z)_k, with the target t_k = w_k·((1 − ε)·[k = y] + ε/n_classes).
 
     Args:
         n_classes: The number of classes. By default a solve takes the largest label plus one.
+        class_weight: w, as the `weight` of `torch.nn.CrossEntropyLoss`. A mean still divides by the
+            number of labels, where torch divides by the sum of their weights.
+        label_smoothing: ε, from 0 to 1, as in torch.
 
     Examples:
         >>> import torch, torchmtl as mtl
         >>> mtl.losses.CrossEntropy().value(torch.zeros(1, 3), torch.tensor([2]))
         tensor([1.0986])
+        >>> weighted = mtl.losses.CrossEntropy(class_weight=[1, 1, 10], label_smoothing=0.1)
+        >>> weighted.value(torch.zeros(1, 3), torch.tensor([2]))
+        tensor([10.3270])
     """
 
     n_classes: int | None = None
+    class_weight: Sequence[float] | None = field(default=None, kw_only=True)
+    label_smoothing: float = field(default=0.0, kw_only=True)
 
     labels: ClassVar[str] = "class ids, whole numbers from 0 to n_classes − 1"
-    multiclass: ClassVar[bool] = True
-    _max_curvature: ClassVar[float | None] = 0.5
-    _least_at_infinity: ClassVar[bool] = True
+    max_curvature: ClassVar[float] = 0.5
+
+    _target: ClassVar[Target] = Target()
 
     def __post_init__(self) -> None:
         if self.n_classes is not None and (self.n_classes < 2 or self.n_classes % 1):
             raise ValueError(f"n_classes must be a whole number from 2 up, not {self.n_classes}.")
+        weights, smoothing = None, 0.0
+        if is_inherited(self, "label_smoothing", CrossEntropy):
+            smoothing = read_smoothing(self.label_smoothing)
+            vars(self).update(label_smoothing=smoothing)
+        if self.class_weight is not None and is_inherited(self, "class_weight", CrossEntropy):
+            weights = read_class_weight(self.class_weight, self.n_classes)
+            vars(self).update(class_weight=weights, n_classes=len(weights))
+        if weights or smoothing:
+            vars(self).update(_target=Target(weights, smoothing))
+
+    __repr__ = short_repr
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return -z.log_softmax(-1).gather(-1, y[..., None]).squeeze(-1)
+        logs = z.log_softmax(-1)
+        value = -logs.gather(-1, y[..., None]).squeeze(-1)
+        if self._target.smoothing:
+            # Scores are padded with −inf where a row's task has fewer classes than the widest.
+            real = z != -torch.inf
+            mix = self._target.mix(z) * real
+            spread = -(logs.masked_fill(~real, 0) * mix).sum(-1) / mix.sum(-1)
+            value = torch.lerp(spread, value, self._target.own_share(z)[y])
+        mass = self._target.mass(y, z)
+        return value if mass is None else value * mass
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return z.softmax(-1) - _one_hot(y, z)
+        return self._target.times_mass(self._target.add(z.softmax(-1), y, -1.0), y)
 
     def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        """p, the softmax of z. The Hessian is diag(p) − ppᵀ."""
-        return z.softmax(-1)
+        """p, the softmax of z, times the label's weight c. The Hessian is c·(diag(p) − ppᵀ)."""
+        return self._target.times_mass(z.softmax(-1), y)
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
-        p = self._coupling(u, y)
-        return torch.xlogy(p, p).sum(-1)
+        p, mass = self.coupling(u, y), self._target.mass(y, u)
+        entropy = torch.xlogy(p, p).sum(-1)
+        return entropy if mass is None else entropy * mass
 
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         # Given the log of the softmax's denominator, each class is a Poisson prox. Newton's method
         # on that level is monotone from below.
-        step = step[..., None]
-        target = z + step * _one_hot(y, z)
+        step = self._target.times_mass(step[..., None], y).clamp_min(torch.finfo(z.dtype).tiny)
+        target = self._target.add(z, y, step)
         level = target.amax(-1, keepdim=True) - step
         for _ in range(12):
             mass = log_wright_omega(target - level + step.log()).exp()
@@ -70,32 +122,39 @@ class CrossEntropy(Loss):
     def encode(self, y: Tensor) -> Tensor:
         return y.long()
 
-    def _clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
-        p = self._coupling(u, labels.y)
-        return p / p.sum(-1, keepdim=True) - _one_hot(labels.y, u)
+    def coupling(self, u: Tensor, y: Tensor) -> Tensor:
+        if (mass := self._target.mass(y, u)) is not None:
+            u = divide_or_zero(u, mass[..., None])
+        return self._target.add(u, y, 1.0).clamp_min(0)
 
-    def _slope_room(self, u: Tensor, y: Tensor) -> Tensor:
-        return self._coupling(u, y)
+    def clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
+        p, y = self.coupling(u, labels.y), labels.y
+        return self._target.times_mass(self._target.add(p / p.sum(-1, keepdim=True), y, -1.0), y)
 
-    def _coupling(self, u: Tensor, y: Tensor) -> Tensor:
-        return (u + _one_hot(y, u)).clamp_min(0)
-
-    def _best_constant(self, labels: Labels) -> Tensor:
-        shares = self._class_shares(labels)
+    def best_constant(self, labels: Labels) -> Tensor:
+        assert self.n_classes is not None
+        shares = labels.class_shares(self.n_classes)
+        if self._target.smoothing:
+            own = shares * self._target.own_share(shares)
+            shares = own + (shares - own).sum(-1, keepdim=True) * self._target.mix(shares)
         scores = shares.clamp_min(torch.finfo(shares.dtype).eps).log()
         return scores - scores.mean(-1, keepdim=True)
 
-    def _one_kind(self, labels: Labels) -> Tensor:
-        return (self._class_shares(labels) > 0).sum(-1) <= 1
-
-    def _class_shares(self, labels: Labels) -> Tensor:
+    def one_kind(self, labels: Labels) -> Tensor:
         assert self.n_classes is not None
-        return labels.task_means(_one_hot(labels.y, labels.weights.new_empty(self.n_classes)))
+        return (labels.class_shares(self.n_classes) > 0).sum(-1) <= 1
 
-    def _margins(self, z: Tensor, y: Tensor) -> Tensor:
+    def margins(self, z: Tensor, y: Tensor) -> Tensor | None:
+        if self._target.smoothing:
+            return None
         rival = z.scatter(-1, y[..., None], -torch.inf).amax(-1)
         return z.gather(-1, y[..., None]).squeeze(-1) - rival
 
-
-def _one_hot(y: Tensor, like: Tensor) -> Tensor:
-    return (y[..., None] == torch.arange(like.shape[-1], device=like.device)).to(like.dtype)
+    def fold(self, y: Tensor, task: Tensor | None, like: Tensor) -> Folded:
+        if (mass := self._target.mass(y, like)) is None:
+            return Folded(self, y, None)
+        plain = copy.copy(self)
+        vars(plain).update(_target=replace(self._target, unit_mass=True))
+        if not self._target.smoothing:  # The weights then have no part in q.
+            vars(plain).update(class_weight=None)
+        return Folded(plain, y, mass)

@@ -5,12 +5,14 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchmtl.losses._abilities import FitsConstant
+from torchmtl.losses._arguments import StoredByFields
 from torchmtl.losses._binary import BinaryLoss
 from torchmtl.losses._labels import Labels
 
 
 @dataclass(frozen=True)
-class Hinge(BinaryLoss):
+class Hinge(BinaryLoss, FitsConstant, StoredByFields):
     """ℓ(z, y) = max(0, 1 − yz), named `"hinge"`. Labels are 0/1, ±1 or booleans.
 
     Examples:
@@ -33,5 +35,5 @@ class Hinge(BinaryLoss):
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         return z.addcmul(y, (1 - y * z).relu().minimum(step))
 
-    def _best_constant(self, labels: Labels) -> Tensor:
+    def best_constant(self, labels: Labels) -> Tensor:
         return labels.task_means(labels.y).sign()

@@ -7,11 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmtl.losses._base import Loss
+from torchmtl.losses._abilities import BoundedCurvature
+from torchmtl.losses._arguments import StoredByFields
 
 
 @dataclass(frozen=True)
-class Huber(Loss):
+class Huber(BoundedCurvature, StoredByFields):
     """ℓ = ½r² up to |r| = δ and δ(|r| − ½δ) beyond, for r = z − y; named `"huber"`.
 
     Args:
@@ -25,7 +26,7 @@ class Huber(Loss):
 
     threshold: float = 1.0
 
-    _max_curvature: ClassVar[float | None] = 1.0
+    max_curvature: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold < math.inf:
@@ -50,7 +51,7 @@ class Huber(Loss):
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         return z - step * ((z - y) / (1 + step)).clamp(-self.threshold, self.threshold)
 
-    def _damping(self, z: Tensor, y: Tensor) -> Tensor:
+    def damping(self, z: Tensor, y: Tensor) -> Tensor:
         # In full, this is the curvature of the quadratic that lies above the loss.
         distance = (z - y).abs()
         return torch.where(distance > self.threshold, self.threshold / distance, 0)

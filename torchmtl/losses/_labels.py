@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -17,6 +19,12 @@ class Labels:
         task: Each strip's task, `(strips,)`.
         n_tasks: The number of tasks in the whole problem.
         over_ranks: Adds up a tensor over the processes that share the rows.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> y, weights = torch.tensor([[1.0, 5.0]]), torch.tensor([[3.0, 1.0]])
+        >>> mtl.losses.Labels(y, weights, torch.tensor([0]), 1, lambda sums: sums).task_means(y)
+        tensor([2.])
     """
 
     y: Tensor
@@ -40,6 +48,14 @@ class Labels:
         sums = self.task_sums(values)
         totals = self.task_sums(values.new_ones(()).expand_as(values))
         return torch.where(totals > 0, sums / totals, 0)
+
+    def class_shares(self, n_classes: int) -> Tensor:
+        """`(n_tasks, n_classes)`: the share of each class id in a task's weight."""
+        strips = self.weights.new_zeros(len(self.y), n_classes)
+        strips.scatter_add_(1, self.y, self.weights.expand(self.y.shape))
+        sums = strips.new_zeros(self.n_tasks, n_classes).index_add_(0, self.task, strips)
+        sums = self.over_ranks(sums)
+        return divide_or_zero(sums, sums.sum(1, keepdim=True))
 
     def per_strip(self, per_task: Tensor) -> Tensor:
         """One value for each task, shaped to broadcast to `y`."""

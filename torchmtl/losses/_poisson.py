@@ -6,12 +6,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmtl.losses._base import Loss
+from torchmtl.losses._abilities import FitsConstant, LeastAtInfinity
+from torchmtl.losses._arguments import StoredByFields
 from torchmtl.losses._labels import Labels
 
 
 @dataclass(frozen=True)
-class Poisson(Loss):
+class Poisson(LeastAtInfinity, FitsConstant, StoredByFields):
     """ℓ(z, y) = e^z − yz, named `"poisson"`. The score is the log of the expected count.
 
     Examples:
@@ -21,7 +22,6 @@ class Poisson(Loss):
     """
 
     labels: ClassVar[str] = "non-negative numbers"
-    _least_at_infinity: ClassVar[bool] = True
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return z.exp() - y * z
@@ -45,10 +45,10 @@ class Poisson(Loss):
     def fits(self, y: Tensor) -> Tensor:
         return (y >= 0) & y.isfinite()
 
-    def _one_kind(self, labels: Labels) -> Tensor:
+    def one_kind(self, labels: Labels) -> Tensor:
         return labels.task_sums(labels.y) == 0
 
-    def _best_constant(self, labels: Labels) -> Tensor:
+    def best_constant(self, labels: Labels) -> Tensor:
         return labels.task_means(labels.y).clamp_min(torch.finfo(labels.y.dtype).eps).log()
 
 

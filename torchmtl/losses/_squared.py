@@ -6,12 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmtl.losses._base import Loss
-from torchmtl.losses._labels import Labels
+from torchmtl.losses._abilities import BoundedCurvature, OfResidualNorm
+from torchmtl.losses._arguments import StoredByFields
 
 
 @dataclass(frozen=True)
-class Squared(Loss):
+class Squared(OfResidualNorm, BoundedCurvature, StoredByFields):
     """ℓ(z, y) = ½(z − y)², named `"squared"`.
 
     Examples:
@@ -20,9 +20,7 @@ class Squared(Loss):
         tensor([2.])
     """
 
-    _quadratic: ClassVar[bool] = True
-    _max_curvature: ClassVar[float | None] = 1.0
-    _of_residual_norm: ClassVar[bool] = True
+    max_curvature: ClassVar[float] = 1.0
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).square().mul_(0.5)
@@ -38,6 +36,3 @@ class Squared(Loss):
 
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         return (z + step * y) / (1 + step)
-
-    def _best_constant(self, labels: Labels) -> Tensor:
-        return labels.task_means(labels.y)

@@ -9,7 +9,14 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchmtl._numerics import precise_dtype
-from torchmtl.data import list_some, locate_tasks, read_numbers
+from torchmtl.data import (
+    check_ignore_index,
+    check_weights,
+    list_some,
+    locate_tasks,
+    read_numbers,
+    weigh_labels,
+)
 
 
 class TaskMetric(Metric):
@@ -17,12 +24,16 @@ class TaskMetric(Metric):
 
     is_differentiable = False
     full_state_update = False
+    ignore_index: float | None = None
 
-    def __init__(self, tasks: int | Iterable[Hashable], **options: Any) -> None:
+    def __init__(
+        self, tasks: int | Iterable[Hashable], *, ignore_index: float | None = None, **options: Any
+    ) -> None:
         super().__init__(**options)
         self.tasks = _read_tasks(tasks)
+        self.ignore_index = check_ignore_index(ignore_index)
 
-    def update(self, preds: Any, target: Any, task: Any = None) -> None:
+    def update(self, preds: Any, target: Any, task: Any = None, sample_weight: Any = None) -> None:
         """Add a batch.
 
         Args:
@@ -30,6 +41,7 @@ class TaskMetric(Metric):
                 one task, it may be `(...)`.
             target: In the shape of `preds`. NaN is a missing label.
             task: Each row's task, as an id or a name.
+            sample_weight: One for each row or for each label. A weight of k acts as k copies.
         """
         preds, target = self._read(preds, "preds"), self._read(target, "target")
         if preds.shape != target.shape:
@@ -48,10 +60,17 @@ class TaskMetric(Metric):
                 f"target has the shape {tuple(target.shape)}, but there are {count} tasks; give "
                 f"the shape (rows, {count}), or each row's task as task=."
             )
-        labelled = ~target.isnan()
-        self._add(preds[labelled], target[labelled], position[labelled])
+        if sample_weight is not None:
+            columns = task is None and target.ndim > 1
+            given = self._read(sample_weight, "sample_weight")
+            sample_weight = check_weights(
+                given, "sample_weight", target, columns=columns, wait=True
+            )
+        target, weights = weigh_labels(target, sample_weight, self.ignore_index)
+        counts = ~target.isnan()
+        self._add(preds[counts], target[counts], position[counts], weights[counts])
 
-    def _add(self, preds: Tensor, target: Tensor, task: Tensor) -> None:
+    def _add(self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor) -> None:
         raise NotImplementedError
 
     def _read(self, values: Any, name: str) -> Tensor:

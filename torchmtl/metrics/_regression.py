@@ -26,9 +26,9 @@ class _RelativeError(TaskMetric):
         self.moments = self.moments.to(precise_dtype(self.moments.device))
         super().sync(*args, **kwargs)
 
-    def _add(self, preds: Tensor, target: Tensor, task: Tensor) -> None:
+    def _add(self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor) -> None:
         def total(values: Tensor) -> Tensor:
-            return values.new_zeros(len(self.tasks)).index_add_(0, task, values)
+            return values.new_zeros(len(self.tasks)).index_add_(0, task, weights * values)
 
         count = total(torch.ones_like(target))
         mean = divide_or_zero(total(target), count)
@@ -48,7 +48,7 @@ class NMSE(_RelativeError):
     Args:
         tasks: The number of tasks, or their names.
         pooled: Whether to divide the mean squared error by the variance of all labels instead.
-        **options: Those of `torchmetrics.Metric`.
+        **options: `ignore_index`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch
@@ -79,7 +79,7 @@ class AMSE(_RelativeError):
 
     Args:
         tasks: The number of tasks, or their names.
-        **options: Those of `torchmetrics.Metric`.
+        **options: `ignore_index`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch

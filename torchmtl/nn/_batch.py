@@ -1,124 +1,142 @@
 """A batch's losses, summed for each task, with its labels checked."""
 
+import hashlib
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl.data import check_ids, check_tensor, distinct_tasks, locate_tasks, should_raise
-from torchmtl.losses import BinaryLoss, Loss
-from torchmtl.nn._shapes import read_columns, read_rows
-from torchmtl.nn._task_losses import (
-    Losses,
-    with_classes,
+from torchmtl._constants import constant
+from torchmtl._opting import able
+from torchmtl.data import (
+    Labelled,
+    check_ids,
+    check_tensor,
+    check_weights,
+    distinct_tasks,
+    locate_tasks,
+    should_raise,
+    weigh_labels,
 )
-from torchmtl.solvers import group_tasks, width
+from torchmtl.losses import BinaryLoss, FoldsWeights, Loss, group_tasks, mixes_codings, width
+from torchmtl.nn._shapes import Columns
+from torchmtl.nn._task_losses import with_classes
 
 
 class Block(NamedTuple):
     """Tasks with one loss: each one's weighted sum of it, and its weighted count of labels."""
 
     loss: Loss
+    tasks: Sequence[int]
     sums: Tensor
     counts: Tensor
     valid: Tensor
 
 
-def shared_row_blocks(losses: Losses, scores: Any, y: Any, sample_weight: Any) -> list[Block]:
-    """The blocks of a batch in which every row has a score for every task."""
-    batch = read_columns(losses, scores, y)
-    z, y, columns, names = batch
-    weights = _read_weights(sample_weight, y, [y.shape[:-1], y.shape])
+def read_labels(
+    y: Tensor, sample_weight: Any, ignore_index: float | None, columns: bool
+) -> Labelled:
+    """A batch's labels and weights. A bad weight becomes NaN where it cannot raise."""
+    if sample_weight is not None:
+        weights = check_tensor(sample_weight, "sample_weight", y, "the scores").to(y.dtype)
+        sample_weight = check_weights(weights, "sample_weight", y, columns=columns, wait=False)
+    return weigh_labels(y, sample_weight, ignore_index)
 
+
+def shared_row_blocks(batch: Columns, labels: Labelled) -> list[Block]:
+    """The blocks of a batch in which every row has a score for every task."""
     blocks = []
-    for loss, tasks in group_tasks(columns):
-        own_z, own_y, own_weights = z, y, weights
-        if len(tasks) < len(columns):
+    for loss, tasks in group_tasks(batch.losses):
+        z, own = batch.z, labels
+        if len(tasks) < len(batch.losses):
             owned = batch.outputs
-            outputs = [output for task in tasks for output in owned[task]]
-            own_z, own_y, own_weights = z[..., outputs], y[..., tasks], weights[..., tasks]
+            z = _take(z, [output for task in tasks for output in owned[task]])
+            own = Labelled(_take(labels.y, tasks), _take(labels.weights, tasks))
         if loss.multiclass:
-            own_z = own_z.unflatten(-1, (len(tasks), -1))
-        values, counts, valid = _terms(loss, own_z, own_y, own_weights)
+            z = z.unflatten(-1, (len(tasks), -1))
+        values, valid = _terms(loss, z, own, None)
         if should_raise(valid):
             for task in tasks:
-                loss.check(y[..., task], f"y for task {names[task]!r}")
-        sums, counts = (part.reshape(-1, len(tasks)).sum(0) for part in (values, counts))
-        blocks.append(Block(loss, sums, counts, valid))
+                loss.check(labels.y[..., task].flatten(), f"y for task {batch.names[task]!r}")
+        sums, counts = (part.reshape(-1, len(tasks)).sum(0) for part in (values, own.weights))
+        blocks.append(Block(loss, tasks, sums, counts, valid))
     return blocks
 
 
-def per_row_blocks(
-    losses: Losses, scores: Any, y: Any, task: Any, sample_weight: Any, by_label: bool
-) -> tuple[list[Block], Sequence[Hashable] | None]:
-    """The blocks of a batch in which each row has one task.
+def known_task_blocks(
+    losses: Sequence[Loss], names: Sequence[Hashable], z: Tensor, labels: Labelled, task: Any
+) -> list[Block]:
+    """The blocks of a batch in which each row has one of these tasks."""
+    index, known = locate_tasks(task, names, labels.y, "y")
+    blocks = []
+    for loss, tasks in group_tasks(losses):
+        own, position = labels, index
+        if len(tasks) < len(losses):
+            members = constant(tuple(tasks), index)
+            position = torch.searchsorted(members, index.contiguous()).clamp(max=len(tasks) - 1)
+            own = weigh_labels(labels.y, labels.weights.masked_fill(members[position] != index, 0))
+        block = _row_block(loss, tasks, z, own, position)
+        blocks.append(block._replace(valid=block.valid & known.all()))
+    return blocks
 
-    Under one loss the tasks are those in the batch. With `by_label`, their labels are returned.
-    """
-    z, y = read_rows(losses, scores, y)
-    weights = _read_weights(sample_weight, y, [y.shape])
-    labels, known = None, None
-    if not isinstance(losses, Loss):
-        names = list(losses) if isinstance(losses, dict) else range(len(losses))
-        index, known = locate_tasks(task, names, y, "y")
-        groups = group_tasks(list(losses.values()) if isinstance(losses, dict) else losses)
-        n_tasks = len(losses)
-    elif by_label or not isinstance(task, Tensor):
-        labels, index = distinct_tasks(task, y, "y")
-        groups, n_tasks = [(losses, [])], len(labels)
+
+def any_task_block(loss: Loss, z: Tensor, labels: Labelled, task: Any) -> tuple[Block, Tensor]:
+    """The block of rows with whatever tasks they have, and an id for each of its sums."""
+    if not isinstance(task, Tensor):
+        names, index = distinct_tasks(task, labels.y, "y")
+        ids = index.new_tensor([_as_id(name) for name in names])
     else:
         # A task's first place in the sorted ids numbers it, with no count of the tasks read back.
-        ids = check_ids(task, y, "y").flatten()
-        index = torch.searchsorted(ids.sort().values, ids)
-        groups, n_tasks = [(losses, [])], len(ids)
-
-    blocks = []
-    for loss, tasks in groups:
-        own_y = y
-        if len(groups) > 1:
-            own_y = y.masked_fill(~torch.isin(index, index.new_tensor(tasks)), torch.nan)
-        values, counts, valid = _row_terms(loss, z, own_y, weights)
-        terms = torch.stack([values.flatten(), counts.flatten()])
-        totals = terms.new_zeros(2, n_tasks).index_add(1, index.flatten(), terms)
-        sums, counts = totals[:, tasks] if len(groups) > 1 else totals
-        valid = valid if known is None else valid & known.all()
-        blocks.append(Block(loss, sums, counts.detach(), valid))
-    return blocks, labels
+        own = check_ids(task, labels.y, "y")
+        ids = own.flatten().sort().values
+        index = torch.searchsorted(ids, own)
+    return _row_block(loss, range(len(ids)), z, labels, index), ids
 
 
-def _terms(loss: Loss, z: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each label's weighted loss and its weight, and whether all labels fit the loss."""
-    missing = y.isnan()
-    fits = loss.fits(y)
+def _as_id(name: Hashable) -> int:
+    """A number for a task's name that is the same in every process."""
+    if isinstance(name, int | float) and name % 1 == 0 and abs(name) < 2**63:
+        return int(name)
+    digest = hashlib.blake2b(repr(name).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+def _take(values: Tensor, columns: list[int]) -> Tensor:
+    return values.index_select(-1, constant(tuple(columns), values, torch.long))
+
+
+def _terms(loss: Loss, z: Tensor, labels: Labelled, task: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each label's weighted loss, and whether all labels fit the loss."""
+    y, weights = labels
+    missing, fits = y.isnan(), loss.fits(y)
     valid = (fits | missing).all()
     if isinstance(loss, BinaryLoss):
-        valid = valid & ~_mixes_codings(y)
-    weights = weights.masked_fill(missing, 0)
+        valid = valid & ~mixes_codings(y.reshape(-1, y.shape[-1])).any()
     # A score without a label may be anything: it must reach neither the value nor the gradient.
-    unused = weights == 0
-    z = z.masked_fill(unused[..., None] if loss.multiclass else unused, 0)
-    values = loss.value(z, loss.encode(y.masked_fill(missing | ~fits, 0)))
-    return values * weights, weights, valid
+    z = z.masked_fill(missing[..., None] if loss.multiclass else missing, 0)
+    y = loss.encode(y.masked_fill(missing | ~fits, 0))
+    if task is not None and (weighted := able(loss, FoldsWeights)) and weighted.n_task_weights:
+        loss, y, factor = weighted.fold(y, task, weights)
+        weights = weights if factor is None else weights * factor
+    return loss.value(z, y) * weights, valid
 
 
-def _mixes_codings(y: Tensor) -> Tensor:
-    """Whether a column has −1 beside 0, where one of them most likely marks a missing label."""
-    columns = y.reshape(-1, y.shape[-1])
-    return ((columns == -1).any(0) & (columns == 0).any(0)).any()
-
-
-def _row_terms(loss: Loss, z: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`_terms` for rows of scores that are padded with −inf to the width of the widest task."""
-    n_outputs = (z != -torch.inf).sum(-1)
+def _row_block(
+    loss: Loss, tasks: Sequence[int], z: Tensor, labels: Labelled, position: Tensor
+) -> Block:
+    """Rows of scores are padded with −inf to the width of the widest task."""
+    y, n_outputs = labels.y, (z != -torch.inf).sum(-1)
     if loss.multiclass:
         as_declared = n_outputs > 1 if width(loss) == 1 else n_outputs == width(loss)
         right_width = as_declared & (y < n_outputs)
+        z = z if width(loss) == 1 else z[..., : width(loss)]
         own_z = z.reshape(-1, 1, z.shape[-1])
-        sized = with_classes(type(loss)(), z.shape[-1], "each row of scores")
+        sized = with_classes(loss, z.shape[-1], "each row of scores")
     else:
         right_width, own_z, sized = n_outputs <= 1, z[..., 0].reshape(-1, 1), loss
-    values, counts, valid = _terms(sized, own_z, y.reshape(-1, 1), weights.reshape(-1, 1))
+    column = Labelled(y.reshape(-1, 1), labels.weights.reshape(-1, 1))
+    values, valid = _terms(sized, own_z, column, position.reshape(-1, 1))
     if should_raise(valid):
         sized.check(y.flatten(), "y")
     right_width = right_width | y.isnan()
@@ -129,25 +147,6 @@ def _row_terms(loss: Loss, z: Tensor, y: Tensor, weights: Tensor) -> tuple[Tenso
             f"outputs; that does not fit {loss!r}. A multi-class task has one output for each "
             "class and any other has one, and the losses must be in the order of the head's tasks."
         )
-    return values, counts, valid & right_width.all()
-
-
-def _read_weights(sample_weight: Any, y: Tensor, shapes: list[torch.Size]) -> Tensor:
-    """A weight for each label. One that is negative or infinite becomes NaN, if it cannot raise."""
-    if sample_weight is None:
-        return torch.ones_like(y)
-    weights = check_tensor(sample_weight, "sample_weight", y, "the scores").to(y.dtype)
-    if weights.shape not in shapes:
-        raise ValueError(
-            f"sample_weight has the shape {tuple(weights.shape)}; give one weight for each row or "
-            f"label, in the shape {' or '.join(str(tuple(shape)) for shape in shapes)}."
-        )
-    valid = (weights >= 0) & weights.isfinite()
-    if should_raise(valid):
-        place = tuple((~valid).nonzero()[0].tolist())
-        raise ValueError(
-            f"sample_weight holds {float(weights[place]):g} at index {place}; "
-            "give finite weights of 0 or more."
-        )
-    weights = weights.masked_fill(~valid, torch.nan)
-    return weights if weights.ndim == y.ndim else weights[..., None].expand_as(y)
+    terms = torch.stack([values.flatten(), column.weights.flatten()])
+    sums, counts = terms.new_zeros(2, len(tasks)).index_add(1, position.flatten(), terms)
+    return Block(loss, tasks, sums, counts.detach(), valid & right_width.all())

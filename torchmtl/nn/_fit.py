@@ -16,7 +16,7 @@ from torchmtl.nn._task_losses import (
     named_columns,
     resolve_losses,
 )
-from torchmtl.solvers import DataTerm, LossChoice
+from torchmtl.solvers import DataTerm, LossChoice, with_task_weight
 
 Tasks = int | Mapping[Any, int]
 
@@ -33,6 +33,9 @@ def read_for_head(
     sample_weight: Any,
     bias: bool,
     process_group: Any,
+    task_weight: Any = None,
+    ignore_index: float | None = None,
+    standardize: bool = False,
 ) -> DataTerm:
     """`DataTerm.read` for a head with these tasks, whichever of them occur in the data."""
     ranks = Ranks(process_group)
@@ -46,7 +49,9 @@ def read_for_head(
             sample_weight = flatten_rows(sample_weight, "sample_weight", rows)
         if not isinstance(tasks, int) and task is None and not is_dict(features):
             y = _in_order(y, tasks)
-    dataset = read_dataset(features, y, task=task, sample_weight=sample_weight, ranks=ranks)
+    dataset = read_dataset(
+        features, y, task=task, sample_weight=sample_weight, ignore_index=ignore_index, ranks=ranks
+    )
 
     with ranks.together():
         if dataset.features.shape[1] != in_features:
@@ -56,7 +61,8 @@ def read_for_head(
             )
         match = _match_columns if dataset.task_index is None else _match_rows
         dataset, columns = match(dataset, tasks, losses)
-    return DataTerm.of(dataset, columns, reduction, bias, ranks)
+    dataset = with_task_weight(dataset, task_weight, ranks)
+    return DataTerm.of(dataset, columns, reduction, bias, ranks, standardize=standardize)
 
 
 def flatten_rows(value: Any, name: str, rows: tuple[int, ...]) -> Any:
@@ -102,9 +108,9 @@ def _match_columns(
                 f"y[{name!r}] has {found} columns, but that task has {tasks[name]} outputs, and "
                 f"under {own[0]!r} it takes {len(own)}. Class ids need loss='cross_entropy'."
             )
-    columns, names = flatten_columns(by_name)
+    columns, names, keys = flatten_columns(by_name)
     columns = counted_columns(columns, dataset.n_tasks, sum(tasks.values()))
-    return replace(dataset, task_names=names), columns
+    return replace(dataset, task_names=names, task_keys=keys), columns
 
 
 def _match_rows(dataset: Dataset, tasks: Tasks, losses: Losses) -> tuple[Dataset, tuple[Loss, ...]]:

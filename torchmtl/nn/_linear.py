@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchmtl._constants import constant
 from torchmtl._sharding import scatter
 from torchmtl.data import locate_tasks, spoil
 from torchmtl.nn._fit import read_for_head
@@ -188,6 +189,9 @@ class MultiTaskLinear(nn.Module):
         callback: Callable[[Solution], object] | None = None,
         progress: bool | None = None,
         process_group: Any = None,
+        task_weight: Any = None,
+        ignore_index: float | None = None,
+        standardize: bool = False,
     ) -> Solution:
         """Solve for the head exactly on frozen features, and write the result into it.
 
@@ -213,6 +217,9 @@ class MultiTaskLinear(nn.Module):
             sample_weight=sample_weight,
             bias=self.bias is not None,
             process_group=process_group,
+            task_weight=task_weight,
+            ignore_index=ignore_index,
+            standardize=standardize,
         )
         solution = run(
             term,
@@ -250,7 +257,7 @@ class MultiTaskLinear(nn.Module):
         position, known = locate_tasks(task, names, x[..., 0], "x")
         if isinstance(tasks, int) or len(tasks) == self.out_features:
             return spoil(self._scores_at(x, position[..., None]).squeeze(-1), known)
-        widths = position.new_tensor(list(tasks.values()))
+        widths = constant(tuple(tasks.values()), position)
         start, width = (widths.cumsum(0) - widths)[position, None], widths[position, None]
         offset = torch.arange(max(tasks.values()), device=x.device)
         scores = self._scores_at(x, start + offset.minimum(width - 1))

@@ -1,6 +1,6 @@
 """The loss that `solve` minimises, for a training loop."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,21 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchmtl.data import Ranks, spoil
-from torchmtl.losses import Loss, check_reduction, task_factors
-from torchmtl.nn._batch import per_row_blocks, shared_row_blocks
+from torchmtl._constants import constant
+from torchmtl.data import Ranks, check_ignore_index, spoil
+from torchmtl.losses import (
+    Loss,
+    TaskWeight,
+    check_reduction,
+    n_task_weights,
+    read_task_weight,
+    task_factors,
+    weight_of_each,
+)
+from torchmtl.nn._batch import any_task_block, known_task_blocks, read_labels, shared_row_blocks
 from torchmtl.nn._joined import JoinedGradient
-from torchmtl.nn._task_losses import resolve_losses
+from torchmtl.nn._shapes import read_columns, read_rows
+from torchmtl.nn._task_losses import one_for_each, resolve_losses
 from torchmtl.solvers import LossChoice
 
 
@@ -32,6 +42,9 @@ class MultiTaskLoss(nn.Module):
             ranks, once `torch.distributed` is set up. The averaged gradient is then that of the
             joined batch, however the labels are spread. The value stays that of the rank's own
             batch, and the ranks talk in `backward` only. Give None if they do not all call it.
+        task_weight: A factor on each task's term, under every reduction: a sequence, or a dict by
+            name, in the order of the head's tasks.
+        ignore_index: A label value, such as −100, that is missing as NaN is.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -42,17 +55,25 @@ class MultiTaskLoss(nn.Module):
         tensor(2.5000)
     """
 
+    # A loss that version 1.0 pickled has neither.
+    task_weight: TaskWeight | None = None
+    ignore_index: float | None = None
+
     def __init__(
         self,
         loss: LossChoice = "squared",
         reduction: str = "task_mean",
         *,
         process_group: Any = "auto",
+        task_weight: Any = None,
+        ignore_index: float | None = None,
     ) -> None:
         super().__init__()
         check_reduction(reduction)
         self.loss, self.reduction = resolve_losses(loss), reduction
         self.process_group = process_group
+        self.task_weight = read_task_weight(task_weight)
+        self.ignore_index = check_ignore_index(ignore_index)
         self._ranks()
 
     def forward(
@@ -69,26 +90,53 @@ class MultiTaskLoss(nn.Module):
                 result of `head(x, task=task)`.
             y: `(..., n_tasks)`, or a dict beside a dict of scores; `(...)` for one task or with
                 `task`. A cross-entropy task has one column of class ids.
-            task: `(...)`, each row's task. With a list or dict of losses, these are in the order
-                of the head's tasks.
-            sample_weight: One for each row or for each label. A weight of k acts as k copies.
+            task: `(...)`, each row's task. Lists and dicts of losses or of weights are then in the
+                order of the head's tasks.
+            sample_weight: One for each row or for each label. A weight of k acts as k copies
+                in this batch, so a mean divides by the batch's own weights. To balance classes,
+                use the loss's `pos_weight` or `class_weight`.
         """
-        ranks, labels = self._ranks(), None
-        joined = ranks.distributed and torch.is_grad_enabled()
+        ids, keys = None, None
         if task is None:
-            blocks = shared_row_blocks(self.loss, scores, y, sample_weight)
+            batch = read_columns(self.loss, scores, y)
+            labels = read_labels(batch.y, sample_weight, self.ignore_index, columns=True)
+            blocks, names, keys = shared_row_blocks(batch, labels), batch.names, batch.keys
         else:
-            blocks, labels = per_row_blocks(self.loss, scores, y, task, sample_weight, joined)
-        losses, sums, counts, valid = zip(*blocks, strict=True)
-        total = partial(_total, losses, [len(part) for part in sums], self.reduction)
-        if joined:
-            value = JoinedGradient.apply(torch.cat(sums), torch.cat(counts), total, ranks, labels)
+            z, y = read_rows(self.loss, scores, y)
+            labels = read_labels(y, sample_weight, self.ignore_index, columns=False)
+            names = self._known_tasks()
+            if names or not isinstance(self.loss, Loss):
+                blocks = known_task_blocks(one_for_each(self.loss, names), names, z, labels, task)
+            else:
+                block, ids = any_task_block(self.loss, z, labels, task)
+                blocks = [block]
+        sums, counts = torch.cat([b.sums for b in blocks]), torch.cat([b.counts for b in blocks])
+        emphasis = None
+        if self.task_weight is not None:
+            each = weight_of_each(self.task_weight, names, keys)
+            emphasis = constant(tuple(each[t] for block in blocks for t in block.tasks), sums)
+        sizes = [len(block.sums) for block in blocks]
+        total = partial(_total, [block.loss for block in blocks], sizes, self.reduction, emphasis)
+        if (ranks := self._ranks()).distributed and torch.is_grad_enabled():
+            value = JoinedGradient.apply(sums, counts, total, ranks, ids)
         else:
-            value = total(torch.cat(sums), torch.cat(counts))
-        return spoil(value, torch.stack(valid).all())
+            value = total(sums, counts)
+        return spoil(value, torch.stack([block.valid for block in blocks]).all())
 
     def extra_repr(self) -> str:
-        return f"loss={self.loss!r}, reduction={self.reduction!r}"
+        given = {"task_weight": self.task_weight, "ignore_index": self.ignore_index}
+        rest = "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
+        return f"loss={self.loss!r}, reduction={self.reduction!r}{rest}"
+
+    def _known_tasks(self) -> Sequence[Hashable]:
+        """The tasks, as far as the arguments tell them: by name, by position, or none."""
+        for given in (self.loss, self.task_weight):
+            if isinstance(given, dict):
+                return list(given)
+        if isinstance(self.loss, Loss):
+            return range(len(self.task_weight or ()) or n_task_weights(self.loss) or 0)
+        assert isinstance(self.loss, tuple)
+        return range(len(self.loss))
 
     def _ranks(self) -> Ranks:
         if self.process_group != "auto":
@@ -97,9 +145,15 @@ class MultiTaskLoss(nn.Module):
 
 
 def _total(
-    losses: tuple[Loss, ...], sizes: list[int], reduction: str, sums: Tensor, counts: Tensor
+    losses: list[Loss],
+    sizes: list[int],
+    reduction: str,
+    emphasis: Tensor | None,
+    sums: Tensor,
+    counts: Tensor,
 ) -> Tensor:
     """The loss from each task's sum and count. `sizes` says how many tasks each loss has."""
     weighted = sums * task_factors(counts, reduction)
     parts = weighted.split(sizes) if len(losses) > 1 else [weighted]
-    return torch.cat([loss.pool(part) for loss, part in zip(losses, parts, strict=True)]).sum()
+    terms = torch.cat([loss.pool(part) for loss, part in zip(losses, parts, strict=True)])
+    return (terms if emphasis is None else terms * emphasis).sum()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import check_tensor
-from torchmtl.losses import Loss
+from torchmtl.losses import Loss, width
 from torchmtl.nn._task_losses import (
     Losses,
     check_keys,
@@ -16,16 +16,19 @@ from torchmtl.nn._task_losses import (
     flatten_columns,
     named_columns,
 )
-from torchmtl.solvers import width
 
 
 class Columns(NamedTuple):
-    """Scores `(..., n_outputs)`, labels `(..., n_columns)`, and each column's loss and name."""
+    """Scores `(..., n_outputs)`, labels `(..., n_columns)`, and each column's loss and name.
+
+    `keys` names the entry of a dict of scores that each column is from.
+    """
 
     z: Tensor
     y: Tensor
     losses: tuple[Loss, ...]
     names: Sequence[Hashable]
+    keys: Sequence[Hashable] | None = None
 
     @property
     def outputs(self) -> list[range]:
@@ -62,14 +65,14 @@ def _read_named(losses: Losses, scores: Mapping[Hashable, Any], y: Any) -> Colum
             )
     by_name = named_columns(losses, {name: z.shape[-1] for name, z in outputs.items()})
     z = torch.cat([_widen(entry, entry) for entry in outputs.values()], -1)
-    columns, names = flatten_columns(by_name)
+    columns, names, keys = flatten_columns(by_name)
     if not isinstance(y, Mapping):
-        return Columns(z, _as_columns(y, z, "", len(columns)), columns, names)
+        return Columns(z, _as_columns(y, z, "", len(columns)), columns, names, keys)
     check_keys(y, "y", list(outputs))
     labels = [
         _as_columns(y[name], scores[name], f"[{name!r}]", len(own)) for name, own in by_name.items()
     ]
-    return Columns(z, torch.cat(labels, -1), columns, names)
+    return Columns(z, torch.cat(labels, -1), columns, names, keys)
 
 
 def _as_columns(y: Any, z: Tensor, key: str, n_columns: int | None) -> Tensor:

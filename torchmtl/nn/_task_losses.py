@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchmtl.data import list_some
-from torchmtl.losses import CrossEntropy, Loss, resolve_loss
-from torchmtl.solvers import width
+from torchmtl.losses import CrossEntropy, Loss, resolve_loss, width
 
 Losses = Loss | tuple[Loss, ...] | dict[Hashable, Loss]
 
@@ -58,14 +57,15 @@ def named_columns(losses: Losses, widths: Mapping[Any, int]) -> dict[Hashable, t
 
 def flatten_columns(
     by_name: Mapping[Hashable, tuple[Loss, ...]],
-) -> tuple[tuple[Loss, ...], tuple[Hashable, ...]]:
-    """The loss of each column, and its name as `solve` gives it."""
+) -> tuple[tuple[Loss, ...], tuple[Hashable, ...], tuple[Hashable, ...]]:
+    """The loss of each column, its name as `solve` gives it, and the name of its task."""
     names = tuple(
         name if len(own) == 1 else f"{name}[{column}]"
         for name, own in by_name.items()
         for column in range(len(own))
     )
-    return tuple(loss for own in by_name.values() for loss in own), names
+    keys = tuple(name for name, own in by_name.items() for _ in own)
+    return tuple(loss for own in by_name.values() for loss in own), names, keys
 
 
 def counted_columns(losses: Losses, n_columns: int, n_outputs: int) -> tuple[Loss, ...]:
@@ -98,4 +98,4 @@ def with_classes(loss: Loss, n_outputs: int, task: str) -> Loss:
             f"{loss!r} needs one output for each of {loss.n_classes or 'two or more'} classes, "
             f"but {task} has {max(n_outputs, 0)}. With one output and two classes, use 'logistic'."
         )
-    return replace(loss, n_classes=n_outputs)
+    return loss if loss.n_classes else replace(loss, n_classes=n_outputs)

@@ -30,8 +30,7 @@ from torchmtl.solvers._objective import (
     DataTerm as DataTerm,
     LossChoice as LossChoice,
     Penalty as Penalty,
-    group_tasks as group_tasks,
-    width as width,
+    with_task_weight as with_task_weight,
 )
 from torchmtl.solvers._problem import Problem as Problem
 from torchmtl.solvers._progress import solve_counter as solve_counter

@@ -23,12 +23,12 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
             "scale.",
             DataWarning,
         )
-    if not any(block.loss._least_at_infinity for block in term.loss.blocks):
+    if not any(block.least_at_infinity for block in term.loss.blocks):
         return
 
     one_kind = torch.zeros_like(unlabelled)
     for block in term.loss.blocks:
-        if (found := block.loss._one_kind(block.labels)) is not None:
+        if (found := block.one_kind()) is not None:
             one_kind[block.tasks] = found[block.tasks]
     if (one_kind := one_kind & ~unlabelled).any():
         warn(

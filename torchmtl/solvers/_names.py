@@ -88,8 +88,8 @@ def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
 
 
 def _check_distributed(problem: Problem) -> None:
-    losses = [block.loss for block in problem.term.loss.blocks]
-    refused = [repr(loss) for loss in losses if not (loss.smooth or loss._of_residual_norm)]
+    blocks = problem.term.loss.blocks
+    refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.of_residual_norm)]
     if not problem.penalty.convex:
         refused.append("a regularizer that is not convex")
     if refused:

@@ -29,10 +29,13 @@ def solve(
     callback: Callable[[Solution], object] | None = None,
     progress: bool | None = None,
     process_group: Any = None,
+    task_weight: Any = None,
+    ignore_index: float | None = None,
+    standardize: bool = False,
 ) -> Solution:
     """Minimise Σ_t Σ_i c_it·ℓ(z_it, y_it) + R(W) over W and b, where z = XWᵀ + b.
 
-    The bias is never penalised, nothing is standardised, and the inputs are not modified.
+    The bias is never penalised, and the inputs are not modified.
 
     Args:
         X: `(n, n_features)`: a tensor, an array or a DataFrame, dense or sparse. Or a list with
@@ -56,6 +59,11 @@ def solve(
         progress: Whether to show a progress bar. By default a long solve shows one on a terminal.
         process_group: A `torch.distributed` group over which the rows are sharded. Every rank
             calls `solve` with its own rows and gets the same solution.
+        task_weight: A factor on each task's term, under every reduction: a sequence, or a dict by
+            name.
+        ignore_index: A label value, such as −100, that is missing as NaN is.
+        standardize: Whether the penalty applies to features of unit variance. The weight comes back
+            in the units of X.
 
     Returns:
         The solution, on X's device and in its floating dtype.
@@ -81,6 +89,9 @@ def solve(
         sample_weight=sample_weight,
         bias=bias,
         process_group=process_group,
+        task_weight=task_weight,
+        ignore_index=ignore_index,
+        standardize=standardize,
     )
     return run(
         term,

@@ -1,24 +1,25 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
+from torchmtl.solvers._objective._block import Block
 from torchmtl.solvers._objective._compression import compressed
 from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
-from torchmtl.solvers._objective._task_losses import LossChoice, group_tasks, name_tasks, width
+from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
 from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, slope_units
 
 __all__ = [
     "DEFAULT_TOL",
+    "Block",
     "DataTerm",
     "Iterate",
     "LossChoice",
     "Penalty",
     "Unpenalized",
     "compressed",
-    "group_tasks",
     "name_tasks",
     "ranks_agree",
     "slope_units",
     "stack",
-    "width",
+    "with_task_weight",
 ]

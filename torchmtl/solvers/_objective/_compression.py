@@ -29,7 +29,7 @@ def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     if not (
         isinstance(design, SharedDesign)
         and len(loss.blocks) == design.n_grams(loss.weights) == 1
-        and loss.blocks[0].loss._of_residual_norm
+        and loss.blocks[0].of_residual_norm
         and rows >= max(3 * size, 500)
         and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
         and 5 * loss.weights.element_size() * size**2 <= memory_limit

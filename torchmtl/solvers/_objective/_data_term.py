@@ -14,11 +14,17 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dataset, standardized
-from torchmtl.losses import Loss, check_reduction, task_factors
+from torchmtl.losses import Loss, check_reduction, width
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._strip_loss import StripLoss
-from torchmtl.solvers._objective._task_losses import LossChoice, task_losses, width
+from torchmtl.solvers._objective._task_losses import (
+    LossChoice,
+    check_codings,
+    in_full,
+    task_losses,
+    with_task_weight,
+)
 from torchmtl.solvers._objective._weighting import weigh
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
@@ -44,8 +50,7 @@ class DataTerm:
         self.design = standardized(layout.design, dataset) if standardize else layout.design
         self.ranks = self.design.ranks
         self.widths = tuple(map(width, losses))
-        self.loss, self.label_counts = weigh(dataset, layout, losses, reduction)
-        self.task_weights = self.label_counts * task_factors(self.label_counts, reduction)
+        self.loss, self.label_counts, self.task_weights = weigh(dataset, layout, losses, reduction)
         if not self.task_weights.any():
             raise ValueError(
                 "y has no label with a positive weight, so there is nothing to fit. "
@@ -81,6 +86,8 @@ class DataTerm:
         sample_weight: Any = None,
         bias: bool = True,
         process_group: Any = None,
+        task_weight: Any = None,
+        ignore_index: float | None = None,
         standardize: bool = False,
     ) -> DataTerm:
         """Check the user's data and lay them out."""
@@ -89,7 +96,10 @@ class DataTerm:
             check_reduction(reduction)
             if not isinstance(bias, int | np.bool_):
                 raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
-        dataset = read_dataset(X, y, task=task, sample_weight=sample_weight, ranks=ranks)
+        dataset = read_dataset(
+            X, y, task=task, sample_weight=sample_weight, ignore_index=ignore_index, ranks=ranks
+        )
+        dataset = with_task_weight(dataset, task_weight, ranks)
         return cls.of(dataset, loss, reduction, bias, ranks, standardize=standardize)
 
     @classmethod
@@ -106,10 +116,12 @@ class DataTerm:
         """The term of data that have been read."""
         with solving(dataset.features.device):
             losses = task_losses(dataset, loss, ranks)
-            settings = (losses, reduction, bool(bias), standardize)
+            settings = (in_full(losses), reduction, bool(bias), standardize)
             ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
             if not isinstance(standardize, int | np.bool_):
                 raise TypeError(f"standardize is {standardize!r}; give True or False.")
+            ranks_agree(ranks, "task_weight", dataset.task_weight)
+            check_codings(dataset, losses, ranks)
             layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)
             return cls(dataset, layout, losses, reduction, bool(standardize))
 

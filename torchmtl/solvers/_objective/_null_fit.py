@@ -67,7 +67,7 @@ def fit_null(
         task = torch.repeat_interleave(task.new_tensor(widths))
     if design.center is not None:
         for block in loss.blocks:
-            best = block.loss._best_constant(block.labels)
+            best = block.best_constant()
             if len(loss.blocks) == 1:
                 bias = best.flatten()
             else:
@@ -81,7 +81,7 @@ def fit_null(
     )
     weights = torch.zeros_like(values).index_copy_(0, task, design.output_sums(loss.weights))
     # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
-    sizes = values.abs() + weights * any(block.loss._least_at_infinity for block in loss.blocks)
+    sizes = values.abs() + weights * any(block.least_at_infinity for block in loss.blocks)
     roundings = (rounded - values).abs() + RESOLUTION * torch.finfo(bias.dtype).eps * sizes
 
     classifies = loss.classifies(design.constant_scores(bias))

@@ -2,12 +2,23 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmtl._opting import able
+from torchmtl._storable import Storable
 from torchmtl.data import Dataset, Ranks
-from torchmtl.losses import CrossEntropy, Loss, resolve_loss
+from torchmtl.losses import (
+    BinaryLoss,
+    CrossEntropy,
+    Loss,
+    group_tasks,
+    read_task_weight,
+    resolve_loss,
+    weight_of_each,
+)
 
 LossChoice = str | Loss | Sequence[str | Loss] | Mapping[Hashable, str | Loss]
 
@@ -29,23 +40,32 @@ def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Los
     )
 
 
-def width(loss: Loss) -> int:
-    """How many rows of the weight a task with this loss owns."""
-    return loss.n_classes or 1 if isinstance(loss, CrossEntropy) else 1
+def with_task_weight(dataset: Dataset, task_weight: Any, ranks: Ranks) -> Dataset:
+    """The data with the user's `task_weight`, once its tasks are in their final order."""
+    with ranks.together():
+        if (weights := read_task_weight(task_weight)) is None:
+            return dataset
+        keys = dataset.task_keys if dataset.task_index is None else None
+        names = dataset.task_names or range(dataset.n_tasks)
+        return replace(dataset, task_weight=weight_of_each(weights, names, keys))
 
 
-def group_tasks(losses: Sequence[Loss]) -> list[tuple[Loss, list[int]]]:
-    """Each distinct loss with its tasks. A user's loss need not be hashable."""
-    groups: list[tuple[Loss, list[int]]] = []
-    for task, loss in enumerate(losses):
-        # torch.compile can trace this search, and not list.index.
-        for known, tasks in groups:
-            if known is loss or (type(known) is type(loss) and known == loss):
-                tasks.append(task)
-                break
-        else:
-            groups.append((loss, [task]))
-    return groups
+def in_full(losses: tuple[Loss, ...]) -> list[object]:
+    """The losses for a comparison by text. Their own repr cuts a long list of weights short."""
+    return [
+        (loss, tasks, own.arguments() if (own := able(loss, Storable)) else None)
+        for loss, tasks in group_tasks(losses)
+    ]
+
+
+def check_codings(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) -> None:
+    """Refuse a −1 on one rank beside a 0 on another, as on one rank."""
+    for loss, tasks in group_tasks(losses) if ranks.distributed else ():
+        if isinstance(loss, BinaryLoss):
+            y = _own_labels(dataset, tasks)
+            found = torch.stack([(y == -1).any(0), ((y >= 0) & (y < 1)).any(0)]).reshape(2, -1)
+            present = ranks.max(found.to(y.dtype)) > 0
+            loss.check(torch.where(present, y.new_tensor([[-1], [0]]), 1), "y, over all ranks,")
 
 
 def name_tasks(dataset: Dataset, chosen: Tensor) -> str:
@@ -79,16 +99,23 @@ def _one_for_each_task(dataset: Dataset, choice: LossChoice) -> tuple[Loss, ...]
 def _check_labels(dataset: Dataset, loss: Loss, tasks: list[int]) -> None:
     if type(loss).fits is Loss.fits and type(loss).check is Loss.check:
         return  # any finite number will do, and reading the data has seen to that
-    y, task = dataset.targets, dataset.task_index
-    if len(tasks) < dataset.n_tasks:
-        own = torch.zeros(dataset.n_tasks, dtype=torch.bool, device=y.device)
-        own[tasks] = True
-        y = y.masked_fill(~(own if task is None else own[task]), torch.nan)
-    loss.check(y, "y")
+    loss.check(_own_labels(dataset, tasks), "y")
+
+
+def _own_labels(dataset: Dataset, tasks: list[int]) -> Tensor:
+    """The labels that count, with NaN for those of other tasks."""
+    y = dataset.counted_targets()
+    if len(tasks) == dataset.n_tasks:
+        return y
+    own = torch.zeros(dataset.n_tasks, dtype=torch.bool, device=y.device)
+    own[tasks] = True
+    return y.masked_fill(
+        ~(own if dataset.task_index is None else own[dataset.task_index]), torch.nan
+    )
 
 
 def _largest_labels(dataset: Dataset) -> Tensor:
-    y, task = dataset.targets.nan_to_num(0), dataset.task_index
+    y, task = dataset.counted_targets().nan_to_num(0), dataset.task_index
     if task is None:
         task = torch.arange(dataset.n_tasks, device=y.device).expand_as(y)
     return y.new_zeros(dataset.n_tasks).scatter_reduce_(0, task.flatten(), y.flatten(), "amax")

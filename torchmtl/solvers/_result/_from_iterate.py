@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmtl.losses import Probabilistic
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._objective import DataTerm, Iterate
@@ -70,6 +71,7 @@ def to_solution(
         task_names=dataset.task_names,
         feature_names=dataset.feature_names,
         widths=term.widths,
+        probabilistic=tuple(isinstance(loss, Probabilistic) for loss in term.losses),
         noise=None if noise is None else noise.to(dtype),
         path=path,
         feature_scale=None if scale is None else scale.to(dtype),
@@ -79,7 +81,7 @@ def to_solution(
 
 
 def _noise(term: DataTerm, scores: Tensor) -> Tensor | None:
-    blocks = [block for block in term.loss.blocks if block.loss._estimates_noise]
+    blocks = [block for block in term.loss.blocks if block.pooled and block.of_residual_norm]
     if not blocks:
         return None
     tasks = torch.cat([block.tasks for block in blocks])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._result._predict import predict
+from torchmtl.solvers._result._probabilities import predict_proba
 from torchmtl.solvers._result._readouts import Factors, factorize
 
 
@@ -47,6 +48,7 @@ class Solution:
         task_names: The tasks' labels, where the data had any.
         feature_names: The columns of X, where it was a DataFrame.
         widths: How many rows of the weight each task owns.
+        probabilistic: For each task, whether its scores are logits.
         noise: With the calibrated loss, each task's root mean square residual (NaN for a task
             with another loss).
         path: With `"foba"`, `path[k]` is the best model with k features that it met.
@@ -77,6 +79,7 @@ class Solution:
     noise: Tensor | None = None
     path: tuple[Solution, ...] = ()
     feature_scale: Tensor | None = None
+    probabilistic: tuple[bool, ...] = ()
     _flat: bool = False
     _shares: tuple[Tensor, ...] | None = None
 
@@ -167,6 +170,20 @@ class Solution:
             With `task` and multi-class tasks it is `(n, most classes)`, padded with −inf.
         """
         return predict(self, X, task)
+
+    def predict_proba(self, X: Any, task: Any = None) -> Any:
+        """The probabilities of the labels, in the shape of `predict`'s scores.
+
+        A logistic task has the sigmoid of its score, and a cross-entropy task the softmax over its
+        classes. Any other has NaN. `pos_weight` and `class_weight` multiply the odds.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> fit = mtl.solve(torch.zeros(4, 1), torch.tensor([0, 0, 0, 1]), loss="logistic")
+            >>> fit.predict_proba(torch.zeros(1, 1))
+            tensor([0.2500])
+        """
+        return predict_proba(self, X, task)
 
     def __repr__(self) -> str:
         gap = "None" if self.gap is None else f"{self.gap:.1e}"

@@ -1,0 +1,43 @@
+"""How tasks share losses."""
+
+from collections.abc import Sequence
+
+from torchmtl._opting import able
+from torchmtl.losses._abilities import CouplesScores, FoldsWeights
+from torchmtl.losses._base import Loss
+
+
+def width(loss: Loss) -> int:
+    """How many rows of the weight a task with this loss owns."""
+    return loss.n_classes or 1 if isinstance(loss, CouplesScores) else 1
+
+
+def n_task_weights(loss: Loss) -> int | None:
+    """How many tasks the loss has weights for; None if it treats all alike."""
+    weighted = able(loss, FoldsWeights)
+    return None if weighted is None else weighted.n_task_weights
+
+
+def group_tasks(losses: Sequence[Loss]) -> list[tuple[Loss, list[int]]]:
+    """Each distinct loss with its tasks. A user's loss need not be hashable.
+
+    A loss with a weight for each task has just as many tasks, and the next equal one starts anew.
+    """
+    groups: list[tuple[Loss, list[int]]] = []
+    for task, loss in enumerate(losses):
+        # torch.compile can trace this search, and not list.index.
+        for known, tasks in groups:
+            if known is loss or (
+                type(known) is type(loss) and known == loss and len(tasks) != n_task_weights(loss)
+            ):
+                tasks.append(task)
+                break
+        else:
+            groups.append((loss, [task]))
+    for loss, tasks in groups:
+        if (count := n_task_weights(loss)) not in (None, len(tasks)):
+            raise ValueError(
+                f"{loss!r} has {count} weights, but {len(tasks)} of the tasks have this loss. "
+                "Give one number, or one for each of them."
+            )
+    return groups

@@ -1,0 +1,136 @@
+"""The tasks that have one loss, and what a solver does where the loss lacks an ability."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmtl._opting import able
+from torchmtl.losses import (
+    BinaryLoss,
+    BoundedCurvature,
+    CouplesScores,
+    FitsConstant,
+    Labels,
+    LeastAtInfinity,
+    Loss,
+    OfResidualNorm,
+    PoolsLabels,
+    bisect,
+    width,
+)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The tasks that have one loss. `strips` are their score strips; None stands for all.
+
+    The loss has no weights of its own: they are in the labels'. Scores `z` and slopes `u` are in
+    the shape that `take` gives them.
+    """
+
+    loss: Loss
+    labels: Labels
+    tasks: Tensor
+    strips: Tensor | None
+
+    def take(self, strips: Tensor) -> Tensor:
+        """This block's share of some strips, in the shape that its loss takes."""
+        own = strips if self.strips is None else strips[self.strips]
+        return own.unflatten(0, (-1, width(self.loss))).mT if self.loss.multiclass else own
+
+    def as_strips(self, values: Tensor) -> Tensor:
+        return values.mT.flatten(0, 1) if self.loss.multiclass else values
+
+    @property
+    def of_residual_norm(self) -> bool:
+        return isinstance(self.loss, OfResidualNorm)
+
+    @property
+    def pooled(self) -> bool:
+        return isinstance(self.loss, PoolsLabels)
+
+    @property
+    def least_at_infinity(self) -> bool:
+        return isinstance(self.loss, LeastAtInfinity)
+
+    @property
+    def classifies(self) -> bool:
+        return isinstance(self.loss, BinaryLoss | CouplesScores)
+
+    @property
+    def max_curvature(self) -> float | None:
+        bounded = able(self.loss, BoundedCurvature)
+        return None if bounded is None else bounded.max_curvature
+
+    def task_values(self, z: Tensor) -> Tensor:
+        return self.loss.pool(self.labels.task_sums(self.loss.value(z, self.labels.y)))
+
+    def slopes(self, z: Tensor) -> Tensor:
+        if (pooled := able(self.loss, PoolsLabels)) is not None:
+            return pooled.task_slopes(z, self.labels)
+        return self.loss.derivative(z, self.labels.y)
+
+    def curvature(self, z: Tensor, damping: float) -> Tensor:
+        curvature, bounded = (
+            self.loss.curvature(z, self.labels.y),
+            able(self.loss, BoundedCurvature),
+        )
+        extra = None if bounded is None else bounded.damping(z, self.labels.y)
+        return curvature if extra is None else curvature + damping * extra
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        """The prox of the tasks' losses, in the metric of the labels' weights."""
+        if (pooled := able(self.loss, PoolsLabels)) is not None:
+            return pooled.task_prox(z, self.labels, step)
+        return self.loss.prox(z, self.labels.y, step)
+
+    def clip(self, u: Tensor) -> Tensor:
+        """Move slopes into the conjugate's domain."""
+        joint = able(self.loss, CouplesScores) or able(self.loss, PoolsLabels)
+        if joint is not None:
+            return joint.clip_slopes(u, self.labels)
+        lower, upper = self.loss.slope_bounds(self.labels.y)
+        u = u if lower is None else u.clamp(min=lower)
+        return u if upper is None else u.clamp(max=upper)
+
+    def room(self, u: Tensor) -> Tensor | None:
+        """How freely each slope may move: 0 at its bounds. None where it has none."""
+        if (coupling := self.coupling(u)) is not None:
+            return coupling
+        lower, upper = self.loss.slope_bounds(self.labels.y)
+        if lower is None:
+            return None if upper is None else upper - u
+        return u - lower if upper is None else (u - lower) * (upper - u) / (upper - lower)
+
+    def coupling(self, u: Tensor) -> Tensor | None:
+        """p, if a task's scores share the curvature −ppᵀ on top of their own."""
+        coupled = able(self.loss, CouplesScores)
+        return None if coupled is None else coupled.coupling(u, self.labels.y)
+
+    def best_constant(self) -> Tensor:
+        """The one score that fits each task best; finite even where the best is at infinity."""
+        loss, labels = self.loss, self.labels
+        if (closed := able(loss, FitsConstant)) is not None:
+            return closed.best_constant(labels)
+        reach = labels.task_means(labels.y.abs()) * 1e3 - math.log(torch.finfo(labels.y.dtype).eps)
+        return bisect(
+            lambda score: labels.task_sums(loss.derivative(labels.per_strip(score), labels.y)),
+            -reach,
+            reach,
+        )
+
+    def one_kind(self) -> Tensor | None:
+        """For each task, whether its labels are all one class; None if that is no concern."""
+        unbounded = able(self.loss, LeastAtInfinity)
+        return None if unbounded is None else unbounded.one_kind(self.labels)
+
+    def separated(self, z: Tensor) -> Tensor:
+        """For each task, whether it is a classification in which every label is scored right."""
+        labels, unbounded = self.labels, able(self.loss, LeastAtInfinity)
+        margins = None if unbounded is None else unbounded.margins(z, labels.y)
+        if margins is None:
+            return z.new_zeros(labels.n_tasks, dtype=torch.bool)
+        wrong, right = (labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0))
+        return (wrong == 0) & (right > 0)
