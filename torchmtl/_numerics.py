@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
+# These have no eigh, no SVD and no product with a CSR matrix.
+DEVICES_WITHOUT_KERNELS = {"mps"}
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:
     """The widest floating dtype that the device has."""
     return torch.float32 if device.type in DEVICES_WITHOUT_FLOAT64 else torch.float64
+
+
+def kernel_device(device: torch.device) -> torch.device:
+    """Where to decompose a matrix of this device, or to multiply by a sparse one."""
+    return torch.device("cpu") if device.type in DEVICES_WITHOUT_KERNELS else device
 
 
 def divide_or_zero(numerator: Tensor, denominator: Tensor) -> Tensor:

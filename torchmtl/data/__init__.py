@@ -25,7 +25,8 @@ from torchmtl.data._matrix import chunks
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._read import read_dataset
 from torchmtl.data._shared_design import SharedDesign
-from torchmtl.data._standard import moments, standardized
+from torchmtl.data._sparse import SparseMatrix
+from torchmtl.data._standard import is_dust, moments, standardized
 from torchmtl.data._task_ids import check_ids, distinct_tasks, locate_tasks, positions_of
 from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort_labels
 from torchmtl.data._validity import check_tensor, should_raise, spoil
@@ -38,6 +39,7 @@ __all__ = [
     "Layout",
     "Ranks",
     "SharedDesign",
+    "SparseMatrix",
     "as_matrix",
     "as_tensor",
     "check_device",
@@ -50,6 +52,7 @@ __all__ = [
     "counted_labels",
     "distinct_tasks",
     "is_dict",
+    "is_dust",
     "is_pandas",
     "lay_out",
     "list_some",

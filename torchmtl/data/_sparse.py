@@ -8,6 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import kernel_device, precise_dtype
+
 # A stored entry of a sparse matrix costs about as much in a product as this many dense ones.
 SPARSE_OVERHEAD = 8
 
@@ -15,12 +17,19 @@ SPARSE_OVERHEAD = 8
 class SparseMatrix:
     """A matrix given by the row, column and value of each stored entry, sorted by row."""
 
-    def __init__(self, row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        row: Tensor,
+        column: Tensor,
+        value: Tensor,
+        shape: tuple[int, int],
+        patterns: dict[bool, _Pattern] | None = None,
+    ) -> None:
         self._row, self._column, self._value = row, column, value
         self.shape = shape
         self.n_entries = SPARSE_OVERHEAD * len(value)
-        self._forward: dict[torch.dtype, Tensor] = {}
-        self._backward: dict[torch.dtype, Tensor] = {}
+        self._patterns = {} if patterns is None else patterns
+        self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
 
     @classmethod
     def from_csr(cls, x: Tensor) -> SparseMatrix:
@@ -28,16 +37,15 @@ class SparseMatrix:
         return cls(row, x.col_indices().long(), x.values(), (x.shape[0], x.shape[1]))
 
     def times(self, weight: Tensor) -> Tensor:
-        if weight.dtype not in self._forward:
-            value = self._value.to(weight.dtype)
-            self._forward[weight.dtype] = _csr(self._row, self._column, value, self.shape)
-        return (self._forward[weight.dtype] @ weight.T.contiguous()).T.contiguous()
+        return self._product(weight, transposed=False)
 
     def transposed_times(self, strips: Tensor) -> Tensor:
-        if strips.dtype not in self._backward:
-            value = self._value.to(strips.dtype)
-            self._backward[strips.dtype] = _csr(self._column, self._row, value, self.shape[::-1])
-        return (self._backward[strips.dtype] @ strips.T.contiguous()).T.contiguous()
+        return self._product(strips, transposed=True)
+
+    def squared(self) -> SparseMatrix:
+        """The matrix of the entries' squares."""
+        value = self._value.to(precise_dtype(self._value.device)).square()
+        return SparseMatrix(self._row, self._column, value, self.shape, self._patterns)
 
     def rows(self, index: Tensor | slice) -> Tensor:
         if isinstance(index, slice):
@@ -72,6 +80,20 @@ class SparseMatrix:
         expanded = SparseMatrix(position, column, self._value[entry], shape)
         return SparseTiles(expanded, rows.shape, n_outputs)
 
+    def _product(self, dense: Tensor, transposed: bool) -> Tensor:
+        if (form := self._forms.get((transposed, dense.dtype))) is None:
+            if transposed not in self._patterns:
+                self._patterns[transposed] = (
+                    _Pattern(self._column, self._row, self.shape[::-1], in_order=True)
+                    if transposed
+                    else _Pattern(self._row, self._column, self.shape, in_order=False)
+                )
+            form = self._patterns[transposed].filled(self._value.to(dense.dtype))
+            self._forms[transposed, dense.dtype] = form
+        # The kernel wants the outputs side by side. Who gives them so gets them back so.
+        product = (form @ dense.T.contiguous().to(form.device)).T.to(dense.device)
+        return product.contiguous() if dense.stride(1) <= 1 else product
+
     @cached_property
     def _row_starts(self) -> Tensor:
         return _starts(self._row, self.shape[0])
@@ -102,13 +124,31 @@ def _starts(sorted_rows: Tensor, n_rows: int) -> Tensor:
     return torch.searchsorted(sorted_rows, torch.arange(n_rows + 1, device=sorted_rows.device))
 
 
-def _csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
-    order = (row * shape[1] + column).argsort()
-    # 32-bit indices spare the sparse kernels a conversion in every product.
-    index_dtype = torch.int32 if max(len(value), *shape) < 2**31 else torch.int64
-    starts, column = _starts(row[order], shape[0]).to(index_dtype), column[order].to(index_dtype)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, column, value[order], shape, device=value.device, check_invariants=False
-        )
+class _Pattern:
+    """Where a CSR matrix has its entries. It lives on a device that can multiply with it."""
+
+    def __init__(self, row: Tensor, column: Tensor, shape: tuple[int, int], in_order: bool) -> None:
+        """`in_order` promises that each row's columns ascend, though the rows may be mixed."""
+        self._device, self._shape = kernel_device(row.device), shape
+        # 32-bit indices spare the sparse kernels a conversion in every product, and sort faster.
+        index_dtype = torch.int32 if max(len(row), *shape) < 2**31 else torch.int64
+        key = row.to(index_dtype) if in_order else row * shape[1] + column
+        self._order = None
+        if (key[1:] < key[:-1]).any():
+            self._order = key.argsort(stable=True)
+            row, column = row[self._order], column[self._order]
+        self._starts = _starts(row, shape[0]).to(self._device, index_dtype)
+        self._columns = column.to(self._device, index_dtype)
+
+    def filled(self, value: Tensor) -> Tensor:
+        value = (value if self._order is None else value[self._order]).to(self._device)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(
+                self._starts,
+                self._columns,
+                value,
+                self._shape,
+                device=self._device,
+                check_invariants=False,
+            )

@@ -11,6 +11,9 @@ from torchmtl.data._dataset import Dataset
 from torchmtl.data._design import Design
 from torchmtl.data._matrix import chunks
 
+# A spread of this many rounding errors is no signal.
+DUST = 2
+
 
 class Moments(NamedTuple):
     """What the rows that train say about each feature.
@@ -32,7 +35,7 @@ def moments(design: Design, dataset: Dataset) -> Moments:
     shares = divide_or_zero(weights, ranks.sum(weights.sum()))
     mean = ranks.sum(design.matrix.transposed_times(shares[None])[0])
     spread = ranks.sum(design.matrix.squares(shares, mean)).sqrt()
-    dust = _is_dust(spread, mean, dataset.features.dtype)
+    dust = is_dust(spread, mean, dataset.features.dtype)
     return Moments(shares, mean, spread.masked_fill(dust, 0))
 
 
@@ -42,7 +45,7 @@ def standardized(design: Design, dataset: Dataset) -> Design:
     if design.center is None:
         # Without a bias a constant column stands in for one. It becomes a column of ones.
         size = mean.hypot(spread)
-        dust = _is_dust(size, torch.zeros_like(mean), dataset.features.dtype)
+        dust = is_dust(size, torch.zeros_like(mean), dataset.features.dtype)
         spread = torch.where(spread > 0, spread, size.masked_fill(dust, 0))
     return replace(design, scale=divide_or_zero(torch.ones_like(spread), spread))
 
@@ -60,7 +63,8 @@ def _row_weights(dataset: Dataset) -> Tensor:
     return weights
 
 
-def _is_dust(spread: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
-    eps = torch.finfo(dtype).eps
+def is_dust(spread: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which columns vary only by rounding in `dtype`: of their mean, or of a typical column."""
+    eps = DUST * torch.finfo(dtype).eps
     typical = spread.masked_fill(spread == 0, torch.nan).nanmedian().nan_to_num(0)
     return spread <= eps * (mean.abs() + typical) + 64 * torch.finfo(mean.dtype).eps * mean.abs()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmtl.solvers._auto._anderson import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._auto._consensus import Consensus, within
-from torchmtl.solvers._certificate import scaled_conjugates, split_pull
+from torchmtl.solvers._auto._model_gap import model_gap
 from torchmtl.solvers._curvature import Curvature
 from torchmtl.solvers._objective import Iterate, stack
 from torchmtl.solvers._problem import Problem
@@ -32,14 +32,15 @@ class ModelSolution:
 
     Attributes:
         parts: From the proxes, so with exact zeros.
-        smooth: The weight from the linear solve. The model's gradient there is nearly dual
-            feasible, however stiff the Hessian is, which makes it the better dual point.
+        move: The weight's step in the linear solve. The model's gradient there is nearly dual
+            feasible, however stiff the Hessian is, which makes it the better dual point. That
+            would not survive the rounding of adding the step to the weight.
         subgradients: One for each term.
         n_iter: The iterations taken.
     """
 
     parts: Tensor
-    smooth: Tensor
+    move: Tensor
     subgradients: Tensor
     n_iter: int
 
@@ -69,7 +70,7 @@ class QuadraticSolver:
         self, start: Iterate, gradient: Tensor, bias_gradient: Tensor, target: float, budget: int
     ) -> ModelSolution:
         """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`."""
-        loss, pulse = self._problem.term.null_fit.scale, self._problem.pulse
+        pulse = self._problem.pulse
         gradient = self._curvature.reduce(gradient, bias_gradient)
         consensus, origin = self._consensus, start.weight
         copies = consensus.copies(start.parts)
@@ -87,7 +88,8 @@ class QuadraticSolver:
         while True:
             copies = consensus.prox(point)
             part_targets, wanted = consensus.targets(point.lerp(copies, 2.0))
-            smooth = self._resolvent(descent.addcmul(wanted - origin, consensus.shift)).add_(origin)
+            move = self._resolvent(descent.addcmul(wanted - origin, consensus.shift))
+            smooth = move + origin
             step = consensus.tie(part_targets, wanted, smooth) - copies
             image = point.add(step, alpha=consensus.relaxation)
             is_check = schedule.tick()
@@ -97,8 +99,8 @@ class QuadraticSolver:
                 continue
 
             subgradients = (point - copies) / consensus.steps
-            solution = ModelSolution(consensus.parts(copies), smooth, subgradients, schedule.count)
-            error = self._error(solution, (smooth - wanted) * consensus.shift, loss)
+            solution = ModelSolution(consensus.parts(copies), move, subgradients, schedule.count)
+            error = self._error(solution, smooth, (smooth - wanted) * consensus.shift)
             residual = self._measure(step).square().sum()
             self.last_error, residual = torch.stack([error + residual, residual]).tolist()
             if schedule.finished(self.last_error):
@@ -164,25 +166,9 @@ class QuadraticSolver:
         self._resolvent = self._curvature.resolvent(self._consensus.shift)
         self._metric, self._tuned = self._consensus.steps.rsqrt(), True
 
-    def _error(self, solution: ModelSolution, pull: Tensor, loss: float) -> Tensor:
-        """About the model's duality gap, with the dual point of `solution.smooth`."""
-        penalty, certifier = self._problem.penalty, self._problem.certifier
+    def _error(self, solution: ModelSolution, smooth: Tensor, pull: Tensor) -> Tensor:
+        """About the model's duality gap, with the dual point of the linear solve."""
         iterate = Iterate(solution.parts, pull, subgradients=solution.subgradients)
-        weight = iterate.weight
-        apart = weight - solution.smooth
+        apart = iterate.weight - smooth
         error = (self._curvature.times(apart) * apart).sum() / 2
-        if certifier.bound is None:
-            return error
-        if certifier.free_space.blocks:
-            pull = pull - certifier.free_space.project(pull)
-        shares = split_pull(
-            penalty, pull, iterate, lambda: penalty.steps(1 / self._curvature.scales)
-        )
-        value, paid = penalty.value(solution.parts), (pull * weight).sum()
-        gaps = [
-            value + conjugate - paid
-            if scale is None
-            else value + conjugate - scale * paid + loss * (1 - scale).square()
-            for scale, conjugate in scaled_conjugates(penalty, shares)
-        ]
-        return error + gaps[0].minimum(gaps[-1]).nan_to_num(0, 0, 0)
+        return error + model_gap(self._problem, iterate, pull, self._curvature.scales)

@@ -1,12 +1,22 @@
 """Proximal Newton steps for a smooth loss. For the squared loss, one step can be enough."""
 
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmtl.solvers._auto._model_descent import ModelDescent
 from torchmtl.solvers._auto._model_splitting import QuadraticSolver
-from torchmtl.solvers._curvature import Plan, fixed_curvature, local_curvature
+from torchmtl.solvers._curvature import (
+    Curvature,
+    Plan,
+    ProductCurvature,
+    SparseRows,
+    fixed_curvature,
+    local_curvature,
+)
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
@@ -17,48 +27,57 @@ HALVINGS = 60
 MODEL_BUDGET = 2000
 
 
-class Newton:
+@dataclass
+class Lessons:
+    """What Newton steps learn, which outlives a working set.
+
+    Attributes:
+        damping: The share of the curvature that a loss lends where it has none.
+        stiffness: For each output, how many times its Hessian exceeds the diagonal.
+    """
+
+    damping: float = 1.0
+    stiffness: Tensor | None = None
+
+
+class Model(NamedTuple):
+    """The loss to second order. `bending` is None where its curvature is 1."""
+
+    slopes: Tensor
+    bending: Tensor | None
+    gradient: Tensor
+    bias_gradient: Tensor
+
+
+class Newton(ABC):
     """Improves iterates of one problem by one damped Newton step at a time."""
 
-    def __init__(self, problem: Problem, plan: Plan, damping: float = 1.0) -> None:
-        self._problem, self._plan = problem, plan
-        self.damping = damping
-        if problem.term.loss.quadratic:
-            self._curvature = fixed_curvature(problem.term, plan)
-            self._solver = QuadraticSolver(problem, self._curvature, plan.refactoring)
+    def __init__(self, problem: Problem, lessons: Lessons) -> None:
+        self._problem, self._lessons = problem, lessons
 
     def improve(self, start: Iterate, error: float, target: float, max_iter: int) -> Iterate:
         """Step to the minimiser of the model at `start`, found to a gap of `target`."""
         term, loss = self._problem.term, self._problem.term.loss
-        origin, scores = start.weight, start.scores
-        assert scores is not None
-        slopes = loss.slopes(scores)
-        gradient, bias_gradient = term.gradient(slopes)
+        assert start.scores is not None
+        slopes, bending = loss.slopes(start.scores), None
         if not loss.quadratic:
-            bending = loss.curvature(scores, self.damping)
+            bending = loss.curvature(start.scores, self._lessons.damping)
             # A floor keeps the model bounded where the loss is nearly linear.
             bending = bending.maximum(1e-6 * slopes.abs().clamp_max(1) * (bending < 1e-12))
-            self._curvature = local_curvature(term, self._plan, bending, slopes)
-            self._solver = QuadraticSolver(self._problem, self._curvature, self._plan.refactoring)
-        curvature = self._curvature
-        # The model may underestimate its gap; the last certificate tells by how much.
-        if 0 < self._solver.last_error < error:
-            target *= max(self._solver.last_error / error, 1e-4)
-
-        budget = min(max_iter - start.n_iter, MODEL_BUDGET)
-        model = self._solver.minimize(start, gradient, bias_gradient, target, budget)
-        step = Iterate(model.parts, start.bias, start.n_iter + model.n_iter)
-        bias = start.bias + curvature.bias_step(step.weight - origin, bias_gradient)
-        step = replace(step, bias=bias, scores=term.scores(step.weight, bias))
-
-        smooth = model.smooth - origin
-        change = term.scores(smooth, curvature.bias_step(smooth, bias_gradient))
-        dual = (change if loss.quadratic else loss.bend(slopes, bending, change)).add_(slopes)
-        step = replace(step, slopes=dual, subgradients=model.subgradients)
+        model = Model(slopes, bending, *term.gradient(slopes))
+        step = self._minimize(
+            start, model, error, target, min(max_iter - start.n_iter, MODEL_BUDGET)
+        )
         if loss.quadratic:
             return step
-        slope = (gradient * (step.weight - origin)).sum() + bias_gradient.dot(bias - start.bias)
-        return self._backtrack(start, step, slope)
+        slope = (model.gradient * (step.weight - start.weight)).sum()
+        return self._backtrack(start, step, slope + model.bias_gradient.dot(step.bias - start.bias))
+
+    @abstractmethod
+    def _minimize(
+        self, start: Iterate, model: Model, error: float, target: float, budget: int
+    ) -> Iterate:
+        """The model's minimiser, with its scores."""
 
     def _backtrack(self, start: Iterate, step: Iterate, slope: Tensor) -> Iterate:
         """Halve the step until the objective falls."""
@@ -76,9 +95,8 @@ class Newton:
             after = term.loss.value(trial.scores) + penalty.value(trial.parts)
             excess = after - before - SUFFICIENT_DECREASE * length * promised - rounding
             if term.ranks.first(excess) <= 0:
-                self.damping = (
-                    max(self.damping / 4, 1e-6) if length == 1 else min(self.damping * 4, 1)
-                )
+                damping = self._lessons.damping * (1 / 4 if length == 1 else 4)
+                self._lessons.damping = min(max(damping, 1e-6), 1)
                 return trial
             length /= 2
             trial = Iterate(
@@ -91,3 +109,56 @@ class Newton:
         return replace(
             start, n_iter=step.n_iter, slopes=step.slopes, subgradients=step.subgradients
         )
+
+
+class MatrixNewton(Newton):
+    """Factorises each Hessian, and so is indifferent to its condition."""
+
+    def __init__(self, problem: Problem, lessons: Lessons, plan: Plan) -> None:
+        super().__init__(problem, lessons)
+        self._plan = plan
+        if problem.term.loss.quadratic:
+            self._use(fixed_curvature(problem.term, plan))
+
+    def _use(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+        self._solver = QuadraticSolver(self._problem, curvature, self._plan.refactoring)
+
+    def _minimize(
+        self, start: Iterate, model: Model, error: float, target: float, budget: int
+    ) -> Iterate:
+        term, (slopes, bending, gradient, bias_gradient) = self._problem.term, model
+        if bending is not None:
+            self._use(local_curvature(term, self._plan, bending, slopes))
+        # The model may underestimate its gap; the last certificate tells by how much.
+        if 0 < self._solver.last_error < error:
+            target *= max(self._solver.last_error / error, 1e-4)
+        found = self._solver.minimize(start, gradient, bias_gradient, target, budget)
+
+        step = Iterate(found.parts, start.bias, start.n_iter + found.n_iter)
+        bias = start.bias + self._curvature.bias_step(step.weight - start.weight, bias_gradient)
+        change = term.scores(found.move, self._curvature.bias_step(found.move, bias_gradient))
+        dual = change if bending is None else term.loss.bend(slopes, bending, change)
+        scores = term.scores(step.weight, bias)
+        return Iterate(step.parts, bias, step.n_iter, scores, dual.add_(slopes), found.subgradients)
+
+
+class ProductNewton(Newton):
+    """For a sparse X, whose products cost far less than a Hessian."""
+
+    def __init__(self, problem: Problem, lessons: Lessons) -> None:
+        super().__init__(problem, lessons)
+        self._rows = SparseRows(problem.term)
+        self._solver = ModelDescent(problem, lessons.stiffness)
+        self._curvature: ProductCurvature | None = None
+
+    def _minimize(
+        self, start: Iterate, model: Model, error: float, target: float, budget: int
+    ) -> Iterate:
+        if self._curvature is None or model.bending is not None:
+            bending = torch.ones_like(model.slopes) if model.bending is None else model.bending
+            self._curvature = ProductCurvature(self._rows, bending, model.slopes)
+        gradient = self._curvature.pack(model.gradient, model.bias_gradient)
+        step = self._solver.minimize(start, self._curvature, gradient, target, budget)
+        self._lessons.stiffness = self._solver.stiffness
+        return replace(step, scores=self._problem.term.scores(step.weight, step.bias))

@@ -9,11 +9,14 @@ from torchmtl.solvers._curvature._choice import (
     step_cost,
 )
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
+from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
 
 __all__ = [
     "Curvature",
     "GramCurvature",
     "Plan",
+    "ProductCurvature",
+    "SparseRows",
     "diagonal_bound",
     "feature_scales",
     "fixed_curvature",

@@ -1,0 +1,111 @@
+"""The Hessian for a sparse X, known by its diagonal and by products."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.data import SparseMatrix
+from torchmtl.solvers._curvature._forms import feature_scales
+from torchmtl.solvers._objective import DataTerm
+
+# No entry of the diagonal lies further below its feature's mean.
+FLOOR = 1e-4
+# Float32 serves features whose squares lie within this factor of 1, and of their mean's square.
+RANGE, OFFSET = 1e20, 1e2
+
+
+class SparseRows:
+    """What the Hessians of one term with a sparse design share.
+
+    Attributes:
+        squared: The design of the entries' squares.
+        dtype: That of the products.
+    """
+
+    def __init__(self, term: DataTerm) -> None:
+        design = term.design
+        assert isinstance(design.matrix, SparseMatrix)
+        self.term, self.dtype = term, _product_dtype(term)
+        self.squared = replace(design, matrix=design.matrix.squared(), center=None)
+
+
+class ProductCurvature:
+    """H on a weight with its bias as a last column.
+
+    That bias is the score at the mean of the rows under the output's own curvature, which frees it
+    from the weight.
+
+    Attributes:
+        diagonal: H's diagonal, made positive.
+        scales: Its mean over the outputs, for each feature.
+    """
+
+    def __init__(self, rows: SparseRows, bending: Tensor, slopes: Tensor) -> None:
+        term, self._dtype = rows.term, rows.dtype
+        self._term, design, loss = term, term.design, term.loss
+        weights = (loss.weights * loss.diagonal(slopes, bending)).expand_as(slopes)
+        totals = design.output_sums(weights)
+        # Weights of any size come into float32's range.
+        self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
+        weights = _for_products(weights / self._size, self._dtype)
+        squares = (
+            design.scaled(rows.squared.adjoint(weights)[0].contiguous().to(totals)) * self._size
+        )
+        self._means = torch.zeros_like(squares)
+        if design.center is not None:
+            sums = design.adjoint(weights)[0].contiguous().to(totals) * self._size
+            self._means = divide_or_zero(sums, totals[:, None])
+            means = self._means + design.scaled(design.center)
+            squares = (squares - totals[:, None] * means.square()).maximum(1e-6 * squares)
+        self.scales = feature_scales(squares.mean(0))
+        totals = torch.where(totals > 0, totals, self._size)
+        self.diagonal = torch.cat([squares.maximum(FLOOR * self.scales), totals[:, None]], 1)
+        self._weights = _for_products(loss.weights * bending / self._size, self._dtype)
+        self._slopes = slopes.to(self._dtype) if loss.multiclass else None
+        self._bending = bending.to(self._dtype) if loss.multiclass else None
+        self._label_weights = (loss.weights / self._size).to(self._dtype)
+
+    def pack(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
+        """A gradient in the design's weight and bias, as one in these."""
+        bias_gradient = bias_gradient[:, None]
+        return torch.cat([gradient.addcmul(bias_gradient, self._means, value=-1), bias_gradient], 1)
+
+    def bias_step(self, step: Tensor) -> Tensor:
+        """The step of the design's bias within a step of these variables."""
+        return step[:, -1] - (step[:, :-1] * self._means).sum(1)
+
+    def times(self, step: Tensor) -> Tensor:
+        design, dtype = self._term.design, self._dtype
+        change = design.scores(_for_products(step[:, :-1], dtype), self.bias_step(step).to(dtype))
+        if self._slopes is None or self._bending is None:
+            change.mul_(self._weights)
+        else:
+            change = self._term.loss.bend(self._slopes, self._bending, change)
+            change.mul_(self._label_weights)
+        weight, bias = design.adjoint(change)
+        product = torch.empty_like(step)
+        product[:, :-1], product[:, -1] = weight, bias
+        product[:, :-1].addcmul_(product[:, -1:], self._means, value=-1)
+        return product.mul_(self._size)
+
+    def first_stiffness(self, gradient: Tensor) -> Tensor:
+        """For each output, about how many times H exceeds its diagonal along the gradient."""
+        step = gradient / self.diagonal
+        ratio = divide_or_zero((self.times(step) * step).sum(1), (gradient * step).sum(1))
+        return ratio.clamp_min(1)[:, None]
+
+
+def _for_products(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """In the layout of the sparse kernel, which spares each product two transpositions."""
+    return values.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
+
+
+def _product_dtype(term: DataTerm) -> torch.dtype:
+    design, dtype = term.design, term.squares.dtype
+    squares = term.squares / design.output_sums(term.loss.weights).mean()
+    fits = (squares < RANGE) & ((squares > 1 / RANGE) | (squares == 0))
+    if design.center is not None:
+        fits &= design.scaled(design.center).square() <= OFFSET * squares
+    return torch.float32 if fits.all() and 1 / RANGE < term.null_fit.scale < RANGE else dtype
