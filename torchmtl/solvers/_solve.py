@@ -1,12 +1,14 @@
 """The public entry to the solvers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._driver import run
+from torchmtl.solvers._implicit import run_differentiably
 from torchmtl.solvers._method import Method
 from torchmtl.solvers._objective import DataTerm, LossChoice
 from torchmtl.solvers._result import Solution
@@ -32,6 +34,7 @@ def solve(
     task_weight: Any = None,
     ignore_index: float | None = None,
     standardize: bool = False,
+    differentiable: bool = False,
 ) -> Solution:
     """Minimise Σ_t Σ_i c_it·ℓ(z_it, y_it) + R(W) over W and b, where z = XWᵀ + b.
 
@@ -64,6 +67,9 @@ def solve(
         ignore_index: A label value, such as −100, that is missing as NaN is.
         standardize: Whether the penalty applies to features of unit variance. The weight comes back
             in the units of X.
+        differentiable: Whether the weight and the bias carry gradients to X, y and the
+            regularizer's tensors. It needs a smooth loss and a convex regularizer with a
+            closed-form prox, and tightens the default `tol` to 1e-11, or 1e-6 in float32.
 
     Returns:
         The solution, on X's device and in its floating dtype.
@@ -93,7 +99,10 @@ def solve(
         ignore_index=ignore_index,
         standardize=standardize,
     )
-    return run(
+    runner: Callable[..., Solution] = run
+    if differentiable:
+        runner = partial(run_differentiably, X=X, y=y, sample_weight=sample_weight)
+    return runner(
         term,
         regularizer,
         method=method,

@@ -1,0 +1,62 @@
+"""From the adjoint u to the gradients in X and y: those of −⟨u, ∇f⟩ at the fixed solution."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmtl.data import chunks, moments
+from torchmtl.losses import Logistic
+from torchmtl.solvers._implicit._fixed_point import FixedPoint
+from torchmtl.solvers._objective._weighting import weigh
+
+
+def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Tensor) -> Tensor:
+    """The gradient in this rank's rows of X.
+
+    Args:
+        point: The solution.
+        u: The adjoint of the weight.
+        change: The scores of the adjoint.
+        to_scale: The gradient in the design's scale that comes from the result's units alone.
+    """
+    term, weights = point.term, point.term.loss.weights
+    design = term.design
+    gradient = design.row_gradient(weights * point.bend(change), -point.iterate.weight)
+    gradient -= design.row_gradient(weights * point.slopes, u)
+    if not term.standardize:
+        return gradient
+
+    # The scale is a function of X too: ∂scale/∂x = −scale³·share·(x − mean).
+    shares, mean, spread = moments(design, term.dataset)
+    through_rows = torch.zeros_like(mean)
+    center = 0 if design.center is None else design.center
+    for part in chunks(*gradient.shape):
+        through_rows += (gradient[part] * (design.matrix.rows(part) - center)).sum(0)
+    to_scale = to_scale + term.ranks.sum(through_rows)
+    factor = design.scaled(design.scaled(design.scaled(to_scale)))
+    # A constant column without a bias was scaled by its distance from 0.
+    origin = mean * (spread > 0)
+    gradient = design.scaled(gradient)
+    for part in chunks(*gradient.shape):
+        gradient[part] -= (design.matrix.rows(part) - origin) * factor * shares[part, None]
+    return gradient
+
+
+def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
+    """The gradient in this rank's targets; None for class ids."""
+    term, dataset = point.term, point.term.dataset
+    # The logistic slope is linear in the label, and hard labels take a shortcut that hides it.
+    soft = dataset.targets.new_tensor([isinstance(loss, Logistic) for loss in term.losses]).bool()
+    soft = (
+        soft if dataset.task_index is None else soft[dataset.task_index]
+    ) & ~dataset.targets.isnan()
+    targets = dataset.targets.masked_fill(soft, 0.5).requires_grad_()
+    with torch.enable_grad():
+        loss = weigh(
+            replace(dataset, targets=targets), term.layout, term.losses, term.reduction
+        ).loss
+        slopes = loss.weights * loss.slopes(point.scores)
+    if not slopes.requires_grad:
+        return None
+    return torch.autograd.grad(slopes, targets, -change)[0]

@@ -1,0 +1,142 @@
+"""A solution as the fixed point θ = prox(θ − τ∇f(θ)), and the linear system of its derivative.
+
+With the loss's Hessian H and the prox's Jacobian D, a gradient g in θ becomes v = g + u/τ − Hu,
+where u = τDᵀv. On the range of M = τDᵀ, which is symmetric, that is
+
+    (M⁺ − 1/τ + H)·u = g.
+
+M⁺ − 1/τ is the penalty's own curvature along the solution's structure. Conjugate gradients
+preconditioned by M never need M⁺, and never leave that structure.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.solvers._curvature import feature_scales
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+
+# Conjugate gradients may take this many steps for each unknown, since rounding slows them.
+STEPS_EACH = 10
+
+
+class Adjoint(NamedTuple):
+    """u and v, packed, and how the search for them ended: "solved", "flat" or "slow"."""
+
+    u: Tensor
+    v: Tensor
+    outcome: str
+
+
+class FixedPoint:
+    """The linearisation at a solution. Parts and bias are packed into one vector."""
+
+    def __init__(self, term: DataTerm, penalty: Penalty, iterate: Iterate) -> None:
+        self.term, self.penalty, self.iterate = term, penalty, iterate
+        self.scores = term.scores(iterate.weight, iterate.bias)
+        self.slopes = term.loss.slopes(self.scores)
+        # Any steps have the same fixed point. These, about 1 / diag(H), also precondition.
+        total = term.inner(*[self.scores.new_ones(()).expand_as(self.scores)] * 2)
+        curvature = term.loss.curvature(self.scores)
+        bending = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(1e-8)
+        self.steps = penalty.steps(1 / (bending * feature_scales(term.squares)))
+        parts = iterate.parts
+        steps = torch.stack([step.expand(parts.shape[1:]) for step in self.steps])
+        self.point = parts - steps * term.gradient(self.slopes)[0]
+        bias_step = term.design.n_outputs / (bending * total)
+        self._steps = self.pack(steps, bias_step.expand_as(iterate.bias))
+
+    def pack(self, parts: Tensor, bias: Tensor) -> Tensor:
+        return torch.cat([parts.flatten(), bias])
+
+    def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        shape = self.point.shape
+        return vector[: shape.numel()].view(shape), vector[shape.numel() :]
+
+    def bend(self, change: Tensor) -> Tensor:
+        """How the slopes move when the scores move by `change`."""
+        return self._slope_jacobian(change)
+
+    def solve(self, g: Tensor, tol: float) -> Adjoint:
+        """The adjoint of a packed gradient, to the relative residual `tol`."""
+        u, residual, lifted = torch.zeros_like(g), g, g
+        direction = self._precondition(g)
+        energy = first_energy = self._read(g.dot(direction))[0]
+        flat, outcome = torch.finfo(g.dtype).eps ** 0.65, "slow"
+        for _ in range(STEPS_EACH * len(g) + 100):
+            if not energy > tol**2 * first_energy:
+                outcome = "solved"
+                break
+            # `direction` is M·lifted, so M⁺·direction is known.
+            per_step = direction / self._steps
+            image = lifted - per_step + self._hessian_times(direction)
+            bending, length = self._read(direction.dot(image), direction.dot(per_step))
+            if not bending > flat * length:
+                outcome = "flat"
+                break
+            u = u.add(direction, alpha=energy / bending)
+            residual = residual.add(image, alpha=-energy / bending)
+            towards = self._precondition(residual)
+            previous, energy = energy, self._read(residual.dot(towards))[0]
+            direction = towards.add(direction, alpha=energy / previous)
+            lifted = residual.add(lifted, alpha=energy / previous)
+        return Adjoint(u, g + u / self._steps - self._hessian_times(u, everywhere=True), outcome)
+
+    def _read(self, *numbers: Tensor) -> list[float]:
+        return self.term.ranks.first(torch.stack(numbers)).tolist()
+
+    def _precondition(self, vector: Tensor) -> Tensor:
+        parts, bias = self.unpack(vector)
+        has_bias = self.term.design.center is not None
+        return self.pack(self._prox_jacobian(parts), bias * has_bias).mul_(self._steps)
+
+    def _hessian_times(self, vector: Tensor, everywhere: bool = False) -> Tensor:
+        """H·vector for a vector within the structure; unless `everywhere`, on its features only."""
+        parts, bias = self.unpack(vector)
+        term, features = (self.term, None) if everywhere else self._on_support
+        weight = parts.sum(0) if features is None else parts.sum(0)[:, features]
+        weight, bias = term.gradient(self.bend(term.scores(weight, bias)))
+        if features is not None:
+            weight = torch.zeros_like(parts[0]).index_copy_(1, features, weight)
+        return self.pack(weight.expand_as(parts), bias)
+
+    @cached_property
+    def _on_support(self) -> tuple[DataTerm, Tensor | None]:
+        """The term on the features that the prox lets move."""
+        moving = self._prox_jacobian(uneven(self.point)).flatten(0, 1).any(0)
+        features = self.term.ranks.first(moving.to(self.point.dtype)).nonzero()[:, 0]
+        if not 0 < len(features) < len(moving):
+            return self.term, None
+        return self.term.restrict(features), features
+
+    @cached_property
+    def _prox_jacobian(self) -> Callable[[Tensor], Tensor]:
+        return _transposed_jacobian(lambda w: self.penalty.prox(w, self.steps, None)[0], self.point)
+
+    @cached_property
+    def _slope_jacobian(self) -> Callable[[Tensor], Tensor]:
+        # A loss's `curvature` only steers the solver, and need not be exact.
+        return _transposed_jacobian(self.term.loss.slopes, self.scores)
+
+
+def uneven(like: Tensor) -> Tensor:
+    """Numbers without a pattern that a problem could share, drawn from no random stream."""
+    counts = torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device)
+    return (counts.sqrt() * 1e3).sin().view(like.shape)
+
+
+def _transposed_jacobian(
+    function: Callable[[Tensor], Tensor], at: Tensor
+) -> Callable[[Tensor], Tensor]:
+    with torch.enable_grad():
+        at = at.detach().requires_grad_()
+        value = function(at)
+    if not value.requires_grad:
+        raise RuntimeError(
+            "differentiable=True needs a loss's derivative and a regularizer's prox that autograd "
+            "can follow, but one of them detaches its input. Write it with torch's operations."
+        )
+    return lambda vector: torch.autograd.grad(value, at, vector, retain_graph=True)[0]
