@@ -30,6 +30,9 @@ CONVEX = {
     "TaskGraph": mtl.TaskGraph(0.5, torch.ones(N_TASKS - 1).diag(1) + torch.ones(3).diag(-1)),
     "L1InfBall": mtl.L1InfBall(0.7),
     "L21Ball": mtl.L21Ball(1.0),
+    "NonNegative": mtl.NonNegative(),
+    "Fused": mtl.Fused(0.1),
+    "TaskGroups": mtl.TaskGroups(0.1, [[0, 1], [1, 2], [0, 1, 2, 3]]),
     "elastic net": mtl.L21(0.2) + mtl.Ridge(0.2),
     "sum": mtl.L21(0.1) + 2 * mtl.L1Inf(0.1),
     "penalty and constraint": mtl.TaskVariance(0.2) + mtl.L21Ball(1.0),
@@ -40,10 +43,16 @@ CONVEX_SPECTRAL = {
     "Trace": mtl.Trace(0.3),
     "TraceBall": mtl.TraceBall(0.7),
     "SharedSubspace": mtl.SharedSubspace(0.3, 0.05, 2),
+    "ClusteredTasks": mtl.ClusteredTasks(0.3, 0.05, 2),
     "sparse and low rank": mtl.Trace(0.2) + mtl.L1(0.05),
     "robust": mtl.Decomposed(low_rank=mtl.Trace(0.3), outliers=mtl.L21(0.25, over="tasks")),
 }
-NONCONVEX = {"MaxFeatures": mtl.MaxFeatures(5), "CappedL1": mtl.CappedL1(0.1, 0.3)}
+NONCONVEX = {
+    "MaxFeatures": mtl.MaxFeatures(5),
+    "CappedL1": mtl.CappedL1(0.1, 0.3),
+    "MCP": mtl.MCP(0.2),
+    "SCAD": mtl.SCAD(0.2),
+}
 NONCONVEX_SPECTRAL = {
     "iASO": mtl.SharedSubspace(0.3, 0.05, 1, relaxed=False),
     "MaxRank": mtl.MaxRank(2),

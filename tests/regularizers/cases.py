@@ -7,6 +7,7 @@ import torchmtl as mtl
 SHAPE = (3, 6)
 SOME_FREE = [0.0, 0.3, 0.5, 0.2, 0.0, 1.0]
 GROUPS = [0, 0, 1, 2, 2, 2]
+NESTED = [[0, 1, 2], [0], [0, 2]]
 CHAIN = [[0.0, 1.0, 0.0], [1.0, 0.0, 2.0], [0.0, 2.0, 0.0]]
 
 CASES = [
@@ -31,6 +32,20 @@ CASES = [
     mtl.L21Ball(2.0),
     mtl.MaxFeatures(2),
     mtl.MaxRank(2),
+    mtl.NonNegative(),
+    mtl.Fused(0.6),
+    mtl.TaskGroups([0.3, 0.5, 0.4], NESTED),
+    mtl.TaskGroups(0.5, [[0, 1], [1, 2]]),
+    mtl.TaskGroups(0.9, [[0, 1]]),
+    mtl.ClusteredTasks(0.6, 0.1, 2),
+    mtl.MCP(0.8, 2.5),
+    mtl.SCAD(0.7, 3.0),
+    mtl.NonNegative() + mtl.L1(0.2) + mtl.L21(SOME_FREE),
+    mtl.NonNegative() + mtl.L21Ball(1.0),
+    mtl.NonNegative() + mtl.Trace(0.5),
+    mtl.Fused(0.3) + mtl.L1(0.2) + mtl.L21(0.4),
+    mtl.Fused(0.3) + mtl.NonNegative(),
+    mtl.L1(0.1) + mtl.TaskGroups(0.3, NESTED) + mtl.L21(0.2),
     mtl.L21(0.5) + mtl.Ridge(0.3),
     mtl.L1(0.2) + mtl.L21(0.4) + mtl.GroupLasso(0.3, GROUPS),
     mtl.L1(0.2) + mtl.L1Inf(0.6),

@@ -16,7 +16,12 @@ def cvxpy_penalty(regularizer, W):
         value, constraints = _total(list(map(cvxpy_penalty, regularizer.parts.values(), parts)))
         return value, [*constraints, sum(parts) == W]
     if isinstance(regularizer, mtl.SharedSubspace):
-        return _relaxed_subspace(regularizer, W)
+        assert regularizer.relaxed
+        return _relaxed_subspace(regularizer, regularizer.rank, W)
+    if isinstance(regularizer, mtl.ClusteredTasks):
+        return _relaxed_subspace(regularizer, regularizer.n_clusters, W.T)
+    if isinstance(regularizer, mtl.NonNegative):
+        return cp.Constant(0), [W >= 0]
     if type(regularizer) in BALLS:
         return cp.Constant(0), [BALLS[type(regularizer)](W) <= _array(regularizer.radius)]
     sizes = SIZES[type(regularizer)](regularizer, W)
@@ -48,9 +53,8 @@ def _graph(regularizer, W):
     return sum((A[t, u] * cp.sum_squares(W[t] - W[u]) for t, u in pairs), cp.Constant(0)) / 2
 
 
-def _relaxed_subspace(regularizer, W):
+def _relaxed_subspace(regularizer, rank, W):
     """rASO with its matrix M, through the Schur complement of ηI + M."""
-    assert regularizer.relaxed
     alpha, beta = float(regularizer.alpha), float(regularizer.beta)
     if alpha == 0:
         return beta * cp.sum_squares(W), []
@@ -58,7 +62,7 @@ def _relaxed_subspace(regularizer, W):
     block = cp.Variable((d + n_tasks, d + n_tasks), PSD=True)
     M = block[:d, :d] - eta * np.eye(d)
     constraints = [block[d:, :d] == W, M >> 0, np.eye(d) - M >> 0]
-    constraints.append(cp.trace(M) == min(regularizer.rank, d))
+    constraints.append(cp.trace(M) == min(rank, d))
     return alpha * eta * (1 + eta) * cp.trace(block[d:, d:]), constraints
 
 
@@ -67,6 +71,10 @@ SIZES = {
     mtl.L21: lambda regularizer, W: cp.norm(W, 2, axis=int(regularizer.over == "tasks")),
     mtl.L1Inf: lambda _, W: cp.max(cp.abs(W), axis=0),
     mtl.GroupLasso: _group_norms,
+    mtl.Fused: lambda _, W: cp.sum(cp.abs(W[1:] - W[:-1])) if W.shape[0] > 1 else 0 * cp.sum(W),
+    mtl.TaskGroups: lambda regularizer, W: cp.hstack(
+        [cp.sum(cp.norm(W[list(rows)], 2, axis=0)) for rows in regularizer.groups]
+    ),
     mtl.Trace: lambda _, W: cp.normNuc(W),
     mtl.Ridge: lambda _, W: cp.sum_squares(W) / 2,
     mtl.TaskVariance: _variance,

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmtl as mtl
-from tests.regularizers.cases import CHAIN, GROUPS, weight
+from tests.regularizers.cases import CHAIN, GROUPS, NESTED, weight
 
 BY_STRENGTH = {
     "l1": mtl.L1,
@@ -23,6 +23,11 @@ BY_STRENGTH = {
     "l21 ball": mtl.L21Ball,
     "l1inf ball": mtl.L1InfBall,
     "trace ball": mtl.TraceBall,
+    "fused": mtl.Fused,
+    "task groups": lambda s: mtl.TaskGroups(s, NESTED),
+    "clustered": lambda s: mtl.ClusteredTasks(s, 0.1, 2),
+    "mcp": mtl.MCP,
+    "scad": mtl.SCAD,
     "multiple": lambda s: s * (mtl.L21(1.0) + mtl.Ridge(0.5)),
     "sum": lambda s: mtl.Trace(s) + mtl.L1(0.1),
 }
@@ -56,6 +61,7 @@ def test_a_negative_or_nan_strength_is_refused(name, strength):
         (mtl.GroupLasso(0.1, [0, 0, 1]), "groups"),
         (mtl.L21([0.1, 0.2]), "2 values.*6 features"),
         (mtl.TaskGraph(0.1, torch.ones(2, 2)), "adjacency"),
+        (mtl.TaskGroups(0.1, [[0, 3]]), "groups names the row 3"),
     ],
     ids=repr,
 )

@@ -89,7 +89,7 @@ def test_the_prox_is_differentiable_in_the_weight_and_the_step(regularizer):
 
 @every
 def test_the_value_is_differentiable(regularizer):
-    inside = weight(3) / 20
+    inside = weight(3).abs() / 20
     if isinstance(regularizer, mtl.MaxFeatures | mtl.MaxRank):
         inside = inside.requires_grad_()
         assert torch.autograd.gradcheck(lambda w: regularizer(regularizer.prox(w, 1.0)), inside)

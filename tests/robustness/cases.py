@@ -37,6 +37,7 @@ NOT_CONVEX = {
     "capped": lambda s, rows, d: mtl.CappedL1(s, 0.5),
     "max_features": lambda s, rows, d: mtl.MaxFeatures(2),
     "hard_subspace": lambda s, rows, d: mtl.SharedSubspace(s, s / 2, 1, relaxed=False),
+    "max_rank": lambda s, rows, d: mtl.MaxRank(2),
 }
 # These leave some direction free, so that classes may be separable along it.
 PARTLY_FREE = {"none", "l21_some_free", "variance", "graph"}
@@ -88,6 +89,7 @@ def problems_for(method):
         ("squared", "max_features"),
         ("logistic", "l1inf"),
         ("logistic", "max_features"),
+        ("logistic", "max_rank"),
         ("hinge", "elastic"),
         ("calibrated", "elastic"),
     ]

@@ -1,13 +1,16 @@
 """Proximal operators as plain functions of a weight `(n_tasks, n_features)`.
 
 `name(w, t)` is `argmin_v ½‖v − w‖² + t·R(v)` for the penalty R at strength 1, so `t` is the step
-times the strength. A constraint's function takes its size in place of `t`, and projects.
+times the strength. A constraint's function takes its size in place of `t`, and projects. A penalty
+that is not proportional to one strength takes the step as `t`, and then its own arguments.
 
 Each returns a new tensor with the dtype and device of `w`, computes half precision in float32, and
 is differentiable in `w` and in a tensor `t`. A negative number is refused. The values in a tensor
 are not checked, since that would wait for the device.
 """
 
+from torchmtl.prox._folded import mcp, scad
+from torchmtl.prox._fused import fused
 from torchmtl.prox._l1 import capped_l1, l1
 from torchmtl.prox._l1inf import l1inf, l1inf_ball
 from torchmtl.prox._l21 import group_lasso, l21, l21_ball, max_features
@@ -23,6 +26,7 @@ from torchmtl.prox._by_entry import (
     l1inf_by_entry as l1inf_by_entry,
     l21_by_entry as l21_by_entry,
 )
+from torchmtl.prox._folded import Fold as Fold, check_gamma as check_gamma
 from torchmtl.prox._inputs import (
     Amount as Amount,
     amount as amount,
@@ -33,6 +37,7 @@ from torchmtl.prox._inputs import (
 from torchmtl.prox._l1inf import project_l1inf as project_l1inf
 from torchmtl.prox._l21 import (
     group_squares as group_squares,
+    kept_share as kept_share,
     project_l21 as project_l21,
     root as root,
     shorten_columns as shorten_columns,
@@ -53,6 +58,7 @@ from torchmtl.prox._subspace import memberships as memberships, prices as prices
 
 __all__ = [
     "capped_l1",
+    "fused",
     "group_lasso",
     "l1",
     "l1inf",
@@ -61,7 +67,9 @@ __all__ = [
     "l21_ball",
     "max_features",
     "max_rank",
+    "mcp",
     "ridge",
+    "scad",
     "shared_subspace",
     "task_graph",
     "task_variance",

@@ -24,7 +24,7 @@ def l21(w: Tensor, t: float | Tensor, over: Literal["features", "tasks"] = "feat
                 [2.0000, 0.0000]])
     """
     x, axis = widen(w), summed_axis(over)
-    kept = _kept_share(x.square().sum(axis), amount(t, x, x.shape[1 - axis]))
+    kept = kept_share(x.square().sum(axis), amount(t, x, x.shape[1 - axis]))
     return (x * (kept[:, None] if axis else kept)).to(w.dtype)
 
 
@@ -95,7 +95,7 @@ def shorten_columns(w: Tensor, t: Amount) -> Tensor:
 def project_l21(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Tensor:
     """`l21_ball` in the metric that divides each column's squared distance by its step."""
     squares = w.square().sum(0)
-    norms = _floored_root(squares)
+    norms = floored_root(squares)
     if steps is None:
         cut = level(norms, radius).clamp_min(0)
     else:
@@ -105,7 +105,7 @@ def project_l21(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Tenso
 
 def shrink_groups(w: Tensor, t: Amount, groups: Tensor, n_groups: int) -> Tensor:
     """`group_lasso` on arguments that are known to fit."""
-    return w * _kept_share(group_squares(w, groups, n_groups), t)[groups]
+    return w * kept_share(group_squares(w, groups, n_groups), t)[groups]
 
 
 def group_squares(w: Tensor, groups: Tensor, n_groups: int) -> Tensor:
@@ -117,7 +117,7 @@ def root(squares: Tensor) -> Tensor:
     """Norms from their squares, with the subgradient 0 at 0."""
     if not squares.requires_grad:
         return squares.sqrt()
-    return _floored_root(squares) * (squares != 0)
+    return floored_root(squares) * (squares != 0)
 
 
 def summed_axis(over: str) -> int:
@@ -127,11 +127,11 @@ def summed_axis(over: str) -> int:
     return int(over == "tasks")
 
 
-def _kept_share(squares: Tensor, t: Amount) -> Tensor:
-    norms = _floored_root(squares)
+def kept_share(squares: Tensor, t: Amount) -> Tensor:
+    norms = floored_root(squares)
     return (norms - t).clamp_min(0) / norms
 
 
-def _floored_root(squares: Tensor) -> Tensor:
+def floored_root(squares: Tensor) -> Tensor:
     """The floor spares a zero group both 0/0 and the root's infinite slope."""
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()

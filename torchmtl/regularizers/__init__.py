@@ -14,18 +14,23 @@ from torchmtl.regularizers._abilities import (
 from torchmtl.regularizers._balls import L1InfBall, L21Ball, TraceBall
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._capped_l1 import CappedL1
+from torchmtl.regularizers._clustered_tasks import ClusteredTasks
 from torchmtl.regularizers._decomposed import Decomposed
+from torchmtl.regularizers._folded import MCP, SCAD
 from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._fused import Fused
 from torchmtl.regularizers._group_lasso import GroupLasso
 from torchmtl.regularizers._l1 import L1
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
 from torchmtl.regularizers._max_features import MaxFeatures
 from torchmtl.regularizers._max_rank import MaxRank
+from torchmtl.regularizers._non_negative import NonNegative
 from torchmtl.regularizers._ridge import Ridge
 from torchmtl.regularizers._shared_subspace import SharedSubspace, SubspaceDecomposition
 from torchmtl.regularizers._sum import Sum
 from torchmtl.regularizers._task_graph import TaskGraph
+from torchmtl.regularizers._task_groups import TaskGroups
 from torchmtl.regularizers._task_variance import TaskVariance
 from torchmtl.regularizers._trace import Trace
 
@@ -44,10 +49,14 @@ ask = _ask
 __all__ = [
     "L1",
     "L21",
+    "MCP",
+    "SCAD",
     "CappedL1",
+    "ClusteredTasks",
     "Composes",
     "Decomposed",
     "FreeSpace",
+    "Fused",
     "GroupLasso",
     "HasBounds",
     "HasDomain",
@@ -58,6 +67,7 @@ __all__ = [
     "Limit",
     "MaxFeatures",
     "MaxRank",
+    "NonNegative",
     "Prepares",
     "Regularizer",
     "Ridge",
@@ -68,6 +78,7 @@ __all__ = [
     "SubspaceDecomposition",
     "Sum",
     "TaskGraph",
+    "TaskGroups",
     "TaskVariance",
     "Trace",
     "TraceBall",

@@ -6,7 +6,7 @@ a class that lacks the ability.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -18,7 +18,7 @@ from torchmtl.regularizers._free_space import FreeSpace
 Structure = Literal["low_rank", "ties"]
 
 
-class SelectsFeatures(ABC):
+class SelectsFeatures(metaclass=ABCMeta):
     """It can be solved on some of the features, so a wide problem gets a working set.
 
     Examples:
@@ -39,7 +39,7 @@ class SelectsFeatures(ABC):
         return None
 
 
-class HasFreeSpace(ABC):
+class HasFreeSpace(metaclass=ABCMeta):
     """It is constant along some directions, which its conjugate and dual norm may then ignore.
 
     Examples:
@@ -109,7 +109,7 @@ class Limit(NamedTuple):
     part: str | None = None
 
 
-class HasDomain(ABC):
+class HasDomain(metaclass=ABCMeta):
     """It knows the set on which it is finite.
 
     Examples:
@@ -121,6 +121,10 @@ class HasDomain(ABC):
     @abstractmethod
     def make_feasible(self, w: Tensor) -> Tensor:
         """Bring `w` into that set, if possible with its zeros and its rank."""
+
+    def free_cone(self, w: Tensor) -> FreeSpace | None:
+        """If R demands W ≥ 0, the free space that it would have without that demand."""
+        return None
 
     def limits(self) -> tuple[Limit, ...]:
         """Its limits on features and rank, which a path or a schedule may vary."""
@@ -179,4 +183,8 @@ class Composes:
 
     def times(self, factor: float | Tensor) -> Regularizer | None:
         """The multiple as a regularizer of this kind, for a factor that has been checked."""
+        return None
+
+    def at_strength(self, factor: float) -> Regularizer | None:
+        """R at this multiple of its strength, where that is not a multiple of R. Paths use it."""
         return None

@@ -1,6 +1,8 @@
 """Questions to any regularizer. Its ability answers if it has one, and else a safe default."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -70,6 +72,13 @@ def plus(term: Regularizer, other: Regularizer) -> Regularizer | None:
     return None if own is None else own.plus(other)
 
 
+def at_strength(regularizer: Regularizer, factor: float) -> Regularizer:
+    """A point of its path: the multiple, except that `MCP` and `SCAD` keep their `gamma`."""
+    own = able(regularizer, Composes)
+    found = None if own is None else own.at_strength(factor)
+    return factor * regularizer if found is None else found
+
+
 def check(regularizer: Regularizer, w: Tensor) -> None:
     """Raise a ValueError if the regularizer does not fit a weight of this shape."""
     if (own := able(regularizer, Prepares)) is not None:
@@ -98,6 +107,24 @@ def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:
         return FreeSpace.on_every_feature(w)
     own = able(regularizer, HasFreeSpace)
     return FreeSpace() if own is None else own.free_space(w)
+
+
+def free_cone(regularizer: Regularizer, w: Tensor) -> FreeSpace | None:
+    """If it demands W ≥ 0, the free space that it would have without that demand."""
+    own = able(regularizer, HasDomain)
+    return None if own is None else own.free_cone(w)
+
+
+def flat_space(members: Iterable[Regularizer], w: Tensor) -> FreeSpace:
+    """The free space that a sum of these would have without the demand W ≥ 0."""
+    spaces = (free_cone(member, w) or free_space(member, w) for member in members)
+    return reduce(operator.and_, spaces)
+
+
+def shared_cone(members: Sequence[Regularizer], w: Tensor) -> FreeSpace | None:
+    """`free_cone` of a sum."""
+    one_sided = any(free_cone(member, w) is not None for member in members)
+    return flat_space(members, w) if one_sided else None
 
 
 def feature_steps(term: Regularizer, steps: Tensor) -> Tensor:
@@ -134,6 +161,17 @@ def kink(term: Regularizer) -> Regularizer:
     """The norm that the term equals to first order at 0, given that it has a `dual_norm`."""
     own = able(term, HasBounds)
     return _or(None if own is None else own.kink(), term)
+
+
+def kinks(members: Iterable[Regularizer], w: Tensor) -> list[Regularizer]:
+    """What a sum of these terms equals to first order at 0; nothing if none has a `dual_norm`."""
+    norms, cones = [], []
+    for term in members:
+        if term.dual_norm(w) is not None:
+            norms.append(kink(term))
+        elif free_cone(term, w) is not None:
+            cones.append(kink(term))
+    return norms and norms + cones
 
 
 def make_feasible(regularizer: Regularizer, w: Tensor) -> Tensor:

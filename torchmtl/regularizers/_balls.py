@@ -14,6 +14,7 @@ from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, indicator
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
+from torchmtl.regularizers._nesting import IgnoresSigns
 from torchmtl.regularizers._trace import Trace
 
 
@@ -51,7 +52,7 @@ class Ball(Constraint, HasBounds):
         return self if self.radius <= other.radius else other
 
 
-class L21Ball(Ball, Separable):
+class L21Ball(Ball, Separable, IgnoresSigns):
     """The constraint `Σ_j ‖W[:, j]‖₂ ≤ radius`: `L21` with a budget in place of a strength.
 
     Args:
@@ -71,7 +72,7 @@ class L21Ball(Ball, Separable):
         return project_l21(w, cast(self.radius, w), _metric(step))
 
 
-class L1InfBall(Ball, Separable):
+class L1InfBall(Ball, Separable, IgnoresSigns):
     """The constraint `Σ_j max_t |W[t, j]| ≤ radius`: `L1Inf` with a budget in place of a strength.
 
     Args:

@@ -49,10 +49,6 @@ class Value(Regularizer, Storable, Prepares, Composes):
     def _arguments(self) -> dict[str, Any]:
         return ask.arguments(self) or {}
 
-    @property
-    def _max_features(self) -> int | None:
-        return ask.max_features(self)
-
     def for_solving(self, w: Tensor) -> Self:
         return self._replace(**{key: _settle(value, key, w) for key, value in vars(self).items()})
 

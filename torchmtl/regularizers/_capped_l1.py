@@ -10,9 +10,10 @@ from torchmtl.regularizers._arguments import cast, current, read_number
 from torchmtl.regularizers._base import Regularizer, multiply
 from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._l1 import L1
+from torchmtl.regularizers._nesting import IgnoresSigns
 
 
-class CappedL1(Weighted, Separable, HasBounds):
+class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
     """`s·Σ_j min(‖W[:, j]‖₁, cap)`: a lasso that stops shrinking a feature once it is large.
 
     It is not convex, so a solve finds a stationary point and has no gap.

@@ -4,7 +4,9 @@ Two quantities without a closed form are such problems: the value of a weight th
 into parts, and the dual norm of a sum.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from math import inf
 
 import torch
@@ -14,6 +16,7 @@ from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._norm import unresisted
 
 MAX_STEPS = 20_000
 DUAL_NORM_TOLERANCE = 1e-6
@@ -44,12 +47,11 @@ def dual_norm_of_sum(norms: Sequence[Regularizer], g: Tensor) -> Tensor:
 
     Any p gives a lower bound, and any split of `g` among the norms an upper one.
     """
-    spaces = [ask.free_space(norm, g) for norm in norms]
-    free = spaces[0]
-    for space in spaces[1:]:
-        free = free & space
-    g = g - free.project(g)
-    size = g.norm()
+    spaces = [ask.flat_space([norm], g) for norm in norms]
+    free = reduce(operator.and_, (ask.free_space(norm, g) for norm in norms))
+    cone = ask.shared_cone(norms, g)
+    g = g - unresisted(free, cone, g)
+    size = g.norm() if cone is None or (g > 0).any() else g.new_zeros(())
     if not 0 < size < inf:
         return size
     unit, tolerance = g / size, _attainable(DUAL_NORM_TOLERANCE, g)
@@ -87,8 +89,7 @@ def _largest_share(
 
 def _dual_norm(norm: Regularizer, g: Tensor) -> float:
     value = norm.dual_norm(g)
-    assert value is not None
-    return float(value)
+    return 0.0 if value is None else float(value)  # None is the constraint W ≥ 0.
 
 
 def _minimise(

@@ -171,6 +171,9 @@ class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
         changed = ask.with_limit(self._named[limit.part], Limit(limit.of, limit.size), size)
         return Decomposed({**self._named, limit.part: changed})
 
+    def at_strength(self, factor: float) -> Regularizer:
+        return Decomposed({k: ask.at_strength(part, factor) for k, part in self._named.items()})
+
     def times(self, factor: Amount) -> Regularizer:
         return Decomposed({name: multiply(part, factor) for name, part in self._named.items()})
 

@@ -17,11 +17,18 @@ class FreeBlock:
     """The weights `basis @ A` on some features, for any `A`.
 
     `features` is a boolean mask. `basis` is `(n_tasks, q)` with orthonormal columns, or None
-    where every task is free.
+    where every task is free. `entries` narrows the block further: a mask like the weight, which is
+    the same for all tasks that the basis ties together.
     """
 
     features: Tensor
     basis: Tensor | None = None
+    entries: Tensor | None = None
+
+    def on(self, features: Tensor) -> FreeBlock:
+        """The block within some features that hold it."""
+        entries = None if self.entries is None else self.entries[:, features]
+        return FreeBlock(self.features[features], self.basis, entries)
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,8 @@ class FreeSpace:
         projection = torch.zeros_like(w)
         for block in self.blocks:
             inside = w if block.basis is None else block.basis @ (block.basis.mT @ w)
-            projection = torch.where(block.features, inside, projection)
+            mask = block.features if block.entries is None else block.entries
+            projection = torch.where(mask, inside, projection)
         return projection
 
     @classmethod
@@ -57,6 +65,21 @@ class FreeSpace:
     def on_every_feature(cls, w: Tensor, basis: Tensor | None = None) -> FreeSpace:
         """The same directions among the tasks for all features; without a basis, everything."""
         return cls.of(w.new_ones(w.shape[1], dtype=torch.bool), basis)
+
+    @classmethod
+    def of_task_mean(cls, w: Tensor) -> FreeSpace:
+        """The weights that are the same for all tasks."""
+        return cls.on_every_feature(w, w.new_full((len(w), 1), len(w) ** -0.5))
+
+    @classmethod
+    def of_tasks(cls, w: Tensor, tasks: Tensor) -> FreeSpace:
+        """The weights of the tasks in a mask."""
+        return cls.on_every_feature(w, torch.eye(len(w), dtype=w.dtype, device=w.device)[:, tasks])
+
+    def narrowed(self, entries: Tensor) -> FreeSpace:
+        """The part on some entries. It takes no further `&` or `|`."""
+        masks = ((block.basis, entries & block.features) for block in self.blocks)
+        return FreeSpace(tuple(FreeBlock(m.any(0), basis, m) for basis, m in masks if m.any()))
 
     def __and__(self, other: FreeSpace) -> FreeSpace:
         """The intersection: what is free under a sum of two regularizers."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from torchmtl import prox
@@ -81,8 +80,7 @@ class L21(BlockNorm):
     def free_space(self, w: Tensor) -> FreeSpace:
         if not self._axis or not isinstance(self.strength, Tensor):
             return super().free_space(w)
-        rows = torch.eye(len(w), dtype=w.dtype, device=w.device)[:, self._unpenalised(w)]
-        return FreeSpace.on_every_feature(w, rows)
+        return FreeSpace.of_tasks(w, self._unpenalised(w))
 
     def feature_scores(self, g: Tensor) -> Tensor | None:
         return None if self._axis else super().feature_scores(g)

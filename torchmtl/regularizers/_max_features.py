@@ -5,9 +5,10 @@ from torch import Tensor
 from torchmtl import prox
 from torchmtl.prox import Amount, whole_number
 from torchmtl.regularizers._constraint import Counted, indicator
+from torchmtl.regularizers._nesting import IgnoresSigns
 
 
-class MaxFeatures(Counted):
+class MaxFeatures(Counted, IgnoresSigns):
     """The constraint that at most `k` columns of W are not 0. It shrinks nothing.
 
     It is not convex, so a solve finds a good set of features but has no gap.

@@ -16,9 +16,7 @@ from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import Nesting, Nests
-from torchmtl.regularizers._norm import Norm
-
-MAX_NEWTON_STEPS = 100
+from torchmtl.regularizers._norm import Norm, cone_conjugate, silencing_step
 
 
 def nest(terms: list[Regularizer]) -> list[Regularizer]:
@@ -61,26 +59,12 @@ class Nested(Separable, Norm, HasFreeSpace):
         proxes = [ask.prox_at(norm, step) for norm in self.norms]
         return lambda w: reduce(lambda v, prox: prox(v), proxes, w)
 
-    def dual_norm(self, g: Tensor) -> Tensor:
-        """The least step at which the prox of `g` is 0, from above and exact to rounding.
+    def conjugate(self, g: Tensor) -> Tensor:
+        cone = self.free_cone(g)
+        return g.new_zeros(()) if cone is None else cone_conjugate(cone, g)
 
-        The length of that prox is convex in the step, so Newton's method climbs to its root.
-        """
-        x = self._read(g).detach()
-        x = x - self.free_space(x).project(x)
-        # At unit size, the square of what is left near the root cannot underflow.
-        size = x.abs().amax()
-        x = divide_or_zero(x, size)
-        step, rest = x.new_zeros(()), x
-        for _ in range(MAX_NEWTON_STEPS):
-            step = (step + self._newton_step(rest)) * (1 + 4 * torch.finfo(x.dtype).eps)
-            rest = self._prox(x, step)
-            if not rest.abs().amax() > 0:
-                break
-        else:
-            sizes = (norm.dual_norm(rest) for norm in self.norms)
-            step = step + reduce(torch.maximum, [each for each in sizes if each is not None])
-        return (step * size).to(g.dtype)
+    def dual_norm(self, g: Tensor) -> Tensor:
+        return silencing_step(self, self._read(g), self._newton_step).to(g.dtype)
 
     def _newton_step(self, rest: Tensor) -> Tensor:
         values = (norm.column_values(rest) for norm in self.norms if isinstance(norm, Nests))
@@ -88,7 +72,7 @@ class Nested(Separable, Norm, HasFreeSpace):
         if len(costs) < len(self.norms):
             return divide_or_zero(rest.square().sum(), self._value(rest))
         # Each column has a root of its own, and only the largest matters.
-        return divide_or_zero(rest.square().sum(0), reduce(operator.add, costs)).amax()
+        return divide_or_zero(rest.square().sum(0), reduce(operator.add, costs))
 
     def structure(self) -> frozenset[Structure]:
         return frozenset().union(*map(ask.structure, self.norms))
@@ -99,6 +83,12 @@ class Nested(Separable, Norm, HasFreeSpace):
 
     def free_space(self, w: Tensor) -> FreeSpace:
         return reduce(operator.and_, (ask.free_space(norm, w) for norm in self.norms))
+
+    def free_cone(self, w: Tensor) -> FreeSpace | None:
+        return ask.shared_cone(self.norms, w)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return reduce(lambda v, norm: ask.make_feasible(norm, v), self.norms, w)
 
     def feature_steps(self, steps: Tensor) -> Tensor:
         return ask.feature_steps(self.norms[-1], steps)

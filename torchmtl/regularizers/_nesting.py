@@ -4,7 +4,7 @@ It is where no later prox takes a subgradient away from an earlier term (Yu, "On
 proximal map"). So each term says what its subgradient depends on, and what its prox leaves alone.
 """
 
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from enum import Flag, auto
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class Nesting(NamedTuple):
 SCALES_COLUMNS = Pattern.SIGNS | Pattern.ORDER | Pattern.COLUMNS
 
 
-class Nests(ABC):
+class Nests(metaclass=ABCMeta):
     """A convex, positively homogeneous term that can be a link of such a chain."""
 
     @abstractmethod
@@ -51,3 +51,10 @@ class Nests(ABC):
     @abstractmethod
     def column_values(self, w: Tensor) -> Tensor | None:
         """What each column costs, if the term is a sum over the columns."""
+
+
+class IgnoresSigns:
+    """A term that is no such link, but only sees the sizes of the entries, and grows with them.
+
+    Its prox may follow that of `NonNegative`.
+    """

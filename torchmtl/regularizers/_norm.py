@@ -1,17 +1,21 @@
 """Norms, and those among them that add up the sizes of blocks of the weight."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import per_strength, read_numbers
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable, Term, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import Nesting, Nests
+
+MAX_NEWTON_STEPS = 100
 
 
 class Norm(Term):
@@ -88,3 +92,37 @@ class BlockNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
         if isinstance(self.strength, Tensor) and self.strength.ndim:
             return self._replace(strength=self.strength.to(features.device)[features])
         return self
+
+
+def silencing_step(norm: Regularizer, g: Tensor, newton: Callable[[Tensor], Tensor]) -> Tensor:
+    """The dual norm: the least step at which the prox of `g` is 0, from above, exact to rounding.
+
+    The length of that prox is convex in the step, so Newton's method climbs to its root. `newton`
+    gives its step from the prox: the squared length over the norm, for all or for each column.
+    """
+    x = g.detach()
+    x = x - unresisted(ask.free_space(norm, x), ask.free_cone(norm, x), x)
+    # At unit size, the square of what is left near the root cannot underflow.
+    size = x.abs().amax()
+    x = divide_or_zero(x, size)
+    step, rise = x.new_zeros(()), newton(ask.make_feasible(norm, x)).amax()
+    for _ in range(MAX_NEWTON_STEPS):
+        step = (step + rise) * (1 + 4 * torch.finfo(x.dtype).eps)
+        rise = newton(norm.prox(x, step)).amax()
+        if not rise > 0:
+            return step * size
+    return (step + rise) * torch.inf
+
+
+def unresisted(free: FreeSpace, cone: FreeSpace | None, g: Tensor) -> Tensor:
+    """The part of a pull that no multiple of a regularizer with these free directions resists."""
+    if cone is None or not cone.blocks:
+        return free.project(g)
+    along = free.project(g)
+    return along + cone.project(g - along).clamp_min(0)
+
+
+def cone_conjugate(cone: FreeSpace, g: Tensor) -> Tensor:
+    """Infinity if `g` pulls upward along these directions by more than rounding, and else 0."""
+    rounding = 1e3 * torch.finfo(g.dtype).eps * g.abs().amax(0)
+    return torch.where((cone.project(g) > rounding).any(), torch.inf, g.new_zeros(()))

@@ -6,12 +6,13 @@ from torch import Tensor
 from torchmtl import prox
 from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers import _ask as ask
-from torchmtl.regularizers._abilities import HasBounds, HasFreeSpace, Limit, Structure
+from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, current, is_zero, per_strength, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._norm import Norm
+from torchmtl.regularizers._wrapper import Wrapper
 
 
 class Quadratic(Weighted, Separable, HasBounds):
@@ -54,15 +55,14 @@ class Ridge(Quadratic):
         return current(self.strength)
 
 
-class Ridged(Separable, HasFreeSpace, HasBounds):
+class Ridged(Wrapper, Separable):
     """Any term plus a ridge, which only rescales the point and the step of the term's prox."""
 
     _fields = ("term", "ridge")
-    term: Regularizer
     ridge: Ridge
 
     def __init__(self, term: Regularizer, ridge: Ridge) -> None:
-        self._set(term=term, ridge=ridge, convex=term.convex, _precedence=ask.precedence(term))
+        self._set(term=term, ridge=ridge, convex=term.convex)
 
     def __call__(self, w: Tensor) -> Tensor:
         # A constraint must see the weight's own dtype to allow for its rounding.
@@ -100,50 +100,22 @@ class Ridged(Separable, HasFreeSpace, HasBounds):
         return not self._bare or ask.finite_conjugate(self.term)
 
     def strong_convexity(self) -> float:
-        return (
-            ask.strong_convexity(self.term) + ask.strong_convexity(self.ridge)
-            if self.convex
-            else 0.0
-        )
-
-    def structure(self) -> frozenset[Structure]:
-        return ask.structure(self.term)
-
-    def check_shape(self, w: Tensor) -> None:
-        ask.check(self.term, w)
+        return ask.strong_convexity(self.term) + current(self.ridge.strength) if self.convex else 0
 
     def free_space(self, w: Tensor) -> FreeSpace:
-        return ask.free_space(self.term, w) if self._bare else FreeSpace()
+        return super().free_space(w) if self._bare else FreeSpace()
 
-    def feature_steps(self, steps: Tensor) -> Tensor:
-        return ask.feature_steps(self.term, steps)
-
-    def feature_scores(self, g: Tensor) -> Tensor | None:
-        return ask.feature_scores(self.term, g)
-
-    def on_features(self, features: Tensor) -> Regularizer | None:
-        return self._on(ask.restrict(self.term, features))
-
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return ask.make_feasible(self.term, w)
-
-    def majorize(self, w: Tensor) -> Regularizer | None:
-        return self._on(ask.majorize(self.term, w))
+    def free_cone(self, w: Tensor) -> FreeSpace | None:
+        cone = super().free_cone(w)
+        return cone if self._bare or cone is None else FreeSpace()
 
     def kink(self) -> Regularizer:
         return ask.kink(self.term)
-
-    def limits(self) -> tuple[Limit, ...]:
-        return ask.limits(self.term)
-
-    def with_limit(self, limit: Limit, size: int | None) -> Regularizer:
-        changed = ask.with_limit(self.term, limit, size)
-        return Ridged(changed, self.ridge) if ask.terms(changed) else self.ridge
 
     @property
     def _bare(self) -> bool:
         """Whether the ridge is 0, as a learnt one may have become."""
         return is_zero(self.ridge.strength)
 
-    def _on(self, term: Regularizer | None) -> Regularizer | None:
-        return None if term is None else Ridged(term, self.ridge)
+    def _around(self, term: Regularizer) -> Regularizer:
+        return Ridged(term, self.ridge) if ask.terms(term) else self.ridge

@@ -6,21 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl import prox
 from torchmtl.prox import (
-    Amount,
-    memberships,
     precise,
-    prices,
-    singular_values,
     whole_number,
     without_autocast,
 )
-from torchmtl.regularizers._abilities import HasBounds
-from torchmtl.regularizers._arguments import cast, current, is_zero, read_number
-from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._builtin import Term
-from torchmtl.regularizers._fixed_subspace import FixedSubspace
+from torchmtl.regularizers._arguments import current
+from torchmtl.regularizers._subspace_penalty import SubspacePenalty
 
 
 class SubspaceDecomposition(NamedTuple):
@@ -52,7 +44,7 @@ class SubspaceDecomposition(NamedTuple):
     tight: bool
 
 
-class SharedSubspace(Term, HasBounds):
+class SharedSubspace(SubspacePenalty):
     """`α·Σ_{i>h} σ_i² + β·‖W‖_F²` for `h = rank`, or its convex relaxation.
 
     The tasks pay α for what they have outside a shared subspace of dimension h. This is iASO, and
@@ -73,27 +65,12 @@ class SharedSubspace(Term, HasBounds):
     """
 
     _fields = ("alpha", "beta", "rank", "relaxed")
-    _precedence = 0
-    alpha: float | Tensor
-    beta: float | Tensor
-    rank: int
-    relaxed: bool
 
     def __init__(
         self, alpha: float | Tensor, beta: float | Tensor, rank: int, relaxed: bool = True
     ) -> None:
-        self._set(
-            alpha=read_number(alpha, "the strength alpha"),
-            beta=read_number(beta, "the strength beta"),
-            rank=whole_number(rank, "rank", 1),
-            relaxed=bool(relaxed),
-            convex=bool(relaxed),
-        )
-        if relaxed and current(self.beta) == 0 < current(self.alpha):
-            raise ValueError(
-                "beta is 0, where the relaxation is 0 for every weight; give a positive beta, or "
-                "relaxed=False."
-            )
+        rank = whole_number(rank, "rank", 1)
+        self._read_arguments(alpha, beta, rank, bool(relaxed), advice=", or relaxed=False")
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", relaxed=True", "")
@@ -112,52 +89,3 @@ class SharedSubspace(Term, HasBounds):
             found = (theta, v, x - v @ theta, values, self._memberships(values))
         theta, v, specific, values, gamma = (each.to(weight.dtype) for each in found)
         return SubspaceDecomposition(theta, v, specific, values, gamma, bool(tight))
-
-    def _value(self, w: Tensor) -> Tensor:
-        values = singular_values(w)
-        return (self._prices(values) * values.square()).sum()
-
-    def _prox(self, w: Tensor, step: Amount) -> Tensor:
-        return prox.shared_subspace(w, step, self.alpha, self.beta, self.rank, self.relaxed)
-
-    def conjugate(self, g: Tensor) -> Tensor | None:
-        if self._vanishes:
-            return g.new_zeros(())
-        if not self.relaxed:
-            return None
-        squares = singular_values(self._read(g)).square()
-        alpha, beta = cast(self.alpha, squares), cast(self.beta, squares)
-        inside, outside = squares[: self.rank].sum(), squares[self.rank :].sum()
-        return ((inside / beta + outside / (alpha + beta)) / 4).to(g.dtype)
-
-    def _memberships(self, values: Tensor) -> Tensor:
-        alpha, beta = cast(self.alpha, values), cast(self.beta, values)
-        return memberships(values, alpha, beta, self.rank, self.relaxed)
-
-    def _prices(self, values: Tensor) -> Tensor:
-        # The memberships minimise the penalty, so its gradient may hold them fixed.
-        gamma = self._memberships(values).detach()
-        return prices(gamma, cast(self.alpha, values), cast(self.beta, values), self.relaxed)
-
-    @property
-    def _vanishes(self) -> bool:
-        return is_zero(self.alpha) and is_zero(self.beta)
-
-    def finite_conjugate(self) -> bool:
-        return self.relaxed
-
-    def strong_convexity(self) -> float:
-        return 2 * current(self.beta) if self.relaxed else 0.0
-
-    def majorize(self, w: Tensor) -> Regularizer:
-        _, values, right = torch.linalg.svd(precise(w.detach()), full_matrices=False)
-        outside = current(self.alpha) + current(self.beta)
-        # The direction of a zero singular value is arbitrary, so it gets no discount.
-        inside = torch.where(values > 0, self._prices(values).detach(), outside)
-        kept = len(values) if self.relaxed else self.rank
-        return FixedSubspace(right[:kept].to(w), inside[:kept].to(w), outside, current(self.beta))
-
-    def times(self, factor: Amount) -> Regularizer:
-        if is_zero(factor):
-            return self._replace(alpha=0.0, beta=0.0)
-        return self._replace(alpha=self.alpha * factor, beta=self.beta * factor)

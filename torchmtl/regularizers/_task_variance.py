@@ -32,8 +32,7 @@ class TaskVariance(Quadratic, HasFreeSpace):
         return per_strength(_spread(self._read(g)), 2 * self.strength).to(g.dtype)
 
     def free_space(self, w: Tensor) -> FreeSpace:
-        mean = w.new_full((len(w), 1), len(w) ** -0.5)
-        return FreeSpace.on_every_feature(w, mean)
+        return FreeSpace.of_task_mean(w)
 
 
 def _spread(w: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Exact solves: `solve`, its result, and the methods with their options."""
 
 from torchmtl.solvers._auto import Auto
+from torchmtl.solvers._low_rank import ReducedRank
 from torchmtl.solvers._method import Method
 from torchmtl.solvers._papers import (
     ADMM,
@@ -47,6 +48,7 @@ __all__ = [
     "FoBa",
     "Method",
     "Record",
+    "ReducedRank",
     "SmoothedFISTA",
     "SmoothedSpaRSA",
     "Solution",

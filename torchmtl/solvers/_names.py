@@ -1,6 +1,7 @@
 """The methods by name, and the choice of one that can solve a problem."""
 
 from torchmtl.solvers._auto import Auto
+from torchmtl.solvers._low_rank import ReducedRank
 from torchmtl.solvers._method import Method
 from torchmtl.solvers._papers import (
     ADMM,
@@ -23,6 +24,7 @@ METHODS: dict[str, Method] = {
     for method in (
         Auto(),
         FoBa(),
+        ReducedRank(),
         Alternating(),
         FISTA(),
         SpaRSA(),
@@ -53,9 +55,9 @@ def resolve_method(method: str | Method) -> Method:
 
 def method_for(method: Method, problem: Problem) -> Method:
     """The method that will run. One that cannot solve the problem is refused before it starts."""
-    if problem.term.ranks.distributed:
-        _check_distributed(problem)
     method = _handed_over(method, problem)
+    if problem.term.ranks.distributed:
+        _check_distributed(problem, method)
     objection, needed = method.demands(problem)
     if objection is not None:
         raise ValueError(f"method {method.name!r} {objection}. {_alternatives(problem, method)}")
@@ -75,6 +77,7 @@ def _handed_over(method: Method, problem: Problem) -> Method:
     limit = method.memory_limit
     local = (
         FoBa(scaled=True, memory_limit=limit),
+        ReducedRank(memory_limit=limit),
         Alternating(memory_limit=limit),
         SpaRSA(window=1, memory_limit=limit),
         SmoothedSpaRSA(window=1, memory_limit=limit),
@@ -87,16 +90,17 @@ def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
     return objection is None and needed <= memory_limit
 
 
-def _check_distributed(problem: Problem) -> None:
+def _check_distributed(problem: Problem, method: Method) -> None:
     blocks = problem.term.loss.blocks
     refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.of_residual_norm)]
-    if not problem.penalty.convex:
+    if not (problem.penalty.convex or isinstance(method, Alternating | ReducedRank)):
         refused.append("a regularizer that is not convex")
     if refused:
         raise ValueError(
             "A solve with process_group takes the smooth losses and the calibrated loss with a "
-            f"convex regularizer, but this one has {' and '.join(refused)}. Gather the rows in one "
-            "process, and solve there without process_group."
+            "convex regularizer or one for method 'alternating' or 'reduced_rank', but this one "
+            f"has {' and '.join(refused)}. Gather the rows in one process, and solve there without "
+            "process_group."
         )
 
 

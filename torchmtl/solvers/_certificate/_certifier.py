@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
+from torchmtl.solvers._certificate._free_cone import FreeCone
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, slope_units
@@ -50,6 +51,7 @@ class Certifier:
         like = term.zeros()
         self.free_space = penalty.free_space(like)
         self._projector = SlopeProjector(term, self.free_space)
+        self.free_cone = FreeCone(term, penalty, self.free_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
         self._last: tuple[Iterate, Certificate] | None = None
@@ -74,11 +76,15 @@ class Certifier:
             own = iterate.residual
             return Certificate(value, None, residual if own is None else own, scores, pull)
 
-        slopes, pull, feasible = self._projector.project(slopes)
+        free = self.free_space
+        if self.free_cone.space.blocks:
+            slopes, pull, feasible, free = self.free_cone.project(slopes, iterate.parts)
+        else:
+            slopes, pull, feasible = self._projector.project(slopes)
         numbers = [objective]
         if feasible:
             # The projection leaves rounding errors, which are charged at the present weight.
-            leftover = self.free_space.project(pull) if self.free_space.blocks else None
+            leftover = free.project(pull) if free.blocks else None
             allowed = pull if leftover is None else pull - leftover
             charge = 0 if leftover is None else (leftover * iterate.weight).sum().abs()
             shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)

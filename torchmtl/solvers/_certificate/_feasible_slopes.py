@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.regularizers import FreeBlock, FreeSpace
+from torchmtl.regularizers import FreeSpace
 from torchmtl.solvers._curvature import GramCurvature, feature_scales
 from torchmtl.solvers._objective import DataTerm
 
@@ -45,7 +45,7 @@ class SlopeProjector:
             is_free = is_free | block.features
         if is_free.all():
             return self._whole, self._free_space
-        space = FreeSpace(tuple(FreeBlock(b.features[is_free], b.basis) for b in blocks))
+        space = FreeSpace(tuple(block.on(is_free) for block in blocks))
         return self._whole.restrict(is_free.nonzero()[:, 0]), space
 
     @cached_property
@@ -125,7 +125,9 @@ class SlopeProjector:
         sizes = totals[:, None] * (feature_scales(term.squares) / term.task_weights.mean())
         tiny = torch.finfo(totals.dtype).eps ** 0.75
         ridge = tiny * sizes, tiny * totals
-        if design.n_grams(weights) * design.n_features**2 > PRECONDITIONER_ENTRIES:
+        narrowed = any(block.entries is not None for block in space.blocks)
+        count = design.n_outputs if narrowed else design.n_grams(weights)
+        if count * design.n_features**2 > PRECONDITIONER_ENTRIES:
             return lambda r: (
                 space.project(divide_or_zero(r[0], sizes)),
                 divide_or_zero(r[1], totals),

@@ -32,8 +32,24 @@ def split_pull(
         # The last term takes what its subdifferential allows: on a zero column, anything small.
         point = moved[index] - step * known[span][:-1].sum(0)
         own[-1] = (point - group[-1].prox(point, step)) / step
+        _fit_cone(group, own, pull)
         shares += _absorb(group, own, pull - reduce(operator.add, own))
     return shares
+
+
+def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], pull: Tensor) -> None:
+    """Where only W ≥ 0 resists the pull, scale that term's share to all of it."""
+    cones = {i: cone for i, term in enumerate(group) if (cone := ask.free_cone(term, pull))}
+    if not cones:
+        return
+    (index, cone), alone = cones.popitem(), ask.flat_space(group, pull)
+    along = cone.project(shares[index])
+    held = along.clamp_max(0)
+    has, needs = alone.project(held), alone.project(pull).clamp_max(0)
+    is_known = has < 1e3 * torch.finfo(pull.dtype).eps * held.amin(0)
+    fitted = torch.where(is_known, held * (needs / has), needs)
+    is_alone = alone.project(torch.ones_like(pull)) > 0.5
+    shares[index] = shares[index] - along + torch.where(is_alone, fitted, held)
 
 
 def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) -> list[Tensor]:
@@ -42,7 +58,7 @@ def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) ->
     order = sorted(range(len(group)), key=lambda index: -index)
     order.sort(key=lambda index: not _takes_any_pull(group[index], rest))
     for index in order:
-        free = ask.free_space(group[index], rest)
+        free = ask.flat_space([group[index]], rest)
         passed = free.project(rest)
         shares[index] = shares[index] + (rest - passed)
         rest = passed

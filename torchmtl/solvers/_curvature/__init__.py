@@ -9,6 +9,7 @@ from torchmtl.solvers._curvature._choice import (
     step_cost,
 )
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
+from torchmtl.solvers._curvature._pooled import pooled_curvature
 from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "fixed_curvature",
     "local_curvature",
     "plan_curvature",
+    "pooled_curvature",
     "step_cost",
 ]

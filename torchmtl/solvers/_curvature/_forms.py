@@ -88,12 +88,16 @@ class GramCurvature(PerOutputCurvature):
         if basis is not None and len(blocks) > 1:
             blocks = torch.tensordot(basis.square().T, blocks, 1)
             noise = basis.square().T @ noise
+        entries = None if block.entries is None else block.entries[:, features]
+        if entries is not None and basis is None:
+            blocks = blocks * (entries[:, :, None] & entries[:, None, :])
         # The noise is 0 for an output without labels, whose residual is 0 too.
         inverse = invert_psd(_shifted(blocks, torch.where(noise > 0, noise, 1)))
 
         def solve(weight: Tensor) -> Tensor:
-            own = weight[:, features]
+            own = weight[:, features] if entries is None else weight[:, features] * entries
             own = _apply(own, inverse) if basis is None else basis @ _apply(basis.T @ own, inverse)
+            own = own if entries is None else own * entries
             return torch.zeros_like(weight).index_copy_(1, features, own)
 
         return solve

@@ -23,7 +23,8 @@ class Alternating(IterativeMethod):
 
     It is named `"alternating"`. For `SharedSubspace` the bound fixes the subspace, which gives
     CASO, or ASO with `relaxed=False`. For `CappedL1` it is an ℓ1 penalty on the features below the
-    cap, which gives multi-stage feature learning. An iteration is one stage, which `"auto"` solves.
+    cap, which gives multi-stage feature learning. For `MCP` and `SCAD` it is `L21` with the
+    penalty's slope at each column. An iteration is one stage, which `"auto"` solves.
 
     Where the regularizer is not convex, the residual is the relative gap of W in its own stage: it
     is 0 at a point that no stage can improve. The stopping rules are as in `FISTA`.
@@ -76,6 +77,7 @@ class _Stages(Run):
 
     def _stage_at(self, parts: Tensor) -> Problem:
         problem = self._problem
+        parts = problem.term.ranks.first(parts)
         groups = [
             [ask.majorize(term, part) or term for term in group]
             for part, group in zip(parts, problem.penalty.groups, strict=True)

@@ -1,0 +1,107 @@
+"""The constraint that no weight is negative, alone and under another term."""
+
+import torch
+from torch import Tensor
+
+from torchmtl._opting import is_builtin
+from torchmtl.prox import Amount
+from torchmtl.regularizers import _ask as ask
+from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._builtin import Separable
+from torchmtl.regularizers._constraint import Constraint, indicator
+from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._nesting import IgnoresSigns, Nesting, Nests, Pattern
+from torchmtl.regularizers._norm import cone_conjugate
+from torchmtl.regularizers._wrapper import Wrapper
+
+# Any term after it could leave a weight below 0.
+LAST = 8
+
+
+class NonNegative(Constraint, Separable, Nests):
+    """The constraint that every weight is at least 0. The bias stays free.
+
+    Added to a norm on entries, columns, rows or groups, or to `Fused`, its prox has a closed form.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> (mtl.NonNegative() + mtl.L21(1.0)).prox(torch.tensor([[3.0], [-4.0]]), 1.0)
+        tensor([[2.],
+                [0.]])
+    """
+
+    _fields = ()
+    _precedence = LAST
+
+    def _value(self, w: Tensor) -> Tensor:
+        return indicator(w, (w < 0).any())
+
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
+        return w.clamp_min(0)
+
+    def conjugate(self, g: Tensor) -> Tensor:
+        return cone_conjugate(FreeSpace.on_every_feature(g), g)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return w.clamp_min(0)
+
+    def free_cone(self, w: Tensor) -> FreeSpace:
+        return FreeSpace.on_every_feature(w)
+
+    def nesting(self) -> Nesting:
+        return Nesting(10, needs=Pattern.SIGNS, keeps=Pattern.SIGNS | Pattern.ORDER)
+
+    def column_values(self, w: Tensor) -> Tensor:
+        return torch.zeros_like(w[0])
+
+    def plus(self, other: Regularizer) -> Regularizer | None:
+        if not (is_builtin(type(self)) and is_builtin(type(other))):
+            return None
+        if isinstance(other, NonNegative | Clamped):
+            return other
+        return Clamped(other) if isinstance(other, IgnoresSigns) else None
+
+
+class Clamped(Wrapper):
+    """`NonNegative` plus a term that only sees the sizes of the entries, and grows with them."""
+
+    _fields = ("term",)
+
+    def __init__(self, term: Regularizer) -> None:
+        self._set(term=term, convex=term.convex)
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.term(w) + NonNegative()(w)
+
+    def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
+        return self.term.prox(NonNegative().prox(w, 0.0), step)
+
+    def conjugate(self, g: Tensor) -> Tensor | None:
+        cone = ask.free_space(self.term, g)
+        value = self.term.conjugate(g.clamp_min(0))
+        return None if value is None else value + cone_conjugate(cone, g)
+
+    def dual_norm(self, g: Tensor) -> Tensor | None:
+        return self.term.dual_norm(g.clamp_min(0))
+
+    def precedence(self) -> int:
+        return LAST
+
+    def feature_scores(self, g: Tensor) -> Tensor | None:
+        return ask.feature_scores(self.term, g.clamp_min(0))
+
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return FreeSpace()
+
+    def free_cone(self, w: Tensor) -> FreeSpace:
+        return ask.free_space(self.term, w)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return ask.make_feasible(self.term, w.clamp_min(0))
+
+    def kink(self) -> Regularizer:
+        is_ball = isinstance(self.term, Constraint)
+        return NonNegative() if is_ball else super().kink()
+
+    def _around(self, term: Regularizer) -> Regularizer:
+        return Clamped(term) if ask.terms(term) else NonNegative()

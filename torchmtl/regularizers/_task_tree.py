@@ -1,0 +1,90 @@
+"""Groups of tasks of which any two are disjoint or nest."""
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.prox import Amount, kept_share, root, without_autocast
+from torchmtl.regularizers._abilities import HasFreeSpace
+from torchmtl.regularizers._builtin import Separable, Weighted
+from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._nesting import Nesting, Nests, Pattern
+from torchmtl.regularizers._norm import Norm, silencing_step
+
+Groups = tuple[tuple[int, ...], ...]
+
+
+class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
+    """Some of the groups of a `TaskGroups`. The prox shortens them from the leaves up.
+
+    `layers` lists them by their numbers: those of one layer are disjoint, and the leaves are first.
+    """
+
+    _fields = ("strength", "groups", "layers")
+    _precedence = 4
+    groups: Groups
+    layers: Groups
+    # The groups' numbers, layer after layer, and a row of zeros and ones for each.
+    _order: Tensor
+    _members: Tensor
+
+    def __init__(self, strength: Amount, groups: Groups, layers: Groups) -> None:
+        order = [index for layer in layers for index in layer]
+        members = torch.zeros(len(order), 1 + max(map(max, groups)), device="cpu")
+        for place, index in enumerate(order):
+            members[place, list(groups[index])] = 1
+        self._set_strength(strength)
+        self._set(groups=groups, layers=layers, _members=members)
+        self._set(_order=torch.tensor(order, device="cpu"))
+
+    def _tables(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """`_members` for all the rows of `w`, and a column with each group's strength."""
+        members = torch.nn.functional.pad(self._members.to(w), (0, len(w) - self._members.shape[1]))
+        strengths = w.new_ones(len(self.groups)) * self._strength(w)
+        return members, strengths[self._order.to(w.device), None]
+
+    def column_values(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(w)
+        with without_autocast(w):
+            return (root(members @ w.square()) * strengths).sum(0)
+
+    def _value(self, w: Tensor) -> Tensor:
+        return self.column_values(w).sum()
+
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
+        layers = (table.split([len(layer) for layer in self.layers]) for table in self._tables(w))
+        for members, strengths in zip(*layers, strict=True):
+            with without_autocast(w):
+                kept = kept_share(members @ w.square(), step * strengths)
+            covered, home = members.max(0)
+            w = w * torch.where(covered[:, None] > 0, kept[home], 1)
+        return w
+
+    def dual_norm(self, g: Tensor) -> Tensor:
+        return silencing_step(self, self._read(g), self._newton_steps).to(g.dtype)
+
+    def _newton_steps(self, rest: Tensor) -> Tensor:
+        return divide_or_zero(rest.square().sum(0), self.column_values(rest))
+
+    def feature_scores(self, g: Tensor) -> Tensor:
+        """One Newton step towards each column's dual norm: from 1 if it lies above, else from 0."""
+        rest = self._prox(g, 1.0)
+        scores = torch.where(rest.any(0), 1 + self._newton_steps(rest), self._newton_steps(g))
+        return torch.where(self._unpenalised(g).any(), torch.inf, scores)
+
+    def _unpenalised(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(w)
+        return ~(members * strengths).any(0)
+
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return FreeSpace.of_tasks(w, self._unpenalised(w))
+
+    def check_shape(self, w: Tensor) -> None:
+        if self._members.shape[1] > len(w):
+            raise ValueError(
+                f"groups names the row {self._members.shape[1] - 1}, but the weight has {len(w)} "
+                "rows; number them from 0."
+            )
+
+    def nesting(self) -> Nesting:
+        return Nesting(40, needs=Pattern.COLUMNS, keeps=Pattern.SIGNS)

@@ -1,0 +1,54 @@
+"""A Hessian in which the nearest weight of a given rank has a closed form."""
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import eigh_psd
+from torchmtl.solvers._curvature import pooled_curvature
+from torchmtl.solvers._objective import DataTerm
+
+# Of the mean curvature, what an output is taken to have at least.
+FLATTEST = 1e-6
+# This much of its own diagonal keeps the Gram matrix of collinear features invertible.
+DAMPING = 1e-11
+
+
+class Metric:
+    """`diag(c) ⊗ G`: one matrix G over the features for all outputs, and a factor c for each.
+
+    It includes the ridge, and the bias follows the weight. For the squared loss on shared rows it
+    is the Hessian itself.
+
+    Attributes:
+        factors: c, as a column.
+        cost: The multiplications that it took.
+    """
+
+    def __init__(
+        self, term: DataTerm, bending: Tensor | None, ridge: float, memory_limit: float
+    ) -> None:
+        weights = term.loss.weights if bending is None else term.loss.weights * bending
+        self._curvature, self.cost = pooled_curvature(term, weights, memory_limit)
+        totals, scales = term.design.output_sums(weights), self._curvature.scales
+        self._loss_factors = (totals / totals.mean()).nan_to_num(1).clamp_min(FLATTEST)
+        share = ridge / (ridge + scales.mean())
+        self.factors = self._loss_factors.lerp(torch.ones_like(totals), share)[:, None]
+        self._shift = ridge + DAMPING * scales
+        self.divide = self._curvature.resolvent(self._shift)
+
+    def reduce(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
+        """The gradient in the weight once the bias follows it."""
+        return self._curvature.reduce(gradient, bias_gradient)
+
+    def bias_step(self, weight_step: Tensor, bias_gradient: Tensor) -> Tensor:
+        """The best step of the bias beside a step of the weight."""
+        return self._curvature.bias_step(weight_step, bias_gradient / self._loss_factors)
+
+    def truncate(self, weight: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The nearest `A·B` of this rank, where `AᵀcA = I`, and the diagonal of `BGBᵀ`."""
+        root = self.factors.sqrt()
+        scaled = root * weight
+        bent = self._curvature.times(scaled) + scaled * self._shift
+        squares, vectors = eigh_psd(bent @ scaled.mT)
+        squares, vectors = squares.flip(0)[:rank], vectors.flip(1)[:, :rank]
+        return vectors / root, vectors.mT @ scaled, squares

@@ -1,0 +1,97 @@
+"""Reduced-rank regression, for every loss."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import ClassVar
+
+from torchmtl.regularizers import Ridge, ask
+from torchmtl.solvers._curvature import step_cost
+from torchmtl.solvers._low_rank._factored import Factored
+from torchmtl.solvers._low_rank._metric import Metric
+from torchmtl.solvers._low_rank._smooth import Smooth
+from torchmtl.solvers._method import Method, Steps
+from torchmtl.solvers._objective import Iterate, Penalty
+from torchmtl.solvers._problem import Problem
+
+# The iterations over which the objective's fall is measured.
+WINDOW = 20
+# The first round is short, since the curvature at W = 0 says little. Each next one is longer.
+FIRST_ROUND, LONGEST_ROUND = 10, 80
+# Under a quadratic loss, a point this far within the tolerance came from the closed form.
+EXACT = 1e-4
+ROUNDING = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReducedRank(Method):
+    """The method for `MaxRank`, alone or with a `Ridge`; named `"reduced_rank"`.
+
+    It takes a Newton step and projects it on the rank, both in a metric with one Gram matrix for
+    all tasks. For the squared loss on shared rows that is reduced-rank regression, and the global
+    optimum. Otherwise L-BFGS goes on with the two factors of W, to a local optimum.
+
+    The residual is the objective's fall over the last 20 iterations, or the fall that L-BFGS still
+    expects if that is more, over the loss at W = 0.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> fit = mtl.solve(torch.eye(3), torch.eye(3) + 1, mtl.MaxRank(1), bias=False)
+        >>> fit.method, fit.rank, fit.n_iter
+        ('reduced_rank', 1, 1)
+    """
+
+    name: ClassVar[str] = "reduced_rank"
+    _default_max_iter: ClassVar[int] = 20_000
+
+    def _objection(self, problem: Problem) -> str | None:
+        return None if _read(problem.penalty) else "needs MaxRank(r), alone or with a Ridge"
+
+    def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
+        term, found = problem.term, _read(problem.penalty)
+        assert found is not None
+        (rank, ridge), goal = found, problem.threshold
+        smooth, metric = Smooth(term, ridge), None
+        point, length, due, objective = start, FIRST_ROUND, 0, math.inf
+        values: deque[float] = deque([math.inf], WINDOW + 1)
+
+        while True:
+            n_iter = point.n_iter
+            if metric is None or (n_iter >= due and not term.loss.quadratic):
+                metric = Metric(term, smooth.bending(point), ridge, self.memory_limit)
+                due = n_iter + int(metric.cost / step_cost(term))
+            factored = Factored(smooth, metric, point, rank)
+            for count, (sample, expected) in enumerate(islice(factored.descend(), length), 1):
+                values.append(sample.value)
+                is_exact = term.loss.quadratic and expected <= EXACT * goal
+                error = expected if is_exact else max(expected, values[0] - values[-1])
+                point = factored.point(sample.x, n_iter + count)
+                yield _judged(problem, point, error if term.loss.smooth else math.inf)
+                if term.loss.smooth and error <= goal:
+                    return ROUNDING
+
+            # The end of a round is an iteration too, and the only one that can judge kinks.
+            point = replace(point, n_iter=point.n_iter + 1)
+            before, objective = objective, problem.certify(point).objective
+            error = max(expected, smooth.settle(point), abs(before - objective))
+            yield _judged(problem, point, error)
+            if error <= goal or (before == objective and term.loss.smooth):
+                return ROUNDING
+            length = min(2 * length, LONGEST_ROUND)
+
+
+def _judged(problem: Problem, point: Iterate, error: float) -> Iterate:
+    return replace(point, residual=problem.tol * error / max(problem.threshold, 1e-300))
+
+
+def _read(penalty: Penalty) -> tuple[int, float] | None:
+    """The rank and the ridge's strength, if the penalty is no more than those."""
+    term, *others = penalty.terms
+    limits = ask.limits(term)
+    if others or [limit.of for limit in limits] != ["rank"]:
+        return None
+    rest = ask.terms(ask.with_limit(term, limits[0], None))
+    if any(type(each) is not Ridge for each in rest):
+        return None
+    return limits[0].size, sum(map(ask.strong_convexity, rest), 0.0)

@@ -1,0 +1,74 @@
+"""The smooth function that the factors descend on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.solvers._objective import DataTerm, Iterate
+
+# After each round the kinks get sharper by this factor, down to this share of their first width.
+SHARPEN, SHARPEST = 0.5, 1e-2
+
+
+class Descent(NamedTuple):
+    """The function's value, its gradient in the weight, and that in the bias."""
+
+    value: float
+    weight: Tensor
+    bias: Tensor
+
+
+class Smooth:
+    """The loss plus a ridge. A loss with kinks gives way to its augmented Lagrangian."""
+
+    def __init__(self, term: DataTerm, ridge: float) -> None:
+        self.term, self.ridge = term, ridge
+        if not term.loss.smooth:
+            slopes = term.loss.slopes(term.design.constant_scores(term.null_fit.bias))
+            self._multipliers = torch.zeros_like(slopes)
+            # The curvature of a parabola with these slopes that falls to the loss's floor.
+            width = 2 * term.null_fit.scale / term.inner(slopes, slopes)
+            self._first_width = self._width = torch.where(width > 0, width.nan_to_num(1, 1), 1)
+
+    def read(self, number: Tensor) -> float:
+        return float(self.term.ranks.first(number))
+
+    def __call__(self, weight: Tensor, bias: Tensor) -> Descent:
+        term = self.term
+        scores = term.scores(weight, bias)
+        if term.loss.smooth:
+            value, slopes = term.loss.value(scores), term.loss.slopes(scores)
+        else:
+            nearest, slopes = self._envelope(scores)
+            value = term.loss.value(nearest) + self._width / 2 * term.inner(slopes, slopes)
+        gradient, bias_gradient = term.gradient(slopes)
+        value = value + self.ridge / 2 * weight.square().sum()
+        return Descent(self.read(value), gradient.add_(weight, alpha=self.ridge), bias_gradient)
+
+    def bending(self, point: Iterate) -> Tensor | None:
+        """About the second derivative in each score. None is 1."""
+        term, loss = self.term, self.term.loss
+        if loss.quadratic:
+            return None
+        if not loss.smooth:
+            return 1 / self._width
+        scores = term.scores(point.weight, point.bias)
+        bending = loss.diagonal(loss.slopes(scores), loss.curvature(scores, 1.0))
+        return bending.clamp_min(torch.finfo(scores.dtype).eps)
+
+    def settle(self, point: Iterate) -> float:
+        """Renew the multipliers, and say how far the loss lies above their linear model."""
+        term = self.term
+        if term.loss.smooth:
+            return 0.0
+        scores = term.scores(point.weight, point.bias)
+        nearest, self._multipliers = self._envelope(scores)
+        self._width = (SHARPEN * self._width).maximum(SHARPEST * self._first_width)
+        model = term.loss.value(nearest) + term.inner(self._multipliers, scores - nearest)
+        return self.read(term.loss.value(scores) - model)
+
+    def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        shifted = scores + self._width * self._multipliers
+        nearest = self.term.loss.prox(shifted, self._width)
+        return nearest, (shifted - nearest) / self._width
