@@ -3,18 +3,35 @@
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmtl._constants import constant
-from torchmtl._sharding import scatter
+from torchmtl._rank import matrix_rank
 from torchmtl.data import locate_tasks, spoil
+from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
+from torchmtl.nn._masked import Masked
+from torchmtl.nn._stored import current, pruning, write_all
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers import LossChoice, Method, Solution, run
+
+# TorchScript reads the annotations of `forward`, and needs to find tensors there.
+if TYPE_CHECKING:
+    Scores = Any
+    TaskOfRows = Any
+else:
+    Scores, TaskOfRows = Tensor, Tensor | None
+
+
+class Hold(NamedTuple):
+    """What a head trains under for a while, in place of its own regularizer."""
+
+    regularizer: Regularizer | None
+    support: Tensor | None
 
 
 class MultiTaskLinear(nn.Module):
@@ -37,6 +54,7 @@ class MultiTaskLinear(nn.Module):
             not a parameter but the sum of `parts`.
         bias: `(out_features,)`, or None.
         parts: Under `Decomposed`, one parameter for each part, by name; otherwise empty.
+        held: The arguments of `hold` while it lasts; otherwise None.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -50,6 +68,8 @@ class MultiTaskLinear(nn.Module):
     weight: Tensor
     bias: Tensor | None
     parts: nn.ParameterDict
+    held: Hold | None = None
+    __jit_unused_properties__ = ("rank", "regularizer", "support")
 
     def __init__(
         self,
@@ -99,7 +119,7 @@ class MultiTaskLinear(nn.Module):
         tasks = len(weight) if unnamed or len(by_name) < len(names) else by_name
         # On meta, the head draws no random numbers.
         head = cls(weight.shape[1], tasks, True, solution.regularizer, "meta", weight.dtype)
-        head.to_empty(device=weight.device)._write(solution)
+        head.to_empty(device=weight.device).load_solution(solution)
         return head
 
     @property
@@ -109,20 +129,18 @@ class MultiTaskLinear(nn.Module):
 
     @regularizer.setter
     def regularizer(self, regularizer: Regularizer | None) -> None:
-        names = _part_names(regularizer)
-        if set(names) != set(self._part_names):
-            raise ValueError(
-                f"regularizer has the parts {list(names)}, but the head has a parameter for each "
-                f"of {list(self._part_names)}. Keep the parts' names, or build a new head."
-            )
-        for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
-            ask.check(part, self._matrices()[0])
+        self._check_regularizer(regularizer)
         self._regularizer = regularizer
 
     @property
     def support(self) -> Tensor:
         """`(in_features,)` booleans: whether any task uses the feature."""
-        return (self.weight.detach() != 0).any(0)
+        return (current(self, "weight").detach() != 0).any(0)
+
+    @property
+    def rank(self) -> int:
+        """The weight's rank. What the rounding of its entries leaves does not count."""
+        return matrix_rank(current(self, "weight"))
 
     def reset_parameters(self) -> None:
         """Draw the weight and the bias as `nn.Linear` does. Parts get equal shares."""
@@ -136,7 +154,25 @@ class MultiTaskLinear(nn.Module):
             bound = 1 / math.sqrt(self.in_features)
             nn.init.uniform_(self.bias, -bound, bound)
 
-    def forward(self, x: Tensor, task: Any = None) -> Any:
+    def init_bias(self, y: Any, *, loss: LossChoice = "squared", **options: Any) -> Self:
+        """Start the bias at the labels' base rates: their means, log-odds or log-priors.
+
+        With rare labels, training otherwise spends its first steps on bending the weight to that
+        end. `y`, `loss`, `task`, `sample_weight`, `ignore_index` and `process_group` are as in
+        `fit`, with one batch dimension. A class that never occurs counts as half an occurrence.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> y = torch.tensor([[1, 0], [0, 0], [0, 1], [0, 1]])
+            >>> mtl.MultiTaskLinear(8, 2).init_bias(y, loss="logistic").bias.sigmoid().data
+            tensor([0.2500, 0.5000])
+        """
+        if self.bias is None:
+            raise ValueError("The head has no bias to start; build it with bias=True.")
+        write_all(self, [(self, "bias", base_scores(self.tasks, y, loss=loss, **options))])
+        return self
+
+    def forward(self, x: Tensor, task: TaskOfRows = None) -> Scores:
         """The scores, before any sigmoid, softmax or exponential.
 
         Args:
@@ -149,6 +185,13 @@ class MultiTaskLinear(nn.Module):
             `(..., out_features)`, or a dict of `(..., outputs)` by name. With `task`, each row's
             own score, `(...)`; if a task has several, `(..., most outputs)` padded with −inf.
         """
+        if not torch.jit.is_scripting():
+            return self._scores(x, task)
+        assert task is None, "A scripted head scores all tasks, and takes no task."
+        return functional.linear(x, self.weight, self.bias)
+
+    @torch.jit.unused
+    def _scores(self, x: Tensor, task: TaskOfRows) -> Scores:
         if x.shape[-1:] != (self.in_features,):
             raise ValueError(
                 f"x has the shape {tuple(x.shape)}, but the head takes {self.in_features} "
@@ -168,10 +211,59 @@ class MultiTaskLinear(nn.Module):
 
     def regularized_parameters(self) -> dict[Tensor, Regularizer]:
         """The weight with its regularizer, or each part with its own; empty without one."""
-        if self.regularizer is None:
-            return {}
-        parts = ask.parts(self.regularizer)
-        return {self.parts[name]: parts[name] for name in parts} or {self.weight: self.regularizer}
+        stand_in, support = self.held or (None, None)
+        whole = self.regularizer if stand_in is None else stand_in
+        parts = {} if whole is None else ask.parts(whole)
+        found: dict[Tensor, Regularizer] = {}
+        for module, name in self._places():
+            regularizer = parts.get(name, whole)
+            if support is not None:
+                regularizer = Masked(regularizer, support)
+            if regularizer is None:
+                continue
+            if (pruned := pruning(module, name)) is None:
+                found[getattr(module, name)] = regularizer
+            else:
+                found[pruned[0]] = Masked(regularizer, pruned[1])
+        return found
+
+    def hold(self, regularizer: Regularizer | None = None, support: Tensor | None = None) -> None:
+        """Train under another regularizer, or on some of the features, until `release`.
+
+        `ProximalOptimizer` and `penalty` follow a hold. `fit` and the state dict do not.
+
+        Args:
+            regularizer: One with the parts of the head's own, which None keeps. `Sum([])` is none.
+            support: `(in_features,)` booleans. The other columns are kept at 0.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> head = mtl.MultiTaskLinear(3, 2, regularizer=mtl.MaxFeatures(1))
+            >>> head.hold(mtl.Sum([]), support=torch.tensor([True, False, True]))
+            >>> optimizer = mtl.ProximalOptimizer(torch.optim.Adam(head.parameters()), head)
+            >>> head(torch.ones(3)).sum().backward()
+            >>> optimizer.step()
+            >>> head.support
+            tensor([ True, False,  True])
+        """
+        device = self._matrices()[0].device
+        if isinstance(regularizer, Regularizer) and _is_none(regularizer):
+            if support is None:  # So the optimizer's state has the same entries at every stage.
+                support = torch.ones(self.in_features, dtype=torch.bool, device=device)
+        elif regularizer is not None:
+            self._check_regularizer(regularizer)
+        if support is not None:
+            support = torch.as_tensor(support).to(device, copy=True)
+            if support.dtype != torch.bool or support.shape != (self.in_features,):
+                raise ValueError(
+                    f"support has the shape {tuple(support.shape)} and the dtype {support.dtype}; "
+                    f"give a boolean for each of the {self.in_features} features."
+                )
+        self.held = Hold(regularizer, support)
+
+    def release(self) -> None:
+        """End a hold."""
+        self.held = None
 
     def fit(
         self,
@@ -231,8 +323,49 @@ class MultiTaskLinear(nn.Module):
             callback=callback,
             progress=progress,
         )
-        self._write(solution)
+        self.load_solution(solution)
         return solution
+
+    def load_solution(self, solution: Solution) -> None:
+        """Copy a solution's weight, or its parts, and its bias: all of them, or none.
+
+        It writes through pruning and parametrizations where they allow the values, and else raises.
+        """
+        if solution.weight.shape != (self.out_features, self.in_features):
+            raise ValueError(
+                f"solution has a weight of shape {tuple(solution.weight.shape)}, but the head's is "
+                f"{(self.out_features, self.in_features)}; from_solution makes a head that fits."
+            )
+        if self._part_names and set(self._part_names) != set(solution.parts):
+            raise ValueError(
+                f"solution has the parts {list(solution.parts)}, but the head has "
+                f"{list(self._part_names)}; solve under a regularizer with the head's parts."
+            )
+        if self.bias is None and solution.bias.any():
+            raise ValueError("solution has a bias, and the head has none; solve with bias=False.")
+        matrices = solution.parts if self._part_names else {"weight": solution.weight}
+        values = [(module, name, matrices[name]) for module, name in self._places()]
+        write_all(self, values if self.bias is None else [*values, (self, "bias", solution.bias)])
+
+    def merge_parts(self) -> Self:
+        """Make the sum of a `Decomposed` head's parts its one weight, with no regularizer.
+
+        The head then has the `state_dict` of an `nn.Linear`, as `save_pretrained` and most serving
+        code expect. Any other head is left as it is.
+
+        Examples:
+            >>> import torchmtl as mtl
+            >>> dirty = mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.07))
+            >>> sorted(mtl.MultiTaskLinear(8, 3, regularizer=dirty).merge_parts().state_dict())
+            ['bias', 'weight']
+        """
+        if self._part_names:
+            trains = any(part.requires_grad for part in self.parts.values())
+            weight = nn.Parameter(self.weight.detach().clone(), trains)
+            del self.parts
+            self._part_names, self._regularizer, self.held = (), None, None
+            self.weight = weight
+        return self
 
     def extra_repr(self) -> str:
         return (
@@ -248,8 +381,30 @@ class MultiTaskLinear(nn.Module):
             return {}
         return super().__getattr__(name)
 
+    def __prepare_scriptable__(self) -> Self:
+        if self._part_names or not isinstance(self.tasks, int):
+            raise TypeError(
+                "torch.jit.script takes a head with counted tasks and one weight. For named tasks "
+                "or a Decomposed weight, script torchmtl.narrow(model), which has the same outputs."
+            )
+        return self
+
+    def _places(self) -> list[tuple[nn.Module, str]]:
+        """Where each matrix is kept: the module, and its name there."""
+        return [(self.parts, name) for name in self._part_names] or [(self, "weight")]
+
     def _matrices(self) -> list[Tensor]:
-        return [self.parts[name] for name in self._part_names] or [self.weight]
+        return [getattr(module, name) for module, name in self._places()]
+
+    def _check_regularizer(self, regularizer: Regularizer | None) -> None:
+        names = _part_names(regularizer)
+        if set(names) != set(self._part_names):
+            raise ValueError(
+                f"regularizer has the parts {list(names)}, but the head has a parameter for each "
+                f"of {list(self._part_names)}. Keep the parts' names, or build a new head."
+            )
+        for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
+            ask.check(part, self._matrices()[0])
 
     def _own_scores(self, x: Tensor, task: Any) -> Tensor:
         tasks = self.tasks
@@ -270,21 +425,9 @@ class MultiTaskLinear(nn.Module):
         scores = (functional.embedding(outputs, self.weight) @ x[..., None]).squeeze(-1)
         return scores if self.bias is None else scores + self.bias[outputs].to(scores.dtype)
 
-    @torch.no_grad()
-    def _write(self, solution: Solution) -> None:
-        """Copy a solution into the parameters: into all of them, or into none."""
-        parameters = self._matrices()
-        values = [solution.parts[name] for name in self._part_names] or [solution.weight]
-        if self.bias is not None:
-            parameters, values = [*parameters, self.bias], [*values, solution.bias]
-        before = [parameter.clone() for parameter in parameters]
-        try:
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.copy_(scatter(value, parameter))
-        except BaseException:
-            for parameter, value in zip(parameters, before, strict=True):
-                parameter.copy_(value)
-            raise
+
+def _is_none(regularizer: Regularizer) -> bool:
+    return not ask.parts(regularizer) and not ask.terms(regularizer)
 
 
 def _count(value: Any, name: str, alternative: str = "") -> int:

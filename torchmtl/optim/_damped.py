@@ -11,7 +11,6 @@ from torch.linalg import vector_norm
 from torch.optim import LBFGS, Optimizer
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl._sharding import gather, scatter
 from torchmtl.optim._exact import DECAY, ExactUpdate
 from torchmtl.optim._scalars import Scalar, read
 
@@ -31,7 +30,7 @@ class DampedUpdate(ExactUpdate):
     def begin(self, disturbed: bool) -> None:
         super().begin(disturbed)
         assert self.parameter.grad is not None
-        self.first_gradient = gather(self.parameter.grad).clone()
+        self.first_gradient = self.whole(self.parameter.grad).clone()
         # With no curvature seen yet, let the step go about as far as the weight is long.
         length = vector_norm(self.start)
         residual = vector_norm(self.first_gradient + self.pull * self.subgradient)
@@ -42,12 +41,12 @@ class DampedUpdate(ExactUpdate):
         self.damping = divide_or_zero(change, (self.settings.horizon or HORIZON) * movement)
 
     def gradient(self, gradient: Tensor) -> Tensor:
-        whole, offset = gather(gradient), gather(self.parameter) - self.start
+        whole, offset = self.whole(gradient), self.whole(self.parameter) - self.start
         self.secant = torch.stack([vector_norm(offset), torch.dist(whole, self.first_gradient)])
-        return scatter(whole + self.pull * self.subgradient + self.damping * offset, gradient)
+        return self.share(whole + self.pull * self.subgradient + self.damping * offset, gradient)
 
     def added_loss(self) -> Tensor:
-        distance = torch.dist(gather(self.parameter), self.start)
+        distance = torch.dist(self.whole(self.parameter), self.start)
         return super().added_loss() + self.damping / 2 * distance.square()
 
     def _measure(self, movement: Tensor) -> tuple[Scalar, dict[str, Tensor]]:

@@ -12,8 +12,19 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmtl._sharding import gather, scatter
-from torchmtl.optim._scalars import Scalar, add_times, at_least, at_most, choose, read
+from torchmtl._numerics import divide_or_zero
+from torchmtl._sharding import gather
+from torchmtl.optim._scalars import (
+    Scalar,
+    add_times,
+    at_least,
+    at_most,
+    both,
+    choose,
+    read,
+    times,
+    within,
+)
 from torchmtl.optim._update import Update
 from torchmtl.regularizers import ask, sweep
 
@@ -23,87 +34,117 @@ LONGEST_HORIZON = 100.0
 HORIZON_PER_NOISE = 100.0
 HORIZON_PER_STEP = 0.2
 NONCONVEX_HORIZON = 1.0
+# For a weight that came with its structure, and has only noise to fear.
+SETTLED_HORIZON_PER_NOISE = 10.0
+LONGEST_SETTLED_HORIZON = 5000.0
+# A weight has structure if the prox takes more than this share off the length of a small change.
+STRUCTURE = 0.03
 
 
 class ExactUpdate(Update):
     """One step of the rule. An accelerator is never read: there, choices are made by masks."""
 
+    def needs_count(self) -> bool:
+        return super().needs_count() or (self.settings.horizon is None and self.regularizer.convex)
+
     def fill_state(self) -> None:
-        state = self.state
+        state, shape = self.state, self.parameter.shape[:2]
         if "subgradients" not in state or len(state["subgradients"]) != len(self.terms):
-            state["subgradients"] = self.zeros(len(self.terms), *self.parameter.shape)
+            state["subgradients"] = self.zeros(len(self.terms), *shape)
             # The last g + S at unit length.
-            state["direction"] = self.zeros(*self.parameter.shape)
+            state["direction"] = self.zeros(*shape)
             # Running means of ‖W̃ − W‖, of ‖g + S‖, and of its length along the last direction.
             state["means"] = self.zeros(3)
-            # By these two a later step can tell whether S still belongs to its W and its R.
+            # By these two a later step can tell whether S still belongs to its W and its R. The
+            # norm is negative if W came with its structure: with an entry of its own for that,
+            # torch.distributed.checkpoint could not load the checkpoints that lack it.
             state["weight_norm"] = self.zeros()
             state["signature"] = self.zeros()
 
     def begin(self, disturbed: bool) -> None:
-        if disturbed and not self.paused and self.multiple > 0:
+        if disturbed and self.penalised and not self.paused:
             self._realign()
         subgradients = self.state["subgradients"]
         self.tiny = torch.finfo(subgradients.dtype).tiny ** 0.5
         self.subgradient = subgradients[0] if len(self.terms) == 1 else subgradients.sum(0)
         self.pull = -self.multiple if self.group.get("maximize") else self.multiple
-        self.start = gather(self.parameter).clone()
+        self.start = self.whole(self.parameter).clone()
+        self.settled = read(self.state["weight_norm"]) < 0
         self.direction: Tensor | None = None
 
     def gradient(self, gradient: Tensor) -> Tensor:
-        residual = torch.add(gather(gradient), self.subgradient, alpha=self.pull)
+        # The subgradient is dense, whatever the gradient is.
+        dense = gradient.to_dense() if gradient.is_sparse else gradient
+        residual = add_times(self.whole(dense), self.subgradient, self.pull)
         # Measured now: an optimizer may write to its gradient, as SGD with Nesterov momentum does.
         if self.direction is None:
             self.length = vector_norm(residual)
             self.along = torch.dot(residual.flatten(), self.state["direction"].flatten()).abs_()
             self.direction = residual / at_least(read(self.length), self.tiny)
-        return scatter(residual, gradient)
+        return self.share(residual, dense if self.twin is None else self.twin.weight)
 
     def added_loss(self) -> Tensor:
-        return self.pull * (self.subgradient * (gather(self.parameter) - self.start)).sum()
+        return self.pull * (self.subgradient * (self.whole(self.parameter) - self.start)).sum()
 
     def finish(self) -> None:
-        moved = gather(self.parameter)
+        moved = self.whole(self.stepped)
         movement = vector_norm(self.start.sub_(moved))
         step, learnt = self._measure(movement)
         # A step that went nowhere says nothing about τ, and must change nothing.
         live = (read(movement) > 0) & (read(learnt["means"])[1] > self.tiny)
-        if self.prox_is_due and live is not False:
-            step = choose(live, step * self.multiple, 1)
-            weight, learnt["subgradients"] = self._prox(moved, step)
-            self.write(choose(live, weight, moved))
         self._store(learnt, where=live)
-        vector_norm(gather(self.parameter), out=self.state["weight_norm"])
+        if self.prox_is_due is not False and live is not False:
+            self._shrink(moved, times(step, self.multiple), both(live, self.prox_is_due))
+        norm = self.state["weight_norm"]
+        if self.settled is False:
+            vector_norm(gather(self.parameter), out=norm)
+        else:
+            torch.copysign(vector_norm(gather(self.parameter)), norm, out=norm)
+
+    def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
+        weight, subgradients = self._prox(moved, choose(where, step, 1))
+        self.write(choose(where, weight, moved))
+        self._store({"subgradients": subgradients}, where)
 
     def _measure(self, movement: Tensor) -> tuple[Scalar, dict[str, Tensor]]:
         """τ, which is the step really taken times the horizon, and the new running statistics."""
         assert self.direction is not None
-        state = self.state
-        means = state["means"].lerp(torch.stack([movement, self.length, self.along]), 1 - DECAY)
-        taken, residual, steady = read(means)
-        size = read(vector_norm(self.subgradient)) * self.multiple + self.tiny
-        step = self._horizon(residual - steady, size) * taken / at_least(residual, self.tiny)
+        means = self._statistics(movement)
+        taken, residual, _ = numbers = read(means)
+        size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
+        if self.settings.horizon is None:
+            horizon = self._horizon(numbers, size)
+        else:
+            horizon = self.settings.horizon + self.settings.every - 1
+        step = horizon * taken / at_least(residual, self.tiny)
         # Where τS is lost in the rounding of W, V − W would leave nothing of S.
-        least = _resolution(means) * read(state["weight_norm"]) / (size + residual)
+        least = _resolution(means) * abs(read(self.state["weight_norm"])) / (size + residual)
         return at_least(step, least), {"means": means, "direction": self.direction}
 
-    def _horizon(self, noise: Scalar, size: Scalar) -> Scalar:
+    def _statistics(self, movement: Tensor) -> Tensor:
+        return self.state["means"].lerp(torch.stack([movement, self.length, self.along]), 1 - DECAY)
+
+    def _horizon(self, means: Scalar, size: Scalar) -> Scalar:
         """The number of steps over which S averages the gradient.
 
         A long horizon keeps noise from waking dead features, but slows the live ones. So it is just
         long enough to bring the noise well below the size of S. Noise is the part of g + S that
-        does not keep to the line of the last: a descent and an oscillation both do.
+        does not keep to the line of the last: a descent and an oscillation both do. A random start
+        has far to go, and gets its horizon slowly. A settled one gets a longer one, and at once.
         """
         between = self.settings.every - 1
-        if self.settings.horizon is not None:
-            return self.settings.horizon + between
         if not self.regularizer.convex:
             # With a long τ such a prox leaps from one local minimum to another.
             return NONCONVEX_HORIZON + between
-        longest = min(SHORTEST_HORIZON + HORIZON_PER_STEP * self.state["step"], LONGEST_HORIZON)
-        share = noise / size
-        wanted = HORIZON_PER_NOISE * share * share
-        return at_most(at_least(wanted, SHORTEST_HORIZON + between), longest + between)
+        share = (means[1] - means[2]) / size
+        noise = share * share
+        longest = at_most(SHORTEST_HORIZON + HORIZON_PER_STEP * self.state["step"], LONGEST_HORIZON)
+        if self.settled is not False:
+            wanted = SETTLED_HORIZON_PER_NOISE * noise
+            wanted = within(wanted, LONGEST_HORIZON, LONGEST_SETTLED_HORIZON)
+            longest = choose(self.settled, wanted, longest)
+        wanted = at_least(HORIZON_PER_NOISE * noise, SHORTEST_HORIZON + between)
+        return at_most(wanted, longest + between if between else longest)
 
     def _store(self, values: dict[str, Tensor], where: Scalar) -> None:
         if isinstance(where, Tensor):
@@ -130,15 +171,16 @@ class ExactUpdate(Update):
         small gradients make τ long, would be wiped out.
         """
         assert self.parameter.grad is not None
-        state, weight = self.state, gather(self.parameter)
+        state, weight = self.state, self.whole(self.parameter)
+        gradient = self.whole(self.parameter.grad.to_dense())
         norm, signature = vector_norm(weight), self.regularizer(torch.ones_like(weight))
-        is_new = (norm != state["weight_norm"]) | (signature != state["signature"])
-        is_new &= gather(self.parameter.grad).any()
+        rewritten = norm != state["weight_norm"].abs()
+        is_new = (rewritten | (signature != state["signature"])) & gradient.any()
         if torch.is_tensor(rate := self.group.get("lr")):
             is_new &= rate.reshape(()) != 0
-        feasible = weight
-        for term in self.terms:
-            feasible = term.prox(feasible, 0.0)
+        if read(is_new) is False:
+            return
+        feasible = self._project(weight)
         # A prox with a short step finds that subgradient. How short depends on the size of S,
         # which each round estimates for the next.
         step = torch.where(norm > 0, norm, 1)
@@ -146,9 +188,26 @@ class ExactUpdate(Update):
             _, subgradients = self._prox(feasible, step)
             shorter = _resolution(self.parameter) * norm / vector_norm(subgradients.sum(0))
             step = torch.where((shorter > 0) & (shorter < step), shorter, step)
+        self._store({"subgradients": subgradients, "signature": signature}, where=is_new)
+        # Structure that the projection has only just made does not count.
+        settled = torch.dist(feasible, weight) < _resolution(self.parameter) * norm
+        settled &= self._has_structure(feasible, gradient)
+        settled = torch.where(rewritten, settled, state["weight_norm"] < 0)
+        self._store({"weight_norm": torch.where(settled, -norm, norm)}, where=is_new)
         self.write(torch.where(is_new, feasible, weight))
-        found = {"subgradients": subgradients, "weight_norm": norm, "signature": signature}
-        self._store(found, where=is_new)
+
+    def _project(self, weight: Tensor) -> Tensor:
+        for term in self.terms:
+            weight = term.prox(weight, 0.0)
+        return weight
+
+    def _has_structure(self, weight: Tensor, gradient: Tensor) -> Tensor:
+        """Whether W lies on kinks of R, as zeros and a low rank do. There a prox undoes changes."""
+        short = _resolution(weight) * vector_norm(weight)
+        step = divide_or_zero(short, vector_norm(self.state["subgradients"].sum(0)))
+        changed = self._project(weight - gradient * divide_or_zero(short / 10, gradient.norm()))
+        before, after = (self._prox(each, step)[0] for each in (weight, changed))
+        return torch.dist(before, after) < (1 - STRUCTURE) * torch.dist(weight, changed)
 
 
 def _resolution(tensor: Tensor) -> float:

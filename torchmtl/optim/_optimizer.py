@@ -7,11 +7,11 @@ from typing import Any, Literal
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchmtl.optim import _state
-from torchmtl.optim._step import Marks, Step, make_update
-from torchmtl.optim._targets import HeadTargets, ListedTargets
+from torchmtl.optim import _inner, _live, _state
+from torchmtl.optim._step import Memory, Step, make_update
+from torchmtl.optim._targets import HeadTargets, ListedTargets, Targets, check_shape
 from torchmtl.optim._update import Settings
-from torchmtl.regularizers import Regularizer, ask
+from torchmtl.regularizers import Regularizer
 
 
 def _shared(name: str) -> Any:
@@ -34,7 +34,7 @@ class ProximalOptimizer(Optimizer):
     Args:
         optimizer: The inner optimizer. Its `param_groups`, `state` and `defaults` are shared.
         regularizers: A module, whose heads bring their regularizers, or a dict from parameters of
-            shape `(n_tasks, n_features)` to regularizers.
+            shape `(n_tasks, n_features)`, or `(n_tasks, n_features, 1, …)`, to regularizers.
         rule: `"exact"`, or `"plain"` for the textbook `W ← prox(W̃, lr)`, which minimises
             `loss + R` only with SGD without momentum.
         horizon: `τ` as a multiple of the step that the optimizer takes, which is about the number
@@ -66,7 +66,7 @@ class ProximalOptimizer(Optimizer):
     # before S is added to them, and does not call a step that it skips, even for a fused optimizer.
 
     _inner: Optimizer
-    _targets: HeadTargets | ListedTargets
+    _targets: Targets
     _settings: Settings
 
     def __init__(
@@ -79,8 +79,13 @@ class ProximalOptimizer(Optimizer):
         every: int = 1,
         warmup: int | Callable[[int], float] = 0,
     ) -> None:
-        _check_inner(optimizer)
-        targets: HeadTargets | ListedTargets
+        if isinstance(optimizer, ProximalOptimizer):
+            raise TypeError(
+                "optimizer is a ProximalOptimizer already. Wrap the inner one once, with all the "
+                "regularizers; two on one parameter are written a + b."
+            )
+        _inner.check(optimizer)
+        targets: Targets
         if isinstance(regularizers, nn.Module):
             targets = HeadTargets(regularizers)
         elif isinstance(regularizers, Mapping):
@@ -92,7 +97,7 @@ class ProximalOptimizer(Optimizer):
             )
         settings = Settings(rule, horizon, every, warmup)
         for target in targets.find(optimizer):
-            ask.check(target.regularizer, target.parameter)
+            check_shape(target.regularizer, target.parameter)
         # Optimizer.__init__ would empty the shared groups and state. This sets up the hooks alone.
         self.__setstate__({"_inner": optimizer, "_targets": targets, "_settings": settings})
         self._complete_state()
@@ -104,7 +109,7 @@ class ProximalOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step and return the closure's loss. `.grad` keeps the gradient of the loss."""
-        step = Step(self._inner, self._targets, self._settings, self._marks)
+        step = Step(self._inner, self._targets, self._settings, self._memory)
         try:
             if closure is None:
                 step.begin()
@@ -142,7 +147,7 @@ class ProximalOptimizer(Optimizer):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, state_dict) or state_dict
         _state.load(self._inner, state_dict)
-        self._marks.clear()
+        self._memory = Memory()
         self._complete_state()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
@@ -153,7 +158,8 @@ class ProximalOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._marks: Marks = {}
+        self._memory = Memory()
+        _live.register(self, self._targets)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self._settings).items())
@@ -166,25 +172,11 @@ class ProximalOptimizer(Optimizer):
         create them only if the state is empty.
         """
         for target in self._targets.find(self._inner):
-            if self.state.get(target.parameter) and (
-                update := make_update(self._inner, target, self._settings)
+            entry = self.state.get(target.parameter, {})
+            # Entries that were loaded stay until the first step: a hold may yet be restored.
+            if (
+                entry
+                and _state.KEY not in entry
+                and (update := make_update(self._inner, target, self._settings))
             ):
                 _state.put(self._inner, target.parameter, update.state)
-
-
-def _check_inner(optimizer: Optimizer) -> None:
-    if not isinstance(optimizer, Optimizer):
-        raise TypeError(
-            "optimizer must be a torch optimizer, such as torch.optim.Adam(model.parameters()), "
-            f"not {optimizer!r}."
-        )
-    if isinstance(optimizer, ProximalOptimizer):
-        raise TypeError(
-            "optimizer is a ProximalOptimizer already. Wrap the inner one once, with all the "
-            "regularizers; two on one parameter are written a + b."
-        )
-    if optimizer.defaults.get("differentiable"):
-        raise ValueError(
-            "optimizer has differentiable=True, but autograd does not follow this step. Call "
-            "regularizer.prox, which is differentiable, in a loop of your own."
-        )

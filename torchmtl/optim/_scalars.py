@@ -12,9 +12,17 @@ FREE_TO_READ = {"cpu"}
 Scalar = Any  # a float or a bool, or a 0-d tensor
 
 
+def is_free_to_read(tensor: Tensor) -> bool:
+    return tensor.device.type in FREE_TO_READ
+
+
 def read(tensor: Tensor) -> Scalar:
     """The number in a 0-d tensor, or the numbers in a vector."""
-    return tensor.tolist() if tensor.device.type in FREE_TO_READ else tensor
+    return tensor.tolist() if is_free_to_read(tensor) else tensor
+
+
+def times(value: Scalar, factor: Scalar) -> Scalar:
+    return value * factor if isinstance(factor, Tensor) or factor != 1 else value
 
 
 def at_least(value: Scalar, least: Scalar) -> Scalar:
@@ -23,6 +31,14 @@ def at_least(value: Scalar, least: Scalar) -> Scalar:
 
 def at_most(value: Scalar, most: Scalar) -> Scalar:
     return value.clamp(max=most) if isinstance(value, Tensor) else min(value, most)
+
+
+def within(value: Scalar, least: float, most: float) -> Scalar:
+    return value.clamp(least, most) if isinstance(value, Tensor) else min(max(value, least), most)
+
+
+def both(first: Scalar, second: Scalar) -> Scalar:
+    return first if second is True else first & second
 
 
 def choose(condition: Scalar, then: Any, otherwise: Any) -> Any:

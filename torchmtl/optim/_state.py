@@ -44,13 +44,26 @@ def follow(state: State, parameter: Tensor, *, copy: bool = False) -> State:
 
 
 def save(optimizer: Optimizer) -> dict[str, Any]:
-    """The inner optimizer's state dict, with our state in its parameters' entries."""
-    saved = optimizer.state_dict()
-    entries = dict(saved["state"])
+    """The inner optimizer's state dict, with our state in its parameters' entries.
+
+    If that dict has another shape than torch's, ours is one entry beside the rest.
+    """
+    states = {p: state for p in _parameters(optimizer) if (state := get(optimizer, p))}
+    # The inner dict may share its entries with the state, so it is made from entries without ours.
+    entries = {parameter: optimizer.state[parameter] for parameter in states}
+    try:
+        optimizer.state.update({p: _without_ours(entry) for p, entry in entries.items()})
+        saved = optimizer.state_dict()
+    finally:
+        optimizer.state.update(entries)
+    states = {parameter: _stored(state) for parameter, state in states.items()}
     numbered = list(_numbered(saved, optimizer))
+    if not _is_usual(saved):
+        return {**saved, KEY: {n: states[p] for n, p in numbered if p in states}}
+    entries = dict(saved["state"])
     for number, parameter in numbered:
-        if state := get(optimizer, parameter):
-            entries[number] = {**entries.get(number, {}), KEY: dict(state)}
+        if parameter in states:
+            entries[number] = {**entries.get(number, {}), KEY: states[parameter]}
     if entries and all(entry.keys() <= {KEY} for entry in entries.values()):
         # Plain SGD keeps nothing, and torch.distributed.checkpoint wants an entry for every
         # parameter as soon as one has any.
@@ -60,26 +73,46 @@ def save(optimizer: Optimizer) -> dict[str, Any]:
 
 def load(optimizer: Optimizer, saved: dict[str, Any]) -> None:
     """Load what `save` gave, or the inner optimizer's own state dict. An error changes nothing."""
-    entries = dict(saved["state"])
+    # Ours is kept from the inner optimizer, which would round it to the parameter's dtype.
+    ours, inner = dict(saved.get(KEY, {})), _without_ours(saved)
+    if _is_usual(saved):
+        entries = saved["state"].items()
+        ours = {number: entry[KEY] for number, entry in entries if KEY in entry}
+        inner["state"] = {n: _without_ours(entry) for n, entry in entries if set(entry) != {KEY}}
     states = {}
     for number, parameter in _numbered(saved, optimizer):
-        if KEY not in entries.get(number, {}):
-            continue
-        # Ours is kept from the inner optimizer, which would round it to the parameter's dtype.
-        entry = dict(entries.pop(number))
-        state = entry.pop(KEY)
-        if entry:
-            entries[number] = entry
-        _check(state, parameter)
-        if "step" in state:
-            states[parameter] = follow(state, parameter, copy=True)
-    optimizer.load_state_dict({**saved, "state": entries})
+        if number in ours:
+            _check(ours[number], parameter)
+            if "step" in ours[number]:
+                states[parameter] = follow(ours[number], parameter, copy=True)
+    optimizer.load_state_dict(inner)
+    for parameter in _parameters(optimizer):
+        hide(optimizer, parameter)
     for parameter, state in states.items():
         put(optimizer, parameter, state)
 
 
+def _stored(state: State) -> State:
+    return {**state, "step": int(state["step"])} if "step" in state else dict(state)
+
+
+def _without_ours(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if name != KEY}
+
+
+def _is_usual(saved: dict[str, Any]) -> bool:
+    return "state" in saved and "param_groups" in saved
+
+
+def _parameters(optimizer: Optimizer) -> Iterator[Tensor]:
+    return (parameter for group in optimizer.param_groups for parameter in group["params"])
+
+
 def _numbered(saved: dict[str, Any], optimizer: Optimizer) -> Iterator[tuple[Any, Tensor]]:
     """Each parameter with its key in a state dict. The inner optimizer reports unequal counts."""
+    if not _is_usual(saved):
+        yield from enumerate(_parameters(optimizer))
+        return
     for saved_group, group in zip(saved["param_groups"], optimizer.param_groups, strict=False):
         yield from zip(saved_group["params"], group["params"], strict=False)
 
@@ -90,7 +123,7 @@ def _check(state: State, parameter: Tensor) -> None:
             f"state_dict holds proximal state in format {state.get('format')}, but this version of "
             f"torchmtl reads format {FORMAT}. Upgrade torchmtl to load it."
         )
-    if "subgradients" in state and state["subgradients"].shape[1:] != parameter.shape:
+    if "subgradients" in state and state["subgradients"].shape[1:] != parameter.shape[:2]:
         raise ValueError(
             f"state_dict was saved for a weight of shape {tuple(state['subgradients'].shape[1:])}, "
             f"but the parameter in its place has shape {tuple(parameter.shape)}. Build the model "

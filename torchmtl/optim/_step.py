@@ -2,21 +2,33 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import Optimizer, SparseAdam
 
-from torchmtl.optim import _state
+from torchmtl._sharding import working_dtype
+from torchmtl._warnings import warn
+from torchmtl.optim import _inner, _state
 from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
-from torchmtl.optim._targets import HeadTargets, ListedTargets, Target
+from torchmtl.optim._half import Twin
+from torchmtl.optim._swapping import SwappingUpdate, feature_limit
+from torchmtl.optim._targets import Target, Targets, check_shape
 from torchmtl.optim._update import PlainUpdate, Settings, Update
 from torchmtl.regularizers import Regularizer, ask
 
-# Each parameter's version counter and regularizer, as its last update left them.
-Marks = dict[Tensor, tuple[int, Regularizer]]
+
+@dataclass
+class Memory:
+    """What an optimizer keeps between steps and does not save."""
+
+    # Each parameter's version counter and regularizer, as its last update left them.
+    marks: dict[Tensor, tuple[int, Regularizer]] = field(default_factory=dict)
+    # Each half-precision parameter's twin; None if the inner optimizer takes none.
+    twins: dict[Tensor, Twin | None] = field(default_factory=dict)
 
 
 def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Update | None:
@@ -29,6 +41,8 @@ def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Upd
         rule = PlainUpdate
     elif minimises_within_a_step(optimizer):
         rule = DampedUpdate
+    elif not target.regularizer.convex and feature_limit(target.regularizer):
+        rule = SwappingUpdate
     return rule(target, terms, _state.get(optimizer, target.parameter), settings)
 
 
@@ -42,15 +56,16 @@ class Step:
     def __init__(
         self,
         optimizer: Optimizer,
-        targets: HeadTargets | ListedTargets,
+        targets: Targets,
         settings: Settings,
-        marks: Marks,
+        memory: Memory,
     ) -> None:
         self.optimizer, self.targets, self.settings = optimizer, targets, settings
-        self.marks = marks
+        self.marks, self.twins = memory.marks, memory.twins
         self.begun = False
         self.updates: list[Update] = []
         self.frozen: list[Tensor] = []
+        self.twinned: list[tuple[Twin, dict[str, Any]]] = []
         self.data_gradients: list[tuple[Tensor, Tensor | None]] = []
 
     @torch._disable_dynamo
@@ -69,10 +84,19 @@ class Step:
         with self._full_precision():
             for update in self.updates:
                 version, regularizer = self.marks.get(update.parameter, (None, None))
-                replaced = regularizer is not update.regularizer
+                replaced = (
+                    regularizer is not update.regularizer and regularizer != update.regularizer
+                )
                 if replaced:
-                    ask.check(update.regularizer, update.parameter)
+                    check_shape(update.regularizer, update.parameter)
+                if update.parameter.dtype is not working_dtype(update.parameter):
+                    update.twin = self._twin(update.parameter)
+                if is_capturing(update.parameter):
+                    _check_capture(update)
                 update.begin(replaced or version != update.parameter._version)
+                if update.twin is not None:
+                    update.twin.step_in(self.optimizer, update.group)
+                    self.twinned.append((update.twin, update.group))
             self._lend_gradients()
 
     def evaluate(self, closure: Callable[[], Any]) -> Any:
@@ -90,7 +114,9 @@ class Step:
             for update in self.updates:
                 if update.paused:
                     continue
-                if update.multiple > 0:
+                if update.twin is not None:
+                    update.write(update.whole(update.stepped))
+                if update.penalised:
                     update.finish()
                     self.marks[update.parameter] = update.parameter._version, update.regularizer
                 update.state["step"] += 1
@@ -99,6 +125,8 @@ class Step:
     def close(self) -> None:
         """Put the gradients and the state back, also after an error."""
         self._return_gradients()
+        for twin, group in self.twinned:
+            twin.step_out(self.optimizer, group)
         for update in self.updates:
             _state.put(self.optimizer, update.parameter, update.state)
 
@@ -115,7 +143,24 @@ class Step:
             self._lend(parameter, None)
         for update in self.updates:
             if update.parameter.grad is not None:
-                self._lend(update.parameter, update.gradient(update.parameter.grad))
+                gradient = update.gradient(update.parameter.grad)
+                if update.parameter.grad.is_sparse and isinstance(self.optimizer, SparseAdam):
+                    gradient = gradient if gradient.is_sparse else gradient.to_sparse(1)
+                self._lend(update.stepped, gradient)
+
+    def _twin(self, parameter: Tensor) -> Twin | None:
+        twin = self.twins.get(parameter)
+        if parameter in self.twins and (twin is None or twin.fits()):
+            return twin
+        self.twins[parameter] = Twin(parameter) if _inner.takes_twins(self.optimizer) else None
+        if self.twins[parameter] is None:
+            warn(
+                f"A regularized weight is in {parameter.dtype}, where the small steps of "
+                f"{type(self.optimizer).__name__} may be lost, so that it never reaches 0. Keep "
+                "the head in float32 under autocast, or use one of torch's first-order optimizers.",
+                UserWarning,
+            )
+        return self.twins[parameter]
 
     def _lend(self, parameter: Tensor, gradient: Tensor | None) -> None:
         self.data_gradients.append((parameter, parameter.grad))
@@ -137,3 +182,22 @@ class Step:
         for kind in kinds:
             stack.enter_context(torch.autocast(kind, enabled=False))
         return stack
+
+
+def is_capturing(parameter: Tensor) -> bool:
+    return parameter.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def _check_capture(update: Update) -> None:
+    """Refuse a capture whose replays would not equal eager steps."""
+    if update.is_first:
+        raise ValueError(
+            "A CUDA graph is capturing the optimizer's first step, so each replay would reset its "
+            "state. Take a few eager steps first."
+        )
+    if update.needs_count() and not isinstance(update.state["step"], Tensor):
+        raise ValueError(
+            "A CUDA graph is capturing a step that depends on the number of steps taken, which a "
+            "replay cannot count on the host. Give the inner optimizer capturable=True (for SGD, "
+            'set group["capturable"] = True), and give warmup as a number, not a function.'
+        )

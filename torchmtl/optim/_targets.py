@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -39,7 +40,7 @@ class HeadTargets:
             _refuse_flat_shard(parameter)
             if id(parameter) not in groups:
                 if parameter.requires_grad:
-                    raise _not_held(self._name(parameter))
+                    raise _not_held(parameter, self._name(parameter))
                 continue
             target = Target(parameter, regularizer, groups[id(parameter)])
             first = targets.setdefault(id(parameter), target).regularizer
@@ -57,7 +58,7 @@ class HeadTargets:
             if "_flat_param" in head._parameters and any(map(_is_penalised, head.modules())):
                 _refuse_flat_shard(head._flat_param)
             if _is_head(head):
-                yield from head.regularized_parameters().items()
+                yield from _regularized_parameters(head).items()
 
     def _name(self, parameter: Tensor) -> str:
         names = (repr(name) for name, p in self.module.named_parameters() if p is parameter)
@@ -84,10 +85,11 @@ class ListedTargets:
             _refuse_flat_shard(parameter)
             name = f"of shape {tuple(parameter.shape)} (entry {entry}, under {regularizer!r})"
             if id(parameter) not in places:
-                raise _not_held(name)
-            if parameter.ndim != 2:
+                raise _not_held(parameter, name)
+            if parameter.ndim < 2 or parameter.shape[2:].numel() != 1:
                 raise ValueError(
-                    f"The parameter {name} is not a matrix; give a weight (n_tasks, n_features)."
+                    f"The parameter {name} is not a matrix; give a weight (n_tasks, n_features), "
+                    "or (n_tasks, n_features, 1, …) as a 1 × 1 convolution has."
                 )
             if ask.parts(regularizer):
                 raise ValueError(
@@ -104,9 +106,23 @@ class ListedTargets:
         ]
 
 
+Targets = HeadTargets | ListedTargets
+
+
+def check_shape(regularizer: Regularizer, parameter: Tensor) -> None:
+    ask.check(regularizer, parameter if parameter.ndim == 2 else parameter.detach().flatten(1))
+
+
 def _is_head(module: nn.Module) -> bool:
     # Asking the class passes over wrappers that forward attributes, as torch.compile's does.
     return hasattr(type(module), "regularized_parameters")
+
+
+def _regularized_parameters(head: Any) -> dict[Tensor, Regularizer]:
+    if torch.is_grad_enabled():
+        return head.regularized_parameters()
+    with torch.enable_grad():  # Without it, a computed weight would pass for a frozen one.
+        return head.regularized_parameters()
 
 
 def _is_penalised(module: nn.Module) -> bool:
@@ -122,7 +138,14 @@ def _refuse_flat_shard(parameter: Tensor) -> None:
         )
 
 
-def _not_held(name: str) -> ValueError:
+def _not_held(parameter: Tensor, name: str) -> ValueError:
+    if not parameter.is_leaf:
+        return ValueError(
+            f"The regularized weight {name} is computed from other parameters, as under "
+            "weight_norm or another parametrization, so a prox cannot write to it. Remove that "
+            "with torch.nn.utils.parametrize.remove_parametrizations. Of a pruned layer, list "
+            "weight_orig."
+        )
     return ValueError(
         f"The regularized parameter {name} is not among the inner optimizer's parameters. Give it "
         "to that optimizer, and build the optimizer after sharding the model or replacing a weight."

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchmtl._sharding import gather, scatter, working_dtype
+from torchmtl.optim._half import Twin, round_fairly
+from torchmtl.optim._scalars import Scalar, at_most, both, is_free_to_read, times
 from torchmtl.optim._state import FORMAT, State, follow
 from torchmtl.optim._targets import Target
 from torchmtl.regularizers import Regularizer, sweep
@@ -42,10 +44,10 @@ class Settings:
                 f"of the strength, not {self.warmup!r}."
             )
 
-    def multiple(self, step: int) -> float:
+    def multiple(self, step: Scalar) -> Scalar:
         """The multiple of the regularizer that holds after `step` steps."""
         if not callable(self.warmup):
-            return min(1.0, (step + 1) / max(self.warmup, 1))
+            return at_most((step + 1) / self.warmup, 1.0) if self.warmup else 1.0
         multiple = float(self.warmup(step))
         if not 0 <= multiple < inf:
             raise ValueError(f"warmup({step}) must be finite and at least 0, not {multiple}.")
@@ -60,13 +62,26 @@ class Update:
     ) -> None:
         self.parameter, self.regularizer, self.group = target
         self.terms, self.settings = terms, settings
+        self.twin: Twin | None = None
+        self.is_first = not state
         self.state = follow(state, self.parameter) or {"format": FORMAT, "step": 0}
         self.fill_state()
-        self.multiple = settings.multiple(self.state["step"])
-        self.prox_is_due = (self.state["step"] + 1) % settings.every == 0
+        step = self.state["step"] = self._count(self.state["step"])
+        self.multiple = settings.multiple(step)
+        self.penalised = isinstance(self.multiple, Tensor) or self.multiple > 0
+        self.prox_is_due = settings.every == 1 or (step + 1) % settings.every == 0
         # A rate on an accelerator is not read: the rules mask their results there instead.
         rate = self.group.get("lr")
         self.paused = (not torch.is_tensor(rate) or rate.is_cpu) and bool(rate == 0)
+
+    @property
+    def stepped(self) -> Tensor:
+        """The tensor that the inner optimizer moves."""
+        return self.parameter if self.twin is None else self.twin.weight
+
+    def needs_count(self) -> bool:
+        """Whether a step depends on the number of steps before it."""
+        return self.settings.every > 1 or bool(self.settings.warmup) or self.twin is not None
 
     def fill_state(self) -> None:
         """Add the entries that the rule needs and the state lacks."""
@@ -77,7 +92,7 @@ class Update:
 
     def gradient(self, gradient: Tensor) -> Tensor:
         """What the inner optimizer sees in place of the data gradient."""
-        return gradient
+        return gradient if self.twin is None else gradient.float()
 
     def added_loss(self) -> Tensor | float:
         """The term whose gradient `gradient` adds. It is 0 where the step began."""
@@ -90,8 +105,26 @@ class Update:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=working_dtype(self.parameter), device=self.parameter.device)
 
+    def whole(self, tensor: Tensor) -> Tensor:
+        """The matrix that a prox takes. It may share the tensor's memory."""
+        whole = gather(tensor)
+        return whole if whole.ndim == 2 else whole.flatten(1)
+
+    def share(self, matrix: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `whole`."""
+        return scatter(matrix if like.ndim == 2 else matrix.reshape(like.shape), like)
+
     def write(self, weight: Tensor) -> None:
-        self.parameter.copy_(scatter(weight, self.parameter))
+        if self.twin is not None:
+            weight = round_fairly(weight, self.parameter.dtype, self.state["step"])
+        self.parameter.copy_(self.share(weight, self.parameter))
+
+    def _count(self, step: Scalar) -> Scalar:
+        """The steps taken. A replayed graph runs no Python, so there the device must count."""
+        on_device = self.group.get("capturable") and not is_free_to_read(self.parameter)
+        if not on_device or callable(self.settings.warmup):
+            return int(step)
+        return step if isinstance(step, Tensor) else self.zeros().fill_(step)
 
 
 class PlainUpdate(Update):
@@ -102,24 +135,24 @@ class PlainUpdate(Update):
             self.state["rate_sum"] = self.zeros()
         if len(self.terms) > 1 and len(self.state.get("shares", ())) != len(self.terms):
             # Each term's subgradient at the last prox, from which the next one starts.
-            self.state["shares"] = self.zeros(len(self.terms), *self.parameter.shape)
+            self.state["shares"] = self.zeros(len(self.terms), *self.parameter.shape[:2])
 
     def finish(self) -> None:
         rate, rate_sum = self.group["lr"], self.state["rate_sum"]
-        rate_sum.add_(rate.reshape(()) if torch.is_tensor(rate) else rate, alpha=self.multiple)
-        if self.prox_is_due:
-            moved = gather(self.parameter)
-            self.write(torch.where(rate_sum > 0, self._prox(moved, rate_sum), moved))
-            rate_sum.zero_()
+        rate_sum.add_(times(rate.reshape(()) if torch.is_tensor(rate) else rate, self.multiple))
+        if self.prox_is_due is not False:
+            moved, due = self.whole(self.stepped), both(rate_sum > 0, self.prox_is_due)
+            self.write(torch.where(due, self._prox(moved, rate_sum, due), moved))
+            rate_sum.masked_fill_(due, 0)
 
-    def _prox(self, moved: Tensor, step: Tensor) -> Tensor:
+    def _prox(self, moved: Tensor, step: Tensor, due: Tensor) -> Tensor:
         if len(self.terms) < 2:
             return self.regularizer.prox(moved, step)
         shares = self.state["shares"]
         found = list(shares)
         for _ in range(PLAIN_SWEEPS):
             weight, found = sweep(self.terms, moved, step, found)
-        torch.where(step > 0, torch.stack(found), shares, out=shares)
+        torch.where(due, torch.stack(found), shares, out=shares)
         return weight
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, precise_dtype
+from torchmtl._rank import count_above_rounding
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate, split_pull
 from torchmtl.solvers._curvature import feature_scales
@@ -61,19 +61,12 @@ def factorize(
     left, values, right = torch.linalg.svd(precise, full_matrices=False)
     if scale is not None:
         precise = precise * scale
-    rank = _count_nonzero(values if scale is None else torch.linalg.svdvals(precise), matrix)
+    rank = count_above_rounding(values if scale is None else torch.linalg.svdvals(precise), matrix)
     if regularizer is not None and shares is not None and len(shares) > 1:
         for term, share in zip(ask.terms(regularizer), shares.to(precise), strict=True):
             step = divide_or_zero(precise.norm(), share.norm())
             if step > 0:
                 exact = ask.for_solving(term, precise).prox(precise + step * share, step)
-                rank = min(rank, _count_nonzero(torch.linalg.svdvals(exact), matrix))
+                rank = min(rank, count_above_rounding(torch.linalg.svdvals(exact), matrix))
     loadings = left[:, :rank] * values[:rank]
     return Factors(loadings.to(matrix.dtype), right[:rank].to(matrix.dtype))
-
-
-def _count_nonzero(values: Tensor, matrix: Tensor) -> int:
-    """The singular values above what rounding the entries, and the arithmetic, can cause."""
-    stored = torch.finfo(matrix.dtype).eps
-    computed = 8 * math.sqrt(max(matrix.shape)) * torch.finfo(values.dtype).eps
-    return int((values > (stored + computed) * values.norm()).sum())
