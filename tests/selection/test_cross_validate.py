@@ -4,9 +4,11 @@ import scipy.sparse
 import torch
 from sklearn.linear_model import MultiTaskLassoCV
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import KFold
+from sklearn.model_selection import GroupKFold, KFold
+from torchmetrics import MeanSquaredError
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
 from torchmtl.selection._folds import make_folds
 from torchmtl.solvers._objective._data_term import DataTerm
@@ -160,3 +162,119 @@ def test_a_best_value_at_the_edge_warns(options):
 def test_mistakes_are_named(options, error, message):
     with pytest.raises(error, match=message):
         mtl.cross_validate(*make_problem(), GRID, **options)
+
+
+@pytest.mark.parametrize("metric", [None, mtl.metrics.NMSE(3)])
+def test_a_fold_of_tasks_that_it_cannot_train_is_refused(metric):
+    X, y, task = to_long(*make_problem())
+    with pytest.raises(ValueError, match="no rows to train on"):
+        mtl.cross_validate(X, y, GRID, task=task, groups=task, cv=3, metric=metric)
+    with pytest.raises(ValueError, match="no rows to train on"):
+        mtl.cross_validate(*to_lists(*make_problem()), GRID, cv=KFold(3), metric=metric)
+
+
+@anywhere
+@pytest.mark.parametrize("metric", [False, True])
+def test_a_task_that_a_fold_cannot_train_is_left_out_of_its_score(metric):
+    X, Y = make_problem()
+    Y[20:, 2] = torch.nan
+    cv, grid = [(range(20, 40), range(20))], [mtl.L1(0.3), mtl.L1(0.05)]
+    found, expected = (
+        mtl.cross_validate(
+            X, Y[:, :n], grid, cv=cv, metric=mtl.metrics.NMSE(n) if metric else None, tol=1e-10
+        )
+        for n in (3, 2)
+    )
+    torch.testing.assert_close(found.scores, expected.scores, rtol=1e-4, atol=0)
+
+
+@anywhere
+@pytest.mark.parametrize("metric", [None, mtl.metrics.NMSE(3), MeanSquaredError()])
+def test_a_repeated_row_counts_each_time(metric):
+    X, Y = make_problem()
+    train, test = torch.randint(20, (30,)), torch.randint(20, 40, (30,))
+    rows, options = torch.cat([train, test]), {"metric": metric, "tol": 1e-10}
+    found = mtl.cross_validate(X, Y, GRID, cv=[(train, test)], **options)
+    copied = mtl.cross_validate(X[rows], Y[rows], GRID, cv=[(range(30), range(30, 60))], **options)
+    torch.testing.assert_close(found.scores, copied.scores, rtol=1e-4, atol=0)
+
+
+@anywhere
+@pytest.mark.parametrize("metric", [None, mtl.metrics.NMSE(3)])
+def test_every_way_to_leave_a_label_out_gives_one_score(metric):
+    X, Y = make_problem()
+    known, options = torch.rand(40, 3) > 0.3, {"cv": KFold(3), "metric": metric, "tol": 1e-10}
+    expected = mtl.cross_validate(X, Y.where(known, torch.nan), GRID, **options).scores
+    for way in {"sample_weight": known}, {"ignore_index": -999}:
+        found = mtl.cross_validate(X, Y.where(known, -999), GRID, **way, **options).scores
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+@anywhere
+def test_a_metric_gets_the_weights_or_says_that_it_cannot():
+    X, Y = make_problem("logistic")
+    weights, fold = 1 + torch.arange(40) % 3, torch.arange(40) % 2
+    options = {"cv": fold, "loss": "logistic", "sample_weight": weights, "tol": 1e-10}
+    tuned = mtl.cross_validate(X, Y, GRID, metric=mtl.metrics.AUROC(3), **options)
+    fit = mtl.solve(X, Y, GRID[1], loss="logistic", sample_weight=weights * fold, tol=1e-10)
+    expected = roc_auc_score(Y[::2], fit.predict(X[::2]), sample_weight=weights[::2])
+    assert tuned.scores[1, 0] == pytest.approx(expected)
+    with pytest.warns(mtl.DataWarning, match="takes no sample_weight"):
+        mtl.cross_validate(X, Y, GRID, metric=MeanSquaredError(), **options)
+
+
+@anywhere
+@pytest.mark.parametrize("loss", ["squared", "calibrated", mtl.losses.Logistic(pos_weight=3.0)])
+def test_scores_in_blocks_weigh_tasks_and_labels_as_the_objective_does(monkeypatch, loss):
+    monkeypatch.setattr("torchmtl.selection._held_out.BLOCK_ENTRIES", 80)
+    X, Y = make_problem("logistic")
+    options = {"loss": loss, "task_weight": [1.0, 3.5, 0.5]}
+    tuned = mtl.cross_validate(X, Y, GRID, cv=torch.arange(40) % 2, tol=1e-9, **options)
+    fit = mtl.solve(X[1::2], Y[1::2], GRID[1], tol=1e-9, **options)
+    expected = mtl.MultiTaskLoss(**options)(fit.predict(X[::2]), Y[::2]) / 5
+    assert tuned.scores[1, 0] == pytest.approx(float(expected), rel=1e-3)
+
+
+@anywhere
+@pytest.mark.parametrize(
+    "regularizer", [mtl.L21(1.0), mtl.Trace(1.0), mtl.Decomposed(a=mtl.L21(1.0), b=mtl.L1(0.7))]
+)
+def test_starts_from_other_folds_leave_no_trace_in_the_scores(regularizer):
+    X, Y = make_problem("logistic", n=200)
+    options = {"cv": 3, "loss": "logistic"}
+    shared = mtl.cross_validate(X, Y, regularizer, n_strengths=6, **options)
+    apart = mtl.cross_validate(X, Y, list(shared.regularizers), **options)
+    torch.testing.assert_close(shared.scores, apart.scores, rtol=1e-3, atol=0)
+    assert shared.solution.rank == apart.solution.rank
+    assert torch.equal(shared.solution.support, apart.solution.support)
+
+
+@anywhere
+def test_the_chosen_count_comes_from_the_search_that_was_scored():
+    # The third column, nearly the sum of two true ones, is taken first and dropped later.
+    X = torch.randn(100, 8, dtype=torch.float64)
+    X[:, 2] = X[:, 0] + X[:, 1] + 0.5 * X[:, 2]
+    y = X[:, 0] + X[:, 1] + 0.1 * torch.randn(100)
+    tuned = mtl.cross_validate(X, y, mtl.MaxFeatures(6), one_se=True)
+    assert tuned.solution.selected_features == (0, 1)
+    assert torch.equal(tuned.solution.weight, mtl.path(X, y, mtl.MaxFeatures(6)).weights[2])
+
+
+def test_the_rank_is_found():
+    X = torch.randn(100, 8, dtype=torch.float64)
+    Y = X @ torch.randn(8, 2).double() @ torch.randn(2, 5).double() + torch.randn(100, 5)
+    tuned = mtl.cross_validate(X, Y, mtl.MaxRank(9), one_se=True)
+    assert tuned.strengths == (0, 1, 2, 3, 4, 5)
+    assert tuned.best == mtl.MaxRank(2)
+    assert tuned.solution.rank == 2
+
+
+@anywhere
+def test_groups_on_an_accelerator_reach_a_splitter():
+    X, Y = make_problem()
+    groups, cv = torch.arange(40) % 5, GroupKFold(2)
+    expected = mtl.cross_validate(X, Y, GRID, cv=cv, groups=groups).scores
+    with Accelerator() as gpu:
+        X, Y, groups = (each.to(gpu.device) for each in (X, Y, groups))
+        found = mtl.cross_validate(X, Y, GRID, cv=cv, groups=groups).scores
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)

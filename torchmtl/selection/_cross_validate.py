@@ -5,22 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchmtl._warnings import GridWarning, warn
+from torchmtl.data import moments
 from torchmtl.regularizers import Regularizer
+from torchmtl.selection._debias import Debias
 from torchmtl.selection._folds import make_folds
+from torchmtl.selection._forecast import MeanPath
 from torchmtl.selection._grid import Grid, make_grid
-from torchmtl.selection._held_out import HeldOut
+from torchmtl.selection._held_out import HeldOut, check_weighs
 from torchmtl.selection._options import read_problem
 from torchmtl.selection._path import solve_along
-from torchmtl.solvers import Solution, solve_counter
+from torchmtl.solvers import DataTerm, Solution, run, solve_counter
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
+
+ROWS_FOR_EACH_FEATURE = 10
+# The largest standard deviation over the smallest, from which on a warning suggests standardising.
+WIDE_RANGE = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,7 +92,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Score a `path` on held-out rows, and solve on all rows with the best regularizer.
 
-    The score is the mean loss of the held-out labels, each weighted as in the objective.
+    The score is the mean loss of the held-out labels, each weighted as in the objective. A
+    task that a fold cannot train on is left out of that fold's score.
 
     Args:
         X: As in `solve`. The rows of a list of designs are numbered one design after another.
@@ -92,7 +101,7 @@ def cross_validate(
         regularizer: As in `path`.
         cv: The number of folds, which are shuffled and dealt out within each task and class. Or
             each row's fold, `(train, test)` pairs of positions or masks, or a scikit-learn
-            splitter.
+            splitter. A position that is repeated counts that many times.
         seed: Seeds the shuffle.
         groups: One label for each row. Rows with the same label stay in one fold.
         metric: Scores in place of the loss, for example `torchmtl.metrics.AUROC(n_tasks)`.
@@ -117,27 +126,47 @@ def cross_validate(
     sign, metric = _read_metric(metric, term.task_weights.device)
     folds = make_folds(term, cv, groups, seed)
     grid = make_grid(term, regularizer, n_strengths, min_ratio, options)
+    if metric is not None:
+        check_weighs(metric, term)
     size, progress = len(grid.regularizers), options.pop("progress", None)
 
     scores, closeness = torch.zeros(2, size, len(folds), dtype=torch.float64, device="cpu")
+    guide = MeanPath() if _may_share_starts(term, grid) else None
     with solve_counter(progress, "cross_validate", size * len(folds)) as count:
         for number, fold in enumerate(folds):
-            held_out = HeldOut(term, fold, number, metric)
-            fits = solve_along(held_out.train, grid.regularizers, debias, options, False)
-            for index, fit in enumerate(fits):
-                scores[index, number] = held_out.score(fit)
-                closeness[index, number] = -_training_loss(fit) if one_se else 0
+            held_out, fits = HeldOut(term, fold, number), []
+            for fit in solve_along(held_out.train, grid, options, guide=guide):
+                fits.append(fit)
                 count()
+            if guide is not None:
+                guide.add(fits)
+            scored = fits
+            if debias:
+                refit = Debias(held_out.train, options)
+                scored = [refit(fit, data_warnings=False) for fit in fits]
+            if metric is None:
+                scores[:, number] = held_out.losses(scored).cpu()
+            for index, fit in enumerate(scored):
+                if metric is not None:
+                    scores[index, number] = held_out.measure(metric, fit)
+                closeness[index, number] = -_training_loss(held_out.train, fit) if one_se else 0
+            del held_out  # before the next fold's labels and curvature are made
 
-    chosen = _best(sign * scores, grid)
+    chosen = _best(sign * scores, grid, term)
     if one_se:
         errors = (sign * scores).mean(1)
         within = errors <= errors[chosen] + _standard_error(scores)[chosen]
         chosen = int(closeness.sum(1).masked_fill(~within, math.inf).argmin())
     best = grid.regularizers[chosen]
-    # What is not convex depends on its start, so it takes the way that it took in the folds.
-    way = [best] if best.convex else grid.regularizers[: chosen + 1]
-    *_, solution = solve_along(term, way, debias, options, data_warnings=True)
+    if best.convex:
+        if guide is not None:
+            options.update(init=guide.solution(chosen, fits[chosen]), must_step=True)
+        solution = run(term, best, progress=False, **options)
+    else:
+        # What is not convex depends on its start, so it takes the way that it took in the folds.
+        solution = next(islice(solve_along(term, grid, options, warns_at=chosen), chosen, None))
+    if debias:
+        solution = Debias(term, options)(solution, data_warnings=True)
     return CrossValidation(
         best=best,
         best_index=chosen,
@@ -161,7 +190,20 @@ def _read_metric(metric: Any, device: torch.device) -> tuple[int, Metric | None]
     return -1 if metric.higher_is_better else 1, metric.clone().to(device)
 
 
-def _best(errors: Tensor, grid: Grid) -> int:
+def _may_share_starts(term: DataTerm, grid: Grid) -> bool:
+    """Whether a fold may start from the others, which trained on the rows that it holds out.
+
+    Its solve must wipe out what the start knows of them, so its own rows must pin the weight down.
+    """
+    if grid.strengths is None or not grid.regularizers[0].convex:
+        return False
+    dense = term.dataset.features.layout == torch.strided
+    fewest = term.label_counts[term.label_counts > 0].min() / term.label_counts.max()
+    rows = float(fewest) * term.n_scores / term.design.n_outputs
+    return dense and rows >= ROWS_FOR_EACH_FEATURE * term.design.n_features
+
+
+def _best(errors: Tensor, grid: Grid, term: DataTerm) -> int:
     means = errors.mean(1).nan_to_num(math.inf, math.inf)
     if not means.isfinite().any():
         raise ValueError(
@@ -176,6 +218,11 @@ def _best(errors: Tensor, grid: Grid) -> int:
             advice = "It is the simplest model there, so the features may not help at all."
         else:
             advice = "Lower min_ratio, or raise the limit of a constraint."
+        if not term.standardize and (ratio := _range_of_scales(term)) > WIDE_RANGE:
+            advice += (
+                f" The features' scales differ by a factor of {ratio:.3g}, and one strength cannot "
+                "suit them all: try standardize=True."
+            )
         warn(
             f"The best score is at the edge of the grid, at {grid.regularizers[best]!r}. {advice}",
             GridWarning,
@@ -183,13 +230,15 @@ def _best(errors: Tensor, grid: Grid) -> int:
     return best
 
 
+def _range_of_scales(term: DataTerm) -> float:
+    spread = moments(term.design, term.dataset).spread
+    return float(spread.max() / spread.masked_fill(spread == 0, math.inf).min())
+
+
 def _standard_error(scores: Tensor) -> Tensor:
     count = scores.shape[1]
     return scores.std(1) / math.sqrt(count) if count > 1 else torch.zeros_like(scores[:, 0])
 
 
-def _training_loss(fit: Solution) -> float:
-    if fit.regularizer is None:
-        return fit.objective
-    weights: Any = fit.parts or fit.weight
-    return fit.objective - float(fit.regularizer(weights))
+def _training_loss(term: DataTerm, fit: Solution) -> float:
+    return float(term.task_losses(term.design.unscaled(fit.weight), fit.bias).sum())

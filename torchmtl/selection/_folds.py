@@ -15,7 +15,7 @@ from torchmtl.solvers import DataTerm
 
 
 class Fold(NamedTuple):
-    """Two masks over the rows."""
+    """How often each row is trained on, and how often it is held out: masks, or counts."""
 
     train: Tensor
     test: Tensor
@@ -32,6 +32,7 @@ def make_folds(term: DataTerm, cv: Any, groups: Any, seed: int) -> list[Fold]:
     with term.ranks.together():
         if hasattr(cv, "split") and not isinstance(cv, str | Tensor):
             targets = term.dataset.targets.cpu().numpy()
+            groups = groups.cpu().numpy() if isinstance(groups, Tensor) else groups
             cv = cv.split(np.zeros((n_rows, 1)), targets, groups)
         elif groups is not None:
             raise ValueError("groups is given, but cv holds the folds already; leave one out.")
@@ -103,7 +104,7 @@ def _read_pair(pair: Any, n_rows: int, device: torch.device) -> Fold:
     if len(pair) != 2:
         raise ValueError(f"cv holds an entry of length {len(pair)}; give (train, test) pairs.")
     fold = Fold(*(_read_rows(rows, n_rows, device) for rows in pair))
-    if (fold.train & fold.test).any():
+    if (fold.train * fold.test).any():
         raise ValueError("cv has a fold that tests rows which it trains on; keep the two apart.")
     return fold
 
@@ -118,4 +119,4 @@ def _read_rows(given: Any, n_rows: int, device: torch.device) -> Tensor:
             f"cv holds rows that are neither positions from 0 to {n_rows - 1} nor a mask of "
             f"{n_rows} booleans."
         )
-    return torch.zeros(n_rows, dtype=torch.bool, device=device).index_fill_(0, rows.long(), True)
+    return rows.long().bincount(minlength=n_rows)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl.prox import whole_number
-from torchmtl.regularizers import Ball, Constraint, MaxFeatures, Regularizer, Sum, Value, ask
+from torchmtl.regularizers import Ball, Constraint, Regularizer, Sum, ask
 from torchmtl.selection._max_strength import kink, silencing_multiple
 from torchmtl.solvers import DataTerm
 
@@ -57,9 +57,11 @@ def make_grid(
         raise ValueError(f"min_ratio is {min_ratio!r}; give a number between 0 and 1.")
     if not isinstance(regularizer, Regularizer):
         return Grid(_read_list(regularizer), None)
-    if isinstance(regularizer, MaxFeatures):
-        counts = range(min(regularizer.k, term.design.n_features) + 1)
-        return Grid(tuple(map(MaxFeatures, counts)), tuple(counts))
+    if isinstance(regularizer, Constraint) and ask.limits(regularizer):
+        (limit,), design = ask.limits(regularizer), term.design
+        most = design.n_features if limit.of == "features" else min(term.zeros().shape)
+        sizes = tuple(range(min(limit.size, most) + 1))
+        return Grid(tuple(ask.with_limit(regularizer, limit, size) for size in sizes), sizes)
     if isinstance(regularizer, Ball):
         radii = _falling(float(regularizer.radius), min_ratio or WIDE_NORM_RATIO, n_strengths)[::-1]
         return Grid(tuple(map(type(regularizer), radii)), radii)
@@ -127,7 +129,7 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
 
 def _numbers(value: Any, place: str = "") -> Iterator[tuple[str, float]]:
     """Every number among a regularizer's arguments, with its place."""
-    if isinstance(value, Value):
+    if isinstance(value, Regularizer):
         yield from _numbers(ask.arguments(value), f"{place}.{type(value).__name__}")
     elif isinstance(value, Mapping | Sequence) and not isinstance(value, str):
         for key, each in value.items() if isinstance(value, Mapping) else enumerate(value):

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import MaxFeatures, Regularizer
-from torchmtl.selection._grid import make_grid
+from torchmtl.selection._debias import Debias
+from torchmtl.selection._forecast import MeanPath, forecast
+from torchmtl.selection._grid import Grid, make_grid
 from torchmtl.selection._options import read_problem
 from torchmtl.solvers import DataTerm, Solution, run, solve_counter
 
@@ -20,8 +22,8 @@ class Path:
     Attributes:
         regularizers: The grid. An automatic one runs from the simplest model to the richest.
         solutions: One for each regularizer.
-        strengths: The multiples of the given regularizer (a ball's radii, or the counts of
-            features); None where a list was given.
+        strengths: The multiples of the given regularizer (a ball's radii, or the limits on
+            features or rank); None where a list was given.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -53,11 +55,11 @@ def path(
     debias: bool = False,
     **options: Any,
 ) -> Path:
-    """Solve for a grid of regularizers, each from the last solution and with its Gram matrices.
+    """Solve for a grid of regularizers, each from a forecast by the solutions before it.
 
     One regularizer stands for its multiples, evenly spaced on a log scale. They fall from
     `max_strength`, or for a smooth penalty such as `Ridge` from where the weight is nearly 0. A
-    ball stands for radii that rise to its own, and `MaxFeatures(k)` for the counts 0 to k.
+    ball stands for radii that rise to its own, and `MaxFeatures(k)` or `MaxRank(k)` for 0 to k.
 
     Args:
         X: As in `solve`.
@@ -66,7 +68,8 @@ def path(
         n_strengths: The size of the automatic grid.
         min_ratio: Its smallest number over its largest. The default is 1e-3 for a norm (1e-2 with
             more features than rows), 1e-7 for a smooth penalty and 1e-2 for a ball.
-        debias: Whether to refit each solution without a penalty, on the features that it uses.
+        debias: Whether to refit each solution without a penalty, within the structure found:
+            its zeros, its ties between tasks, and the directions of its factors.
         **options: The keywords of `solve`. `init` starts the first solve.
 
     Examples:
@@ -78,10 +81,11 @@ def path(
     """
     term, options = read_problem(X, y, options)
     grid = make_grid(term, regularizer, n_strengths, min_ratio, options)
-    solutions = []
-    with solve_counter(options.pop("progress", None), "path", len(grid.regularizers)) as count:
-        for solution in solve_along(term, grid.regularizers, debias, options, data_warnings=True):
-            solutions.append(solution)
+    solutions, last = [], len(grid.regularizers) - 1
+    refit = Debias(term, options) if debias else None
+    with solve_counter(options.pop("progress", None), "path", last + 1) as count:
+        for index, solution in enumerate(solve_along(term, grid, options, warns_at=last)):
+            solutions.append(solution if refit is None else refit(solution, index == last))
             count()
     return Path(
         regularizers=grid.regularizers, solutions=tuple(solutions), strengths=grid.strengths
@@ -90,26 +94,33 @@ def path(
 
 def solve_along(
     term: DataTerm,
-    regularizers: Sequence[Regularizer],
-    debias: bool,
+    grid: Grid,
     options: Mapping[str, Any],
-    data_warnings: bool,
+    warns_at: int | None = None,
+    guide: MeanPath | None = None,
 ) -> Iterator[Solution]:
-    """The solution for each regularizer. Only the last one warns about the data."""
+    """The solution for each regularizer. Only the one at `warns_at` warns about the data."""
     options = {**options, "progress": False}
-    init, refit = options.pop("init", None), None
-    term.expect_solves(len(regularizers))
-    searched = _one_search(term, regularizers, options, data_warnings)
-    for index, regularizer in enumerate(regularizers):
-        warns = data_warnings and index == len(regularizers) - 1
-        if searched:
-            solution = searched[index]
-        else:
-            solution = run(term, regularizer, init=init, data_warnings=warns, **options)
-        if debias and (refit is None or not torch.equal(solution.support, init.support)):
-            refit = _unpenalised(term, solution, options, warns)
-        init = solution
-        yield refit or solution
+    init = options.pop("init", None)
+    term.expect_solves(len(grid.regularizers))
+    if searched := _one_search(term, grid.regularizers, options, warns_at is not None):
+        yield from searched
+        return
+    earlier: list[Solution] = []
+    for index, regularizer in enumerate(grid.regularizers):
+        guess = None
+        if grid.strengths is not None and regularizer.convex:
+            guess = forecast(earlier, grid.strengths, guide)
+        init = run(
+            term,
+            regularizer,
+            init=guess or init,
+            must_step=guess is not None,
+            data_warnings=index == warns_at,
+            **options,
+        )
+        earlier.append(init)
+        yield init
 
 
 def _one_search(
@@ -126,17 +137,3 @@ def _one_search(
     if not met:
         return []
     return [replace(met[min(k, len(met) - 1)], regularizer=MaxFeatures(k)) for k in counts]
-
-
-def _unpenalised(
-    term: DataTerm, solution: Solution, options: Mapping[str, Any], data_warnings: bool
-) -> Solution:
-    features = solution.support.nonzero()[:, 0]
-    if not len(features):
-        return replace(solution, regularizer=None, parts={}, _shares=None)
-    limits: dict[str, Any] = {name: options.get(name) for name in ("tol", "max_iter")}
-    limits["progress"] = False
-    start = replace(solution, weight=solution.weight[:, features], parts={})
-    fit = run(term.restrict(features), None, init=start, data_warnings=data_warnings, **limits)
-    weight = torch.zeros_like(solution.weight).index_copy_(1, features, fit.weight)
-    return replace(fit, weight=weight)

@@ -1,0 +1,114 @@
+"""The structure that a regularizer found in a matrix, as a set to refit within."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import (
+    Ball,
+    Constraint,
+    HasDomain,
+    Regularizer,
+    StepsPerFeature,
+    Sum,
+    ask,
+)
+
+# The most rounds in which a matrix is given its rank and its zeros at once.
+POLISHING_ROUNDS = 2000
+
+
+class Within(Regularizer, StepsPerFeature, HasDomain):
+    """The constraint of a matrix's zeros, ties, factors and signs. Its prox is a projection.
+
+    A low rank is kept by keeping the directions in the features, so that the tasks' loadings are
+    free. Beside scattered zeros, ties or signs no loading can move alone, and each feature's
+    column is rescaled instead.
+
+    Args:
+        matrix: A solved weight, or a part of one.
+        regularizer: What it was solved under.
+        rank: Its rank, or None if the regularizer does not lower that.
+    """
+
+    def __init__(self, matrix: Tensor, regularizer: Regularizer, rank: int | None) -> None:
+        self.used = matrix != 0
+        self.runs = _runs(matrix) if "ties" in ask.structure(regularizer) else None
+        members = regularizer.terms if isinstance(regularizer, Sum) else (regularizer,)
+        self.cones = [each for each in members if _is_cone(each)]
+        self.directions: Tensor | None = None
+        self.columns: Tensor | None = None
+
+        rows, columns = self.used.any(1), self.used.any(0)
+        if rank is None or rank >= min(int(rows.sum()), int(columns.sum())):
+            return
+        if self.runs is None and not self.cones and torch.equal(self.used, rows.outer(columns)):
+            self.directions = torch.linalg.svd(matrix, full_matrices=False).Vh[:rank]
+        else:
+            exact = self._polished(matrix, rank)
+            self.columns = divide_or_zero(exact, exact.norm(dim=0))
+
+    def __repr__(self) -> str:
+        return f"Within({int(self.used.sum())} weights)"
+
+    def __call__(self, w: Tensor) -> Tensor:
+        """0: a solver's iterates are results of `prox`, or lie between two of those."""
+        return (w * 0).sum()
+
+    def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
+        return self.make_feasible(w)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        if self.directions is not None:
+            w = w @ self.directions.T @ self.directions
+        elif self.columns is not None:
+            w = self.columns * (w * self.columns).sum(0)
+        elif self.runs is not None:
+            means = torch.zeros_like(w).scatter_reduce_(0, self.runs, w, "mean", include_self=False)
+            w = means.gather(0, self.runs)
+        w = w * self.used
+        for cone in self.cones:
+            w = cone.prox(w, 1.0)
+        return w
+
+    def feature_steps(self, steps: Tensor) -> Tensor:
+        return steps if self.directions is None else steps.amin()
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether every matrix lies within."""
+        return self.is_mask and not self.cones and bool(self.used.all())
+
+    def same_as(self, other: Within) -> bool:
+        """Whether the two are known to be one set."""
+        masks = self.is_mask and other.is_mask and torch.equal(self.used, other.used)
+        return masks and self.cones == other.cones
+
+    @property
+    def is_mask(self) -> bool:
+        """Whether only zeros and signs are kept."""
+        return self.runs is None and self.directions is None and self.columns is None
+
+    def _polished(self, matrix: Tensor, rank: int) -> Tensor:
+        """Under a sum only one term's structure is exact. Alternating projections make all so."""
+        for _ in range(POLISHING_ROUNDS):
+            left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+            if values[rank] <= 4 * torch.finfo(matrix.dtype).eps * values[0]:
+                break
+            matrix = self.make_feasible(left[:, :rank] * values[:rank] @ right[:rank])
+        return matrix
+
+
+def _runs(matrix: Tensor) -> Tensor | None:
+    """In each column, the number of each entry's run of equal neighbours; None without a tie."""
+    differs = matrix[1:] != matrix[:-1]
+    if (differs | (matrix[1:] == 0)).all():
+        return None
+    return torch.nn.functional.pad(differs.cumsum(0), (0, 0, 1, 0))
+
+
+def _is_cone(member: Regularizer) -> bool:
+    """Whether this is a constraint that shrinks nothing, as on the signs."""
+    return isinstance(member, Constraint) and member.convex and not isinstance(member, Ball)
