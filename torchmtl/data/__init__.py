@@ -4,6 +4,7 @@ from torchmtl.data._arrays import (
     as_tensor,
     check_device,
     column_names,
+    floating_dtype,
     is_dict,
     is_pandas,
     list_some,
@@ -12,6 +13,7 @@ from torchmtl.data._arrays import (
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._dense import DenseMatrix
 from torchmtl.data._design import Design
+from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (
     Labelled,
@@ -51,6 +53,7 @@ __all__ = [
     "column_names",
     "counted_labels",
     "distinct_tasks",
+    "floating_dtype",
     "is_dict",
     "is_dust",
     "is_pandas",
@@ -58,6 +61,7 @@ __all__ = [
     "list_some",
     "locate_tasks",
     "moments",
+    "moved_if_it_fits",
     "positions_of",
     "read_dataset",
     "read_features",

@@ -54,11 +54,11 @@ def check_device(value: Any, name: str, device: torch.device) -> None:
         )
 
 
-def floating_dtype(tensor: Tensor) -> torch.dtype:
-    """The dtype in which these numbers are solved: float32 for halves, the widest for integers."""
-    if tensor.is_floating_point() and tensor.dtype != torch.float64:
+def floating_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype in which such numbers are solved: float32 for halves, the widest for integers."""
+    if dtype.is_floating_point and dtype != torch.float64:
         return torch.float32
-    return precise_dtype(tensor.device)
+    return precise_dtype(device)
 
 
 def read_numbers(value: Any, name: str, device: torch.device) -> Tensor:

@@ -46,7 +46,7 @@ def stack_csr(matrices: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
 def take_rows(matrix: Tensor, chosen: Tensor) -> Tensor:
     """The rows in a mask, of a strided or canonical CSR matrix."""
     if matrix.layout == torch.strided:
-        return matrix[chosen]
+        return matrix[chosen.to(matrix.device)]
     lengths, kept = matrix.crow_indices().diff()[chosen], chosen[entry_rows(matrix.crow_indices())]
     starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
     shape = len(lengths), matrix.shape[1]
@@ -64,12 +64,14 @@ def _canonical(starts: Tensor, columns: Tensor, values: Tensor, shape: Sequence[
     in_order = columns.new_ones(len(columns) + 1, dtype=torch.bool)
     in_order[1:-1] = columns[1:] > columns[:-1]
     if in_order.index_fill_(0, starts, True).all():
-        return _assemble(starts, columns, values.to(floating_dtype(values)), shape)
+        return _assemble(
+            starts, columns, values.to(floating_dtype(values.dtype, values.device)), shape
+        )
     return _from_entries(torch.stack([entry_rows(starts), columns]), values, shape)
 
 
 def _from_entries(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
-    values = values.to(floating_dtype(values))
+    values = values.to(floating_dtype(values.dtype, values.device))
     with _quietly():
         entries = torch.sparse_coo_tensor(
             indices, values, tuple(shape), device=values.device, check_invariants=False

@@ -4,19 +4,22 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
+from torchmtl.data._arrays import floating_dtype
 from torchmtl.data._csr import take_rows
+from torchmtl.data._device import moved, moved_if_it_fits
 from torchmtl.data._labels import counted_labels
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Detached tensors on one device. They may alias the user's memory: never write to them.
+    """Detached tensors, which may alias the user's memory: never write to them.
 
     Attributes:
-        features: `(n, d)`, finite, float32 or float64, strided or sparse CSR (int64 indices,
-            sorted, without duplicates).
+        features: `(n, d)`, finite, strided or sparse CSR (int64 indices, sorted, without
+            duplicates). It is in `dtype` and on `device`, unless it is dense and large.
         targets: `(n, n_tasks)` on shared rows, else `(n,)`. Floating; NaN is a missing label.
         task_index: Each row's task, `(n,)` int64 in any order. None on shared rows.
         sample_weight: Finite and non-negative, `(n,)` or in the shape of `targets`.
@@ -39,6 +42,27 @@ class Dataset:
     flat_targets: bool = False
     task_keys: tuple[Hashable, ...] | None = None
     task_weight: tuple[float, ...] | None = None
+
+    @property
+    def device(self) -> torch.device:
+        """Where the solve runs."""
+        return self.targets.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the result."""
+        return floating_dtype(self.features.dtype, self.device)
+
+    def to(self, device: torch.device) -> Self:
+        """The data for a solve on this device."""
+        index, weights = self.task_index, self.sample_weight
+        return replace(
+            self,
+            features=moved_if_it_fits(self.features, device),
+            targets=moved(self.targets, device),
+            task_index=None if index is None else index.to(device),
+            sample_weight=None if weights is None else moved(weights, device),
+        )
 
     def counted_targets(self) -> Tensor:
         """The targets, with NaN also where the weight is 0."""

@@ -7,19 +7,27 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchmtl.data._arrays import floating_dtype
 from torchmtl.data._matrix import chunks
 
 # A converted or gathered copy is kept up to this size. Larger ones are made chunk by chunk.
 COPY_ENTRIES = 2**22
+# Some columns are gathered where they are a third of the matrix at most, up to this size.
+GATHERED_ENTRIES = 2**27
 
 
 class DenseMatrix:
-    """The matrix `x`, or `x[:, features]` where that is too large to gather."""
+    """The matrix `x`, or `x[:, features]` where that is too large to gather.
 
-    def __init__(self, x: Tensor, features: Tensor | None = None) -> None:
-        self._x = x
-        self._features = features
-        self._by_dtype = {x.dtype: x}
+    `x` may have any real dtype, and lie in host memory while the products are made on `device`.
+    """
+
+    def __init__(
+        self, x: Tensor, features: Tensor | None = None, device: torch.device | None = None
+    ) -> None:
+        self._x, self._features = x, features
+        self._device = x.device if device is None else device
+        self._by_dtype = {x.dtype: x} if x.device == self._device else {}
         self.shape = (x.shape[0], x.shape[1] if features is None else len(features))
         self.n_entries = x.numel()
 
@@ -30,8 +38,8 @@ class DenseMatrix:
         if (x := self._whole(weight.dtype)) is not None:
             return weight @ x.T
         scores = weight.new_empty(len(weight), self.shape[0])
-        for part in chunks(*self._x.shape):
-            scores[:, part] = weight @ self._x[part].to(weight.dtype).T
+        for part in self._chunks():
+            scores[:, part] = weight @ self._fetch(self._x[part], weight.dtype).T
         return scores
 
     def transposed_times(self, strips: Tensor) -> Tensor:
@@ -39,24 +47,27 @@ class DenseMatrix:
             product = strips @ x
         else:
             product = strips.new_zeros(len(strips), self._x.shape[1])
-            for part in chunks(*self._x.shape):
-                product.addmm_(strips[:, part], self._x[part].to(strips.dtype))
+            for part in self._chunks():
+                product.addmm_(strips[:, part], self._fetch(self._x[part], strips.dtype))
         return product if self._features is None else product[:, self._features]
 
     def rows(self, index: Tensor | slice) -> Tensor:
-        rows = self._x[index]
-        return rows if self._features is None else _gather_columns(rows, self._features)
+        rows = self._x[index if isinstance(index, slice) else index.to(self._x.device)]
+        if self._features is not None:
+            rows = _gather_columns(rows, self._features)
+        return self._fetch(rows, floating_dtype(rows.dtype, self._device))
 
     def columns(self, features: Tensor) -> DenseMatrix:
         if self._features is not None:
             features = self._features[features]
-        if self.shape[0] * len(features) > max(COPY_ENTRIES, self.n_entries // 3):
-            return DenseMatrix(self._x, features)
-        return DenseMatrix(_gather_columns(self._x, features))
+        most = max(COPY_ENTRIES, min(self.n_entries // 3, GATHERED_ENTRIES))
+        if self.shape[0] * len(features) > most:
+            return DenseMatrix(self._x, features, self._device)
+        return DenseMatrix(_gather_columns(self._x, features), device=self._device)
 
     def squares(self, row_weights: Tensor, center: Tensor | None) -> Tensor:
         total = row_weights.new_zeros(self.shape[1])
-        for part in chunks(*self._x.shape):
+        for part in self._chunks():
             rows = self.rows(part).to(total.dtype)
             squared = rows.square() if center is None else (rows - center).square_()
             total.addmv_(squared.T, row_weights[part])
@@ -65,9 +76,18 @@ class DenseMatrix:
     def tiles(self, rows: Tensor, outputs: Tensor, n_outputs: int) -> DenseTiles:
         return DenseTiles(self, rows, outputs, n_outputs)
 
+    def _chunks(self) -> Iterator[slice]:
+        return chunks(*self._x.shape, device=self._device)
+
+    def _fetch(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
+        # The narrower form is the one that crosses to the device.
+        if dtype.itemsize < rows.element_size():
+            rows = rows.to(dtype)
+        return rows.to(self._device).to(dtype)
+
     def _whole(self, dtype: torch.dtype) -> Tensor | None:
         if dtype not in self._by_dtype and self.n_entries <= COPY_ENTRIES:
-            self._by_dtype[dtype] = self._x.to(dtype)
+            self._by_dtype[dtype] = self._fetch(self._x, dtype)
         return self._by_dtype.get(dtype)
 
 
@@ -94,7 +114,7 @@ class DenseTiles:
     def _tiles(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         count, entries_each = len(self._rows), self._rows.shape[1] * self._matrix.shape[1]
         if count * entries_each > COPY_ENTRIES:
-            for part in chunks(count, entries_each):
+            for part in chunks(count, entries_each, device=self._rows.device):
                 yield part, self._matrix.rows(self._rows[part]).to(dtype)
             return
         if dtype not in self._by_dtype:
@@ -103,4 +123,5 @@ class DenseTiles:
 
 
 def _gather_columns(x: Tensor, features: Tensor) -> Tensor:
-    return x.gather(-1, features.expand(*x.shape[:-1], -1))  # twice as fast as indexing
+    index = features.to(x.device).expand(*x.shape[:-1], -1)
+    return x.gather(-1, index)  # twice as fast as indexing

@@ -17,6 +17,8 @@ from torchmtl.data._arrays import (
     list_some,
 )
 from torchmtl.data._csr import csr_from_scipy, csr_from_torch, entry_rows, stack_csr
+from torchmtl.data._dense import COPY_ENTRIES
+from torchmtl.data._matrix import chunks
 
 Names = tuple[Hashable, ...] | None
 
@@ -36,7 +38,10 @@ def read_features(X: Any, *, n_features: int, feature_names: Names) -> Tensor:
 
 
 def read_matrix(X: Any, name: str) -> Tensor:
-    """A float32 or float64 matrix, CSR if `X` is sparse. Its values are not checked yet."""
+    """A matrix, CSR if `X` is sparse. Its values are not checked yet.
+
+    It is in its floating dtype, unless it is dense and large: that is widened chunk by chunk.
+    """
     if _is_sparse_frame(X):
         X = X.sparse.to_coo()
     if is_scipy_sparse(X):
@@ -46,7 +51,8 @@ def read_matrix(X: Any, name: str) -> Tensor:
     _check_matrix(matrix.shape, name)
     if matrix.layout != torch.strided:
         return csr_from_torch(matrix)
-    matrix = matrix.to(floating_dtype(matrix))
+    if matrix.numel() <= COPY_ENTRIES:
+        matrix = matrix.to(floating_dtype(matrix.dtype, matrix.device))
     # BLAS needs a unit stride. Without one, torch would copy X anew for every product.
     return matrix if min(matrix.stride()) == 1 else matrix.contiguous()
 
@@ -127,7 +133,7 @@ def widest_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
 
 
 def _stack(matrices: Sequence[Tensor]) -> Tensor:
-    dtype = widest_dtype(matrices)
+    dtype = floating_dtype(widest_dtype(matrices), matrices[0].device)
     if all(matrix.layout == torch.strided for matrix in matrices):
         return torch.cat([matrix.to(dtype) for matrix in matrices])
     return stack_csr([csr_from_torch(matrix) for matrix in matrices], dtype)
@@ -135,6 +141,10 @@ def _stack(matrices: Sequence[Tensor]) -> Tensor:
 
 def _has_finite_norm(matrix: Tensor) -> bool:
     values = matrix if matrix.layout == torch.strided else matrix.values()
+    dtype = floating_dtype(values.dtype, values.device)
+    if values.dtype != dtype:
+        parts = chunks(*values.shape, device=values.device)
+        values = torch.stack([torch.linalg.vector_norm(values[part].to(dtype)) for part in parts])
     return math.isfinite(torch.linalg.vector_norm(values))
 
 

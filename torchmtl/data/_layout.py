@@ -46,20 +46,20 @@ class Layout:
 
 def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks) -> Layout:
     """The layout of a data set whose task t has `widths[t]` outputs."""
-    x = dataset.features
-    matrix = as_matrix(x)
-    center = _center(matrix, x, ranks) if bias else None
-    tiling, task = None, torch.arange(dataset.n_tasks, device=x.device)
+    x, device = dataset.features, dataset.device
+    matrix = as_matrix(x, device)
+    center = _center(matrix, x, device, ranks) if bias else None
+    tiling, task = None, torch.arange(dataset.n_tasks, device=device)
     if dataset.task_index is not None:
         tiling = tile(dataset.task_index, dataset.n_tasks, x.shape[1])
         task = tiling.task
 
     n_outputs = sum(widths)
-    source, outputs = torch.arange(len(task), device=x.device), task
+    source, outputs = torch.arange(len(task), device=device), task
     if n_outputs > dataset.n_tasks:
         width = task.new_tensor(widths)
         source = torch.repeat_interleave(width[task])
-        offset = torch.arange(len(source), device=x.device) - torch.searchsorted(source, source)
+        offset = torch.arange(len(source), device=device) - torch.searchsorted(source, source)
         outputs = (width.cumsum(0) - width)[task[source]] + offset
 
     if tiling is None:
@@ -69,15 +69,16 @@ def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks)
     return Layout(design, task, source, tiling)
 
 
-def as_matrix(x: Tensor) -> Matrix:
-    """Products with a strided or CSR tensor."""
-    return DenseMatrix(x) if x.layout == torch.strided else SparseMatrix.from_csr(x)
+def as_matrix(x: Tensor, device: torch.device | None = None) -> Matrix:
+    """Products with a strided or CSR tensor. A strided one is streamed to `device`."""
+    return DenseMatrix(x, device=device) if x.layout == torch.strided else SparseMatrix.from_csr(x)
 
 
-def _center(matrix: Matrix, x: Tensor, ranks: Ranks) -> Tensor:
-    dtype = precise_dtype(x.device)
-    sample = DenseMatrix(x[:: len(x) // CENTER_ROWS + 1]) if x.layout == torch.strided else matrix
-    ones = torch.ones(1, sample.shape[0], dtype=dtype, device=x.device)
+def _center(matrix: Matrix, x: Tensor, device: torch.device, ranks: Ranks) -> Tensor:
+    dtype, sample = precise_dtype(device), matrix
+    if x.layout == torch.strided:
+        sample = DenseMatrix(x[:: len(x) // CENTER_ROWS + 1], device=device)
+    ones = torch.ones(1, sample.shape[0], dtype=dtype, device=device)
     mean = ranks.sum(sample.transposed_times(ones)[0]) / ranks.sum(ones.sum()).clamp_min(1)
     # A constant column must become exactly 0, which the rounded mean would not make it.
     first = matrix.rows(slice(0, 1))[0].to(dtype) if len(x) else torch.full_like(mean, -torch.inf)

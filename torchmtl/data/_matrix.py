@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 # Temporaries of this many numbers stay in the cache, and the allocator reuses their memory.
 CHUNK_ENTRIES = 2**19
+# An accelerator pays for each operation that it starts, so its chunks are larger by this factor.
+ACCELERATOR_FACTOR = 64
 
 
 class Products(Protocol):
@@ -45,7 +48,10 @@ class Matrix(Products, Protocol):
         """The map whose strip s scores the rows `rows[s]` for the output `outputs[s]`."""
 
 
-def chunks(count: int, entries_each: int, at_least: int = 1) -> Iterator[slice]:
-    """Slices of `range(count)` that hold about `CHUNK_ENTRIES` numbers each."""
-    size = max(at_least, CHUNK_ENTRIES // max(entries_each, 1))
+def chunks(
+    count: int, entries_each: int, at_least: int = 1, device: torch.device | None = None
+) -> Iterator[slice]:
+    """Slices of `range(count)` that hold as many numbers each as suit the device."""
+    factor = 1 if device is None or device.type == "cpu" else ACCELERATOR_FACTOR
+    size = max(at_least, factor * CHUNK_ENTRIES // max(entries_each, 1))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

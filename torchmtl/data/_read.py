@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmtl.data._arrays import column_names, is_dict, list_some
 from torchmtl.data._dataset import Dataset
+from torchmtl.data._device import read_device
 from torchmtl.data._features import (
     check_finite,
     read_matrix,
@@ -29,6 +30,7 @@ def read_dataset(
     task: Any = None,
     sample_weight: Any = None,
     ignore_index: Any = None,
+    device: Any = None,
     ranks: Ranks,
 ) -> Dataset:
     """Check the data of a solve and bring it into one form. An error is raised on every rank."""
@@ -41,6 +43,8 @@ def read_dataset(
             raise ValueError("task is given, but X holds one design for each task; leave task out.")
         targets = counted_labels(dataset.targets, ignore_index=check_ignore_index(ignore_index))
         dataset = replace(dataset, targets=targets)
+        if device is not None:
+            dataset = dataset.to(read_device(device))
     if ranks.distributed:
         return agree(dataset, ranks, labelled_rows=task is not None)
     if len(dataset.targets) == 0:

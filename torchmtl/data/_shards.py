@@ -23,7 +23,8 @@ def agree(dataset: Dataset, ranks: Ranks, *, labelled_rows: bool) -> Dataset:
         for field in ("features", "targets", "sample_weight")
         if (tensor := getattr(dataset, field)) is not None
     }
-    dtypes = {field: tensor.dtype for field, tensor in tensors.items() if tensor.numel()}
+    own = {field: tensor.dtype for field, tensor in tensors.items()} | {"features": dataset.dtype}
+    dtypes = {field: own[field] for field, tensor in tensors.items() if tensor.numel()}
     local = (_outline(dataset, labelled_rows), dataset.feature_names, dataset.task_names, dtypes)
     outlines, columns, labels, all_dtypes = zip(*ranks.gather(local), strict=True)
     _check_outlines(outlines)
@@ -39,7 +40,7 @@ def agree(dataset: Dataset, ranks: Ranks, *, labelled_rows: bool) -> Dataset:
         raise ValueError("X has no rows on any rank; give at least one.")
     for field, tensor in tensors.items():
         widest = functools.reduce(torch.promote_types, [dtypes[field] for dtypes in voters])
-        changes[field] = tensor.to(widest)
+        changes[field] = tensor if widest == own[field] else tensor.to(widest)
 
     if labelled_rows and dataset.task_index is not None:
         everyone = sort_labels(set().union(*labels))
@@ -56,7 +57,7 @@ def _outline(dataset: Dataset, labelled_rows: bool) -> dict[str, Any]:
         "The layout of the data": "one task= label a row" if labelled_rows else layout,
         "The number of features in X": dataset.features.shape[1],
         "X": "dense" if dataset.features.layout == torch.strided else "sparse",
-        "The kind of device of X": dataset.features.device.type,
+        "The kind of device of X": dataset.device.type,
         "y": "a vector" if dataset.flat_targets else "not a vector",
         "sample_weight": None if weights is None else f"{weights.ndim}-D",
     }

@@ -35,7 +35,7 @@ def moments(design: Design, dataset: Dataset) -> Moments:
     shares = divide_or_zero(weights, ranks.sum(weights.sum()))
     mean = ranks.sum(design.matrix.transposed_times(shares[None])[0])
     spread = ranks.sum(design.matrix.squares(shares, mean)).sqrt()
-    dust = is_dust(spread, mean, dataset.features.dtype)
+    dust = is_dust(spread, mean, dataset.dtype)
     return Moments(shares, mean, spread.masked_fill(dust, 0))
 
 
@@ -45,7 +45,7 @@ def standardized(design: Design, dataset: Dataset) -> Design:
     if design.center is None:
         # Without a bias a constant column stands in for one. It becomes a column of ones.
         size = mean.hypot(spread)
-        dust = is_dust(size, torch.zeros_like(mean), dataset.features.dtype)
+        dust = is_dust(size, torch.zeros_like(mean), dataset.dtype)
         spread = torch.where(spread > 0, spread, size.masked_fill(dust, 0))
     return replace(design, scale=divide_or_zero(torch.ones_like(spread), spread))
 

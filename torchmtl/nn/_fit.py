@@ -36,6 +36,7 @@ def read_for_head(
     task_weight: Any = None,
     ignore_index: float | None = None,
     standardize: bool = False,
+    device: Any = None,
 ) -> DataTerm:
     """`DataTerm.read` for a head with these tasks, whichever of them occur in the data."""
     ranks = Ranks(process_group)
@@ -50,7 +51,13 @@ def read_for_head(
         if not isinstance(tasks, int) and task is None and not is_dict(features):
             y = _in_order(y, tasks)
     dataset = read_dataset(
-        features, y, task=task, sample_weight=sample_weight, ignore_index=ignore_index, ranks=ranks
+        features,
+        y,
+        task=task,
+        sample_weight=sample_weight,
+        ignore_index=ignore_index,
+        device=device,
+        ranks=ranks,
     )
 
     with ranks.together():

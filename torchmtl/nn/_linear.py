@@ -284,6 +284,7 @@ class MultiTaskLinear(nn.Module):
         task_weight: Any = None,
         ignore_index: float | None = None,
         standardize: bool = False,
+        device: str | torch.device | None = None,
     ) -> Solution:
         """Solve for the head exactly on frozen features, and write the result into it.
 
@@ -312,6 +313,7 @@ class MultiTaskLinear(nn.Module):
             task_weight=task_weight,
             ignore_index=ignore_index,
             standardize=standardize,
+            device=device,
         )
         solution = run(
             term,

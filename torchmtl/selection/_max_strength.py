@@ -59,7 +59,7 @@ def kink(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
 
 def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, Any]) -> float:
     """`max_strength` of a norm, on data that have been read."""
-    tol = options.get("tol") or DEFAULT_TOL[term.dataset.features.dtype]
+    tol = options.get("tol") or DEFAULT_TOL[term.dataset.dtype]
     limits: dict[str, Any] = {"tol": tol, "max_iter": options.get("max_iter")}
     problem = Problem(term, Penalty.of(norm, term.zeros()), tol)
 

@@ -59,7 +59,7 @@ def run(
             (regularizer, method, tol, max_iter, type(init)),
         )
         if tol is None:
-            tol = DEFAULT_TOL[term.dataset.features.dtype]
+            tol = DEFAULT_TOL[term.dataset.dtype]
         problem = Problem(term, penalty, tol)
         method = method_for(method, problem)
 

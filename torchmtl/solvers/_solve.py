@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer
@@ -35,6 +36,7 @@ def solve(
     ignore_index: float | None = None,
     standardize: bool = False,
     differentiable: bool = False,
+    device: str | torch.device | None = None,
 ) -> Solution:
     """Minimise Σ_t Σ_i c_it·ℓ(z_it, y_it) + R(W) over W and b, where z = XWᵀ + b.
 
@@ -70,9 +72,11 @@ def solve(
         differentiable: Whether the weight and the bias carry gradients to X, y and the
             regularizer's tensors. It needs a smooth loss and a convex regularizer with a
             closed-form prox, and tightens the default `tol` to 1e-11, or 1e-6 in float32.
+        device: Where to solve, if not on the device of X. A dense X in host memory that does not
+            fit there is streamed through it, a block of rows at a time.
 
     Returns:
-        The solution, on X's device and in its floating dtype.
+        The solution, on that device and in the floating dtype of X.
 
     Warns:
         ConvergenceWarning: If the solve ends short of the tolerance.
@@ -98,6 +102,7 @@ def solve(
         task_weight=task_weight,
         ignore_index=ignore_index,
         standardize=standardize,
+        device=device,
     )
     runner: Callable[..., Solution] = run
     if differentiable:

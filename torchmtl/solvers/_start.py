@@ -26,9 +26,9 @@ def starting_point(
             f"init has a weight of shape {tuple(weight.shape)}, but this problem's is "
             f"{tuple(like.shape)}: outputs by features."
         )
-    if weight.device != like.device:
+    if weight.device not in (like.device, term.dataset.features.device):
         raise ValueError(
-            f"init is on the device {weight.device}, but X is on {like.device}; move one of them."
+            f"init is on the device {weight.device}, but the solve is on {like.device}; move it."
         )
     if not weight.isfinite().all():
         raise ValueError("init holds NaN or infinity; give finite weights, or None.")

@@ -114,7 +114,7 @@ class Certifier:
         term, null = self._term, self._term.null_fit
         weights, sums = term.loss.weights, term.design.output_sums
         squares = sums(weights * term.loss.slopes(term.design.constant_scores(null.bias)).square())
-        return slope_units(squares, sums(weights), null.classifies, term.dataset.features.dtype)
+        return slope_units(squares, sums(weights), null.classifies, term.dataset.dtype)
 
     def _residual(self, iterate: Iterate, scores: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The largest violation of optimality by a standardised feature, relative to W = 0."""

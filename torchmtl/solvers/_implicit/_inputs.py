@@ -38,6 +38,11 @@ def check_differentiable(
             "sample_weight requires grad, but differentiable=True gives gradients to X, y and the "
             "regularizer only. Detach it."
         )
+    if term.dataset.features.device != term.dataset.device:
+        raise ValueError(
+            "differentiable=True cannot stream X to another device; move X there, and leave "
+            "device out."
+        )
     if _is_tracked(X) and term.dataset.features.layout != torch.strided:
         raise ValueError("X is sparse and requires grad; give X.to_dense(), or detach it.")
 
@@ -51,7 +56,7 @@ def tracked_data(X: Any, y: Any, dataset: Dataset) -> tuple[Tensor, Tensor]:
         y = torch.cat([_flat(each, dataset.targets).view(shape) for each in y.values()], 1)
     features, targets = (
         _flat(given, read).view(read.shape) if _is_tracked(given) else read
-        for given, read in ((X, dataset.features), (y, dataset.targets))
+        for given, read in ((X, dataset.features.to(dataset.dtype)), (y, dataset.targets))
     )
     return features, targets
 

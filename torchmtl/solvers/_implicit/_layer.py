@@ -37,7 +37,7 @@ def run_differentiably(
     with term.ranks.together():
         check_differentiable(term, regularizer, X, sample_weight)
     if options.get("tol") is None:
-        options["tol"] = SOLVE_TOL.get(term.dataset.features.dtype, SOLVE_TOL[torch.float32])
+        options["tol"] = SOLVE_TOL.get(term.dataset.dtype, SOLVE_TOL[torch.float32])
     solution = run(term, regularizer, **options)
     features, targets = tracked_data(X, y, term.dataset)
 

@@ -5,6 +5,7 @@ from torchmtl.solvers._objective._compression import compressed
 from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
+from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
 from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, slope_units
 
@@ -12,9 +13,12 @@ __all__ = [
     "DEFAULT_TOL",
     "Block",
     "DataTerm",
+    "Evaluation",
     "Iterate",
     "LossChoice",
     "Penalty",
+    "RowBlock",
+    "RowBlocks",
     "Unpenalized",
     "compressed",
     "name_tasks",

@@ -1,7 +1,8 @@
 """The tasks that have one loss, and what a solver does where the loss lacks an ability."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,6 +21,9 @@ from torchmtl.losses import (
     bisect,
     width,
 )
+
+# Fewer labels than this are summed as they are.
+TALLY_FROM = 2**13
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,30 @@ class Block:
 
     def as_strips(self, values: Tensor) -> Tensor:
         return values.mT.flatten(0, 1) if self.loss.multiclass else values
+
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "Block":
+        """The same tasks on some of this rank's rows. Its sums leave out the other ranks."""
+        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows, dtype)
+        y = y.to(dtype) if y.is_floating_point() else y
+        return replace(self, labels=replace(self.labels, y=y, weights=weights, over_ranks=_local))
+
+    @cached_property
+    def tallied(self) -> "Block":
+        """The same loss of constant scores, from each class's total weight where that pays."""
+        labels, n_classes = self.labels, max(width(self.loss), 2)
+        y, classes = labels.y, torch.arange(n_classes, device=labels.y.device)
+        if y.numel() < TALLY_FROM or y.shape[1] < n_classes or not self.classifies:
+            return self
+        if self.loss.multiclass and not y.is_floating_point():
+            totals = labels.weights.new_zeros(len(y), n_classes)
+            totals.scatter_add_(1, y, labels.weights.expand(y.shape))
+        else:
+            # Two classes' loss is linear in a soft label, but its conjugate is not.
+            if self.loss.multiclass or not (y.abs() == 1).all():
+                return self
+            weights, classes = labels.weights.expand(y.shape), (2 * classes - 1).to(y.dtype)
+            totals = torch.stack([(weights * (y == sign)).sum(1) for sign in (-1, 1)], 1)
+        return replace(self, labels=replace(labels, y=classes.expand(len(y), -1), weights=totals))
 
     @property
     def of_residual_norm(self) -> bool:
@@ -134,3 +162,12 @@ class Block:
             return z.new_zeros(labels.n_tasks, dtype=torch.bool)
         wrong, right = (labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0))
         return (wrong == 0) & (right > 0)
+
+
+def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
+    """The weights of some rows, where one column may stand for all."""
+    return (weights if weights.shape[1] == 1 else weights[:, rows]).to(dtype)
+
+
+def _local(sums: Tensor) -> Tensor:
+    return sums

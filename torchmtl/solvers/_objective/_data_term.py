@@ -17,6 +17,7 @@ from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dat
 from torchmtl.losses import Loss, check_reduction, width
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
+from torchmtl.solvers._objective._row_blocks import RowBlocks, has_blocks
 from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._task_losses import (
     LossChoice,
@@ -26,6 +27,10 @@ from torchmtl.solvers._objective._task_losses import (
     with_task_weight,
 )
 from torchmtl.solvers._objective._weighting import weigh
+
+# A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
+# score costs about as much as `SCORE_COST` of them.
+LARGE, SCORE_COST = 3e7, 100
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 
@@ -70,6 +75,7 @@ class DataTerm:
         self._features: Tensor | None = None
         self._whole: DataTerm | None = None
         self._grams = GramCache(self.design, weights)
+        self._row_blocks: dict[torch.dtype, RowBlocks | None] = {}
         self.n_solves = 1
         self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
@@ -89,6 +95,7 @@ class DataTerm:
         task_weight: Any = None,
         ignore_index: float | None = None,
         standardize: bool = False,
+        device: Any = None,
     ) -> DataTerm:
         """Check the user's data and lay them out."""
         ranks = Ranks(process_group)
@@ -97,7 +104,13 @@ class DataTerm:
             if not isinstance(bias, int | np.bool_):
                 raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
         dataset = read_dataset(
-            X, y, task=task, sample_weight=sample_weight, ignore_index=ignore_index, ranks=ranks
+            X,
+            y,
+            task=task,
+            sample_weight=sample_weight,
+            ignore_index=ignore_index,
+            device=device,
+            ranks=ranks,
         )
         dataset = with_task_weight(dataset, task_weight, ranks)
         return cls.of(dataset, loss, reduction, bias, ranks, standardize=standardize)
@@ -114,7 +127,7 @@ class DataTerm:
         standardize: bool = False,
     ) -> DataTerm:
         """The term of data that have been read."""
-        with solving(dataset.features.device):
+        with solving(dataset.device):
             losses = task_losses(dataset, loss, ranks)
             settings = (in_full(losses), reduction, bool(bias), standardize)
             ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
@@ -142,6 +155,7 @@ class DataTerm:
         (block,) = self.loss.blocks
         weights = self.task_weights[:1, None] / len(rows)
         term = copy.copy(self)
+        term._row_blocks = {}
         term.ranks = Ranks()
         term.design = replace(self.design, matrix=DenseMatrix(rows), ranks=term.ranks)
         labels = replace(
@@ -156,6 +170,7 @@ class DataTerm:
     def restrict(self, features: Tensor) -> DataTerm:
         """The term of `weight[:, features]`, the other columns being 0."""
         term = copy.copy(self)
+        term._row_blocks = {}
         term.design = self.design.columns(features)
         term._features = features if self._features is None else self._features[features]
         term._whole, term.on_few_rows = self._whole or self, (None,)
@@ -167,7 +182,7 @@ class DataTerm:
     def null_fit(self) -> NullFit:
         if self._whole is not None:
             return self._whole.null_fit
-        return fit_null(self.design, self.loss, self.widths, self.dataset.features.dtype)
+        return fit_null(self.design, self.loss, self.widths, self.dataset.dtype)
 
     @cached_property
     def squares(self) -> Tensor:
@@ -230,14 +245,35 @@ class DataTerm:
 
     def pull(self, weight: Tensor, bias: Tensor) -> Tensor:
         """Minus the gradient in the weight."""
-        return -self.gradient(self.loss.slopes(self._user_scores(weight, bias)))[0]
+        point = self._point(weight, bias)
+        if (blocks := self.row_blocks(self.task_weights.dtype)) is not None:
+            return -blocks.evaluate(*point).gradient
+        return -self.gradient(self.loss.slopes(self.scores(*point)))[0]
 
     def task_losses(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return self.loss.task_values(self._user_scores(weight, bias))
+        return self.task_values(*self._point(weight, bias))
 
-    def _user_scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+    def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
+        if (blocks := self.row_blocks(weight.dtype)) is not None:
+            return blocks.task_values(weight, bias)
+        return self.loss.task_values(self.scores(weight, bias))
+
+    def row_blocks(self, dtype: torch.dtype) -> RowBlocks | None:
+        """The term in blocks of rows, where it is a sum over many dense rows that tasks share."""
+        if dtype not in self._row_blocks:
+            design, blocks = self.design, None
+            if self.loss.smooth and has_blocks(design) and self._is_large():
+                blocks = RowBlocks(design, self.loss, dtype)
+            self._row_blocks[dtype] = blocks
+        return self._row_blocks[dtype]
+
+    def _is_large(self) -> bool:
+        whole = self._whole or self
+        return whole.n_scores * (whole.design.n_features + SCORE_COST) >= LARGE
+
+    def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)
-        return self.scores(weight, self.centered_bias(weight, bias))
+        return weight, self.centered_bias(weight, bias)
 
 
 def ranks_agree(ranks: Ranks, what: str, value: object) -> None:

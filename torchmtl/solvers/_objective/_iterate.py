@@ -20,6 +20,9 @@ class Iterate:
         subgradients: One for each term of the penalty; they say how to split the pull.
         residual: The method's own relative residual, for a problem without a gap.
         earlier: The models that a greedy method passed through, smallest first.
+        loss: The loss here as the method found it, in its own precision. Such a point is not worth
+            a dual bound, unless it has a `witness`.
+        witness: A nearby point whose slopes make a better dual point than this one's.
     """
 
     parts: Tensor
@@ -30,6 +33,8 @@ class Iterate:
     subgradients: Tensor | None = None
     residual: float | None = None
     earlier: tuple[Iterate, ...] = ()
+    loss: float | None = None
+    witness: Iterate | None = None
 
     @property
     def weight(self) -> Tensor:
@@ -38,7 +43,8 @@ class Iterate:
     def restrict(self, features: Tensor) -> Iterate:
         """The same point on a set of features that holds its support."""
         subgradients = None if self.subgradients is None else self.subgradients[..., features]
-        return replace(self, parts=self.parts[..., features], subgradients=subgradients)
+        parts = self.parts[..., features]
+        return replace(self, parts=parts, subgradients=subgradients, witness=None)
 
     def expand(self, features: Tensor, n_features: int) -> Iterate:
         """The inverse of `restrict`."""
@@ -47,4 +53,5 @@ class Iterate:
             return narrow.new_zeros(*narrow.shape[:2], n_features).index_copy_(2, features, narrow)
 
         subgradients = None if self.subgradients is None else widen(self.subgradients)
-        return replace(self, parts=widen(self.parts), subgradients=subgradients)
+        witness = None if self.witness is None else self.witness.expand(features, n_features)
+        return replace(self, parts=widen(self.parts), subgradients=subgradients, witness=witness)

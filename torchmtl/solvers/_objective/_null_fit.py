@@ -73,12 +73,11 @@ def fit_null(
             else:
                 bias[torch.isin(task, block.tasks)] = best[block.tasks].flatten()
 
-    values = loss.task_values(design.constant_scores(bias))
-    conjugates = loss.task_conjugates(design.constant_scores(torch.zeros_like(bias)))
-    floors = torch.zeros_like(values) if conjugates is None else -conjugates
-    rounded = loss.task_values(
-        design.constant_scores(bias * (1 + 2 * torch.finfo(result_dtype).eps))
-    )
+    constants = design.per_strip(bias)
+    values = loss.constant_values(constants)
+    known = loss.floors(torch.zeros_like(constants))
+    floors = torch.zeros_like(values) if known is None else known
+    rounded = loss.constant_values(constants * (1 + 2 * torch.finfo(result_dtype).eps))
     weights = torch.zeros_like(values).index_copy_(0, task, design.output_sums(loss.weights))
     # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
     sizes = values.abs() + weights * any(block.least_at_infinity for block in loss.blocks)
@@ -99,7 +98,7 @@ def fit_null(
     return NullFit(
         bias=bias,
         loss=value,
-        floor=None if conjugates is None else floor,
+        floor=None if known is None else floor,
         rounding=rounding,
         unit=min(max(least, finest), abs(value - floor)) if least < math.inf else 0.0,
         unresolved=scales * UNRESOLVED < finest * DEFAULT_TOL[result_dtype],

@@ -1,11 +1,11 @@
 """The weighted loss of all tasks, as a function of the strips of scores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._objective._block import Block
+from torchmtl.solvers._objective._block import Block, weights_on
 
 
 class StripLoss:
@@ -17,7 +17,23 @@ class StripLoss:
         self.smooth = all(block.loss.smooth for block in blocks)
         self.quadratic = self.smooth and all(block.of_residual_norm for block in blocks)
         self.multiclass = any(block.loss.multiclass for block in blocks)
+        self.bounded_curvature = all(block.max_curvature is not None for block in blocks)
         self.elementwise = not (self.multiclass or any(block.pooled for block in blocks))
+
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "StripLoss":
+        """The loss of some of this rank's shared rows, in this dtype."""
+        blocks = [block.on_rows(rows, dtype) for block in self.blocks]
+        return StripLoss(blocks, weights_on(self.weights, rows, dtype))
+
+    def constant_values(self, constants: Tensor) -> Tensor:
+        """`task_values` where each strip has one score, `(strips, 1)`."""
+        first, *rest = (block.task_values(z) for block, z in self._tallied(constants))
+        return sum(rest, first)
+
+    def floors(self, zeros: Tensor) -> Tensor | None:
+        """Each task's least loss, given `(strips, 1)` zeros; None if a loss has no conjugate."""
+        values = _task_conjugates(self._tallied(zeros))
+        return None if values is None else -values
 
     def task_values(self, scores: Tensor) -> Tensor:
         return self._add(Block.task_values, scores)
@@ -26,34 +42,24 @@ class StripLoss:
         return self.task_values(scores).sum()
 
     def slopes(self, scores: Tensor) -> Tensor:
-        return self._map(Block.slopes, scores)
+        return self.map(Block.slopes, scores)
 
     def curvature(self, scores: Tensor, damping: float = 0.0) -> Tensor:
         """Second derivatives, without their weights."""
-        return self._map(lambda block, z: block.curvature(z, damping), scores)
+        return self.map(lambda block, z: block.curvature(z, damping), scores)
 
     def prox(self, scores: Tensor, step: Tensor) -> Tensor:
         """The prox in the weights' metric. An elementwise loss also takes a step for each score."""
-        return self._map(lambda b, z: b.prox(z, b.take(step) if step.ndim else step), scores)
+        return self.map(lambda b, z: b.prox(z, b.take(step) if step.ndim else step), scores)
 
     def conjugate(self, slopes: Tensor) -> Tensor | None:
         """The conjugate at `weights · slopes`, for clipped slopes; None if a loss has none."""
-        values = self.task_conjugates(slopes)
+        values = _task_conjugates((block, block.take(slopes)) for block in self.blocks)
         return None if values is None else values.sum()
-
-    def task_conjugates(self, slopes: Tensor) -> Tensor | None:
-        total = None
-        for block in self.blocks:
-            values = block.loss.conjugate(block.take(slopes), block.labels.y)
-            if values is None:
-                return None
-            value = block.labels.task_sums(values)
-            total = value if total is None else total + value
-        return total
 
     def clip(self, slopes: Tensor) -> Tensor:
         """Move slopes into the conjugate's domain."""
-        return self._map(Block.clip, slopes)
+        return self.map(Block.clip, slopes)
 
     def room(self, slopes: Tensor) -> Tensor | None:
         """How freely each slope may move, as a curvature; None if none has a bound."""
@@ -99,11 +105,17 @@ class StripLoss:
         """For each task, whether it is a classification in which every label is scored right."""
         return self._add(Block.separated, scores)
 
+    def _tallied(self, constants: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        for block in self.blocks:
+            few = block.tallied
+            yield few, few.take(constants.expand(-1, few.labels.y.shape[1]))
+
     def _add(self, per_task: Callable[[Block, Tensor], Tensor], strips: Tensor) -> Tensor:
         first, *rest = (per_task(block, block.take(strips)) for block in self.blocks)
         return sum(rest, first)
 
-    def _map(self, function: Callable[[Block, Tensor], Tensor], strips: Tensor) -> Tensor:
+    def map(self, function: Callable[[Block, Tensor], Tensor], strips: Tensor) -> Tensor:
+        """The strips that a function makes of each block's share."""
         return self._merge([function(block, block.take(strips)) for block in self.blocks], strips)
 
     def _merge(self, values: list[Tensor], like: Tensor) -> Tensor:
@@ -113,3 +125,14 @@ class StripLoss:
         for block, value in zip(self.blocks, values, strict=True):
             merged[block.strips] = block.as_strips(value)
         return merged
+
+
+def _task_conjugates(shares: Iterable[tuple[Block, Tensor]]) -> Tensor | None:
+    total = None
+    for block, slopes in shares:
+        values = block.loss.conjugate(slopes, block.labels.y)
+        if values is None:
+            return None
+        value = block.labels.task_sums(values)
+        total = value if total is None else total + value
+    return total

@@ -19,7 +19,7 @@ from torchmtl.solvers._result._solution import Record, Solution
 def rounded(problem: Problem, iterate: Iterate) -> tuple[Iterate, Certificate]:
     """The iterate as the result's dtype will hold it, with the certificate of that very point."""
     term, certificate = problem.term, problem.certify(iterate)
-    design, dtype = term.design, term.dataset.features.dtype
+    design, dtype = term.design, term.dataset.dtype
     if dtype == iterate.parts.dtype:
         return iterate, certificate
     # Rounding may step out of a constraint, and shrinking steps back in.
@@ -47,7 +47,7 @@ def to_solution(
 ) -> Solution:
     """Fresh tensors in the result's dtype, with the names that came with the data."""
     term, dataset = problem.term, problem.term.dataset
-    design, dtype = term.design, dataset.features.dtype
+    design, dtype = term.design, dataset.dtype
     parts = design.scaled(iterate.parts).to(dtype, copy=True, memory_format=torch.contiguous_format)
     weight = parts.sum(0)
     names = () if regularizer is None else ask.parts(regularizer)

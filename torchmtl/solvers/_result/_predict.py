@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import solving
-from torchmtl.data import as_matrix, check_device, read_features, read_task_ids
+from torchmtl.data import (
+    as_matrix,
+    check_device,
+    floating_dtype,
+    moved_if_it_fits,
+    read_features,
+    read_task_ids,
+)
 
 if TYPE_CHECKING:
     from torchmtl.solvers._result._solution import Solution
@@ -48,25 +55,34 @@ def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
             scores = _scores(x, solution.weight, solution.bias).gather(1, outputs)
         else:
             scores = _own_scores(x, solution.weight, outputs) + solution.bias[outputs]
-        return scores.masked_fill(offset >= width[ids, None], -torch.inf).squeeze(1).to(x.dtype)
+        return (
+            scores.masked_fill(offset >= width[ids, None], -torch.inf)
+            .squeeze(1)
+            .to(floating_dtype(x.dtype, device))
+        )
 
 
 def _read(solution: Solution, X: Any) -> Tensor:
     weight = solution.weight
-    check_device(X, "X", weight.device)
+    if isinstance(X, Tensor) and X.device.type != "cpu":
+        check_device(X, "X", weight.device)
     x = read_features(X, n_features=weight.shape[1], feature_names=solution.feature_names)
     if torch.is_grad_enabled() and isinstance(X, Tensor) and X.layout == torch.strided:
         x = X.to(x.dtype)
-    return x.to(weight.device)
+    return moved_if_it_fits(x, weight.device)
 
 
 def _own_scores(x: Tensor, weight: Tensor, outputs: Tensor) -> Tensor:
     """Each row's products with the rows of the weight that `outputs` names for it."""
-    rows = torch.arange(len(x), device=x.device).repeat_interleave(outputs.shape[1])
-    tiles = as_matrix(x).tiles(rows[:, None], outputs.flatten(), len(weight))
-    return tiles.times(weight.to(torch.promote_types(x.dtype, weight.dtype))).view(outputs.shape)
+    rows = torch.arange(len(x), device=weight.device).repeat_interleave(outputs.shape[1])
+    tiles = as_matrix(x, weight.device).tiles(rows[:, None], outputs.flatten(), len(weight))
+    return tiles.times(_widened(weight, x)).view(outputs.shape)
 
 
 def _scores(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    scores = as_matrix(x).times(weight.to(torch.promote_types(x.dtype, weight.dtype)))
-    return (scores.T + bias).to(x.dtype).contiguous()
+    scores = as_matrix(x, weight.device).times(_widened(weight, x))
+    return (scores.T + bias).to(floating_dtype(x.dtype, weight.device)).contiguous()
+
+
+def _widened(weight: Tensor, x: Tensor) -> Tensor:
+    return weight.to(torch.promote_types(floating_dtype(x.dtype, weight.device), weight.dtype))

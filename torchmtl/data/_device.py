@@ -1,0 +1,47 @@
+"""Taking data to the device that a solve is asked to run on."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import precise_dtype
+
+# X goes to an accelerator as a whole if it leaves this share of the free memory to the solve.
+SPARE = 0.5
+
+
+def read_device(device: Any) -> torch.device:
+    """The device as its tensors name it, with its index."""
+    try:
+        found = torch.empty(0, device=torch.device(device)).device
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(
+            f"device is {device!r}, which torch cannot use here ({reason}); give one such as "
+            "'cuda', or None for the device of X."
+        ) from error
+    if found.type == "meta":
+        raise ValueError("device is meta, which holds no values; give one such as 'cuda'.")
+    return found
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on the device, and no wider than the device allows."""
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(precise_dtype(device))
+    return tensor.to(device)
+
+
+def moved_if_it_fits(x: Tensor, device: torch.device) -> Tensor:
+    """X on the device, unless it is dense, in host memory and too large: then it is streamed."""
+    streamed = x.layout == torch.strided and x.device.type == "cpu" and x.device != device
+    return x if streamed and x.nbytes > (1 - SPARE) * free_memory(device) else moved(x, device)
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that an accelerator has left; 0 where it does not say."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
+    return 0 if ask is None else ask(device)[0]
