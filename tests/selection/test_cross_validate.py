@@ -278,3 +278,32 @@ def test_groups_on_an_accelerator_reach_a_splitter():
         X, Y, groups = (each.to(gpu.device) for each in (X, Y, groups))
         found = mtl.cross_validate(X, Y, GRID, cv=cv, groups=groups).scores
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+
+
+@anywhere
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        mtl.L21(1.0) + mtl.NonNegative(),
+        mtl.Ridge(1.0) + mtl.NonNegative(),
+        mtl.Fused(1.0),
+        mtl.Fused(1.0) + mtl.L21(1.0),
+        mtl.TaskGroups(1.0, [[0, 1], [1, 2]]),
+        mtl.ClusteredTasks(1.0, 0.1, 2),
+        mtl.MCP(1.0, 3.0),
+        mtl.SCAD(1.0, 3.7),
+        mtl.MaxRank(2) + mtl.Ridge(1.0),
+    ],
+    ids=repr,
+)
+def test_a_grid_runs_from_a_simple_model_to_a_close_fit(regularizer):
+    X, Y = make_problem()
+    options = {"n_strengths": 4, "standardize": True, "task_weight": [1, 2, 3]}
+    tuned = mtl.cross_validate(X, Y, regularizer, cv=[(range(25), range(25, 40))], **options)
+    fits = mtl.path(X[:25], Y[:25], tuned.regularizers, **options).solutions
+    criterion = mtl.MultiTaskLoss(task_weight=[1, 2, 3])
+    held_out = torch.stack([criterion(fit.predict(X[25:]), Y[25:]) / 6 for fit in fits])
+    torch.testing.assert_close(tuned.scores[:, 0], held_out, rtol=1e-2, atol=0)
+    first, *_, last = (criterion(fit.predict(X[:25]), Y[:25]) for fit in fits)
+    assert last < 0.9 * first
+    assert all(getattr(each, "gamma", 3.0) in (3.0, 3.7) for each in tuned.regularizers)

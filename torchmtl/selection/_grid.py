@@ -75,7 +75,7 @@ def make_grid(
             ratio = NORM_RATIO if n_rows > term.design.n_features else WIDE_NORM_RATIO
     # Where no feature helps at all, every strength gives the same model.
     multiples = _falling(top or 1.0, min_ratio or ratio, n_strengths)
-    return Grid(tuple(multiple * regularizer for multiple in multiples), multiples)
+    return Grid(tuple(ask.at_strength(regularizer, each) for each in multiples), multiples)
 
 
 def _read_list(given: Any) -> tuple[Regularizer, ...]:
