@@ -3,10 +3,14 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
+_SUBSTITUTE: ContextVar[tuple[type, type[Warning]] | None] = ContextVar("substitute", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,4 +49,16 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    if (substitute := _SUBSTITUTE.get()) is not None and category is substitute[0]:
+        category = substitute[1]
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def issued_as(category: type[Warning], substitute: type[Warning]) -> Iterator[None]:
+    """Within this block and thread, `warn` gives one category in place of another."""
+    token = _SUBSTITUTE.set((category, substitute))
+    try:
+        yield
+    finally:
+        _SUBSTITUTE.reset(token)
