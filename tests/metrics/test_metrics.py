@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from sklearn.metrics import f1_score, roc_auc_score
+from sklearn.metrics import accuracy_score, balanced_accuracy_score, f1_score, roc_auc_score
 from torchmetrics import MetricCollection
 
 from tests.ranks import run_ranks
-from torchmtl.metrics import AMSE, AUROC, F1, NMSE, SupportF1
+from torchmtl.metrics import AMSE, AUROC, F1, NMSE, BestThresholds, SupportF1
 
 
 def make_data(binary):
@@ -114,6 +114,61 @@ def test_a_collection_passes_the_task_on():
     assert both.compute()["amse"] == pytest.approx(AMSE(3)(preds, target))
 
 
+@pytest.mark.parametrize("kind", [NMSE, AMSE, AUROC, F1, BestThresholds])
+def test_a_weight_acts_as_copies_and_a_label_that_does_not_count_may_be_anything(kind):
+    preds, target = make_data(binary=True)
+    copies = np.random.default_rng(1).integers(0, 4, len(preds))
+    expected = kind(3)(preds.repeat(copies, 0), target.repeat(copies, 0))
+    filled, each = np.nan_to_num(target, nan=-100), copies[:, None] * (target == target)
+    for value in (
+        kind(3)(preds, target, sample_weight=copies),
+        kind(3)(preds, filled, sample_weight=each),
+        kind(3, ignore_index=-100)(preds, filled, sample_weight=copies),
+        kind(3)(preds.ravel(), filled.ravel(), torch.arange(3).repeat(60), each.ravel()),
+    ):
+        torch.testing.assert_close(value, expected)
+
+
+@pytest.mark.parametrize("kind", [AUROC, F1])
+def test_a_minus_one_beside_a_zero_is_refused_across_batches(kind):
+    metric = kind(1)
+    metric.update(torch.ones(2), torch.tensor([-1, 1]))
+    metric.update(torch.ones(2), torch.tensor([0, 1]))
+    with pytest.raises(ValueError, match=r"both −1 and 0 for task 0.*ignore_index"):
+        metric.compute()
+
+
+def test_a_soft_label_is_partly_a_positive_and_partly_a_negative():
+    z, y = torch.randn(40).round(), torch.rand(40, dtype=torch.float64)
+    expected = roc_auc_score([1] * 40 + [0] * 40, z.repeat(2), sample_weight=torch.cat([y, 1 - y]))
+    assert AUROC(1)(z, y) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("goal", "score"),
+    [
+        ("f1", f1_score),
+        ("accuracy", accuracy_score),
+        ("balanced_accuracy", balanced_accuracy_score),
+    ],
+)
+def test_no_cut_beats_the_best_threshold(goal, score):
+    y = torch.rand(60, 2) < 0.25
+    z = (y + torch.randn(60, 2) - 3).round(decimals=1)
+    thresholds = BestThresholds(2, goal=goal)(z, y)
+    for own_z, own_y, threshold in zip(z.T, y.T, thresholds, strict=True):
+        best = max(score(own_y, own_z > cut) for cut in [-99, *own_z.unique()])
+        assert score(own_y, own_z > threshold) == pytest.approx(best)
+    for average in ("macro", "micro"):
+        expected = f1_score(y, z > thresholds, average=average)
+        assert F1(2, average=average, threshold=thresholds)(z, y) == pytest.approx(expected)
+
+
+def test_a_task_without_both_classes_keeps_the_default_threshold():
+    y = torch.tensor([[0, 1, torch.nan]] * 2)
+    assert BestThresholds(3, default=0.5)(torch.rand(2, 3), y).tolist() == [0.5] * 3
+
+
 def test_support_f1_compares_features():
     found, true = torch.randn(2, 3, 40) * (torch.rand(2, 3, 40) < 0.2)
     expected = f1_score(true.any(0), found.any(0))
@@ -147,6 +202,9 @@ def test_ranks_add_up_to_one_process():
         (lambda: NMSE(2)(torch.ones(2), torch.ones(2), task=torch.tensor([0, 2])), "task holds 2"),
         (lambda: NMSE(["a"])({"b": torch.ones(2)}, torch.ones(2, 1)), "preds has the keys 'b'"),
         (lambda: F1(1)(torch.ones(2), torch.tensor([1, 2])), "target holds 2"),
+        (lambda: F1(2, threshold=[0, 0, 0]), "threshold is .* each of the 2 tasks"),
+        (lambda: BestThresholds(2, goal="auc"), "goal is 'auc'"),
+        (lambda: NMSE(1)(torch.ones(2), torch.ones(2), None, [1, -1]), "sample_weight has -1"),
         (lambda: SupportF1()(torch.ones(2, 3), torch.ones(3, 2)), "3 features, but target has 2"),
         (lambda: SupportF1()(torch.full((2,), torch.nan), torch.ones(2)), "preds holds NaN"),
     ],

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 import torchmtl as mtl
-from torchmtl.losses import CrossEntropy, Huber
+from torchmtl.losses import CrossEntropy, Huber, Logistic
 
 N_ROWS, N_FEATURES = 48, 6
 
@@ -17,6 +17,7 @@ class Problem(NamedTuple):
     y: Any
     task: Any = None
     sample_weight: Any = None
+    options: Any = None
 
     def head(self, regularizer=None, **options):
         torch.manual_seed(1)
@@ -31,18 +32,23 @@ class Problem(NamedTuple):
                 return {name: function(entry) for name, entry in value.items()}
             return None if value is None else function(value)
 
-        return Problem(self.tasks, self.loss, *map(apply, self[2:]))
+        return Problem(self.tasks, self.loss, *map(apply, self[2:6]), self.options)
 
     def rows(self, rows):
         return self.map(lambda tensor: tensor[rows])
 
     def value(self, head, reduction="task_mean", **options):
-        criterion = mtl.MultiTaskLoss(self.loss, reduction, **options)
+        criterion = mtl.MultiTaskLoss(self.loss, reduction, **self.weighting, **options)
         return criterion(head(self.x, self.task), self.y, self.task, self.sample_weight)
 
     @property
     def keywords(self):
-        return {"task": self.task, "loss": self.loss, "sample_weight": self.sample_weight}
+        data = {"task": self.task, "loss": self.loss, "sample_weight": self.sample_weight}
+        return data | self.weighting
+
+    @property
+    def weighting(self):
+        return self.options or {}
 
 
 def _problems():
@@ -100,6 +106,35 @@ def _problems():
         ),
         "class rows": Problem(
             {0: 2, 1: 3, 2: 2}, "cross_entropy", x, own(binary[:, 1], classes, binary[:, 0]), task
+        ),
+        "weighted named": Problem(
+            {"kind": 3, "tags": 2, "place": 1},
+            {
+                "kind": CrossEntropy(class_weight=[1, 5, 0.5], label_smoothing=0.1),
+                "tags": Logistic(pos_weight=[4, 0.5]),
+                "place": "calibrated",
+            },
+            x,
+            {"kind": classes.nan_to_num(-100), "tags": z[:, 1:].sigmoid(), "place": real[:, 0]},
+            None,
+            weights,
+            {"task_weight": {"place": 3, "kind": 0.5, "tags": 2}, "ignore_index": -100},
+        ),
+        "weighted rows": Problem(
+            3,
+            Logistic(pos_weight=[4, 0.5, 2]),
+            x,
+            own(*binary.T).nan_to_num(-1),
+            task,
+            None,
+            {"task_weight": [2, 1, 0.5], "ignore_index": -1},
+        ),
+        "smoothed rows": Problem(
+            {0: 2, 1: 3, 2: 2},
+            CrossEntropy(label_smoothing=0.2),
+            x,
+            own(binary[:, 1], classes, binary[:, 0]),
+            task,
         ),
     }
 

@@ -1,5 +1,7 @@
 """On two ranks, the loss's gradient and `head.fit` are those of one process on all rows."""
 
+from unittest import mock
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -16,7 +18,7 @@ SHARDS = slice(30), slice(30, None)
 LACKING = PROBLEMS["squared"].y.clone()
 LACKING[30:, 2] = torch.nan
 CASES = PROBLEMS | {"lacking": PROBLEMS["squared"]._replace(y=LACKING)}
-FITS = "lacking", "named", "rows"
+FITS = "lacking", "named", "rows", "weighted named"
 
 
 def gradient(problem, reduction, wrap=lambda head: head, **options):
@@ -37,9 +39,17 @@ def everything(rank):
     if rank == 0:  # With gradients switched on, as in a validation that forgot no_grad.
         results["alone"] = [p.value(p.head()).item() for p in shards.values()]
         results["opted out"] = gradient(shards["rows"], "task_mean", process_group=None)
-    for name, shard in shards.items():
-        for reduction in REDUCTIONS:
-            results[name, reduction] = gradient(shard, reduction, DistributedDataParallel)
+    with mock.patch.object(dist, "all_gather_object", side_effect=AssertionError("it pickles")):
+        for name, shard in shards.items():
+            for reduction in REDUCTIONS:
+                results[name, reduction] = gradient(shard, reduction, DistributedDataParallel)
+        z = torch.ones(2, requires_grad=True)
+        mtl.MultiTaskLoss()(z, torch.zeros(2), [["a", "b"], ["c", "b"]][rank]).backward()
+        results["names"] = z.grad.tolist()
+    try:
+        mtl.solve(torch.eye(2), torch.tensor([1, -rank]), loss="logistic", process_group=world)
+    except ValueError as error:
+        results["codings"] = str(error)
     for name in FITS:
         head = shards[name].head(mtl.L21(0.1))
         results["fit", name] = fitted(shards[name], head, process_group=world)
@@ -87,3 +97,11 @@ def test_a_sharded_head_can_be_fitted(ranks):
 
 def test_a_mistake_on_one_rank_raises_on_all(ranks):
     assert all("loss has 4 entries" in results["error"] for results in ranks)
+
+
+def test_tasks_are_matched_by_name(ranks):
+    assert [results["names"] for results in ranks] == [[2, 1], [2, 1]]
+
+
+def test_a_minus_one_on_one_rank_beside_a_zero_on_another_is_refused(ranks):
+    assert all("both −1 and 0" in results["codings"] for results in ranks)

@@ -5,6 +5,7 @@ import torch
 from torch.nn import functional
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 from tests.nn.problems import N_ROWS, PROBLEMS, REDUCTIONS
 from torchmtl.losses import CrossEntropy
 
@@ -113,6 +114,29 @@ def test_a_training_step_runs_on_meta(problem):
 
 
 @every_problem
+def test_a_step_neither_copies_from_the_host_nor_reads_back(problem):
+    expected = problem.value(problem.head())
+    with Accelerator() as gpu:
+        head, moved = problem.head().to(gpu.device), problem.map(lambda t: t.to(gpu.device))
+        moved.value(head)
+        gpu.reset()
+        value = moved.value(head)
+        value.backward()
+        assert not gpu.uploads
+        assert not gpu.read_backs
+        torch.testing.assert_close(value.cpu(), expected)
+
+
+def test_weights_first_met_in_inference_mode_can_be_trained_with():
+    criterion = mtl.MultiTaskLoss("squared", task_weight=[0.125, 0.375])
+    with torch.inference_mode():
+        criterion(torch.ones(1, 2), torch.zeros(1, 2))
+    z = torch.ones(1, 2, requires_grad=True)
+    criterion(z, torch.zeros(1, 2)).backward()
+    assert z.grad.tolist() == [[0.125, 0.375]]
+
+
+@every_problem
 def test_no_tensor_is_made_on_the_default_device(problem):
     head = problem.head()
     with torch.device("meta"):
@@ -120,17 +144,19 @@ def test_no_tensor_is_made_on_the_default_device(problem):
     assert value == problem.value(head)
 
 
-@pytest.mark.parametrize("name", ["logistic", "named", "rows", "mixed rows"])
+@pytest.mark.parametrize(
+    "name", ["logistic", "named", "rows", "mixed rows", "weighted named", "weighted rows"]
+)
 def test_head_and_loss_compile_to_one_graph(name):
     problem = PROBLEMS[name]
-    head, criterion = problem.head(), mtl.MultiTaskLoss(problem.loss)
+    head, criterion = problem.head(), mtl.MultiTaskLoss(problem.loss, **problem.weighting)
 
     def step(x, y, task, sample_weight):
         return criterion(head(x, task), y, task, sample_weight)
 
     torch.compiler.reset()
     compiled = torch.compile(step, backend="eager", fullgraph=True)
-    assert compiled(*problem[2:]) == problem.value(head)
+    assert compiled(*problem[2:6]) == problem.value(head)
 
 
 def rows(*values):

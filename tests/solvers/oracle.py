@@ -60,6 +60,7 @@ class Oracle:
         reduction="task_mean",
         sample_weight=None,
         bias=True,
+        task_weight=None,
     ):
         tasks = _split(np.asarray(X, float), np.asarray(y, float), task, sample_weight)
         losses = loss if isinstance(loss, list | tuple) else [loss] * len(tasks)
@@ -67,12 +68,14 @@ class Oracle:
         self.W, self.b = cp.Variable((sum(widths), X.shape[1])), cp.Variable(sum(widths))
         everything = sum(weights.sum() for _, _, weights in tasks)
         self.loss, first = cp.Constant(0), 0
-        for name, width, (x, labels, weights) in zip(losses, widths, tasks, strict=True):
+        for t, (name, width, own_data) in enumerate(zip(losses, widths, tasks, strict=True)):
+            x, labels, weights = own_data
             own, first = slice(first, first + width), first + width
             if len(labels):
                 count = {"task_mean": weights.sum(), "mean": everything, "sum": 1}[reduction]
                 z = x @ self.W[own].T + np.ones((len(x), 1)) @ self.b[own].reshape((1, width), "C")
-                self.loss = self.loss + _task_loss(name, z, labels, weights / count)
+                term = _task_loss(name, z, labels, weights / count, t)
+                self.loss = self.loss + (term if task_weight is None else task_weight[t] * term)
         self.regularizer, self.bias = regularizer, bias
 
     def optimum(self, solver="CLARABEL", **limits):
@@ -110,14 +113,23 @@ def _split(X, y, task, sample_weight):
 
 def _width(loss, y):
     if isinstance(loss, mtl.losses.CrossEntropy):
-        return loss.n_classes
+        return loss.n_classes or max(int(y.max()) + 1, 2)
     return max(int(y.max()) + 1, 2) if loss == "cross_entropy" else 1
 
 
-def _task_loss(loss, z, y, c):
-    if loss == "cross_entropy" or isinstance(loss, mtl.losses.CrossEntropy):
+def _task_loss(loss, z, y, c, task):
+    if loss == "cross_entropy":
         return c @ (cp.log_sum_exp(z, axis=1) - z[np.arange(len(y)), y.astype(int)])
+    if isinstance(loss, mtl.losses.CrossEntropy):
+        k, smoothing = z.shape[1], loss.label_smoothing
+        target = (1 - smoothing) * np.eye(k)[y.astype(int)] + smoothing / k
+        target = c[:, None] * target * (loss.class_weight or 1)
+        return target.sum(1) @ cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(target, z))
     z, sign = z[:, 0], np.where(y > 0, 1.0, -1.0)
+    if isinstance(loss, mtl.losses.Logistic):
+        p, y = 1 if loss.pos_weight is None else loss.pos_weight, y.clip(0, 1)
+        p = p[task] if isinstance(p, tuple) else p
+        return (c * p * y) @ cp.logistic(-z) + (c * (1 - y)) @ cp.logistic(z)
     if isinstance(loss, mtl.losses.Huber):
         return c @ cp.huber(z - y, loss.threshold) / 2
     return {
