@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from torchmtl import losses, prox, regularizers, solvers
 from torchmtl._moved import keep_former_paths
 from torchmtl._warnings import ConvergenceWarning, DataWarning, GridWarning
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, narrow
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, export_onnx, narrow
 from torchmtl.optim import ProximalOptimizer
 from torchmtl.regularizers import (
     L1,
@@ -80,6 +80,7 @@ __all__ = [
     "Trace",
     "TraceBall",
     "cross_validate",
+    "export_onnx",
     "losses",
     "max_strength",
     "narrow",

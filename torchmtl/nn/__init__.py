@@ -3,6 +3,7 @@
 from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._loss import MultiTaskLoss
 from torchmtl.nn._narrow import narrow
+from torchmtl.nn._onnx import export_onnx
 from torchmtl.nn._pooled import Pooled, Pooling as Pooling
 
 # isort: split
@@ -15,4 +16,4 @@ from torchmtl.nn._task_losses import (
     resolve_losses as resolve_losses,
 )
 
-__all__ = ["MultiTaskLinear", "MultiTaskLoss", "Pooled", "narrow"]
+__all__ = ["MultiTaskLinear", "MultiTaskLoss", "Pooled", "export_onnx", "narrow"]

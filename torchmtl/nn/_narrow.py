@@ -1,40 +1,46 @@
-"""From a sparse head to a smaller network of plain torch modules."""
+"""From a sparse or low-rank head to a smaller network of plain torch modules."""
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, fx, nn
+from torch import Tensor, nn
 
+from torchmtl.nn import _layers
 from torchmtl.nn._linear import MultiTaskLinear
-
-# Layers that treat each unit alike and by itself. A subclass might not, so the type must match.
-ELEMENTWISE = frozenset(
-    getattr(nn, name)
-    for name in (
-        *("AlphaDropout", "CELU", "Dropout", "ELU", "GELU", "Hardshrink", "Hardsigmoid"),
-        *("Hardswish", "Hardtanh", "Identity", "LeakyReLU", "LogSigmoid", "Mish", "RReLU", "ReLU"),
-        *("ReLU6", "SELU", "SiLU", "Sigmoid", "Softplus", "Softshrink", "Softsign", "Tanh"),
-        *("Tanhshrink", "Threshold"),
-    )
-)
-# Layers with numbers of their own for each unit, and the attribute that counts the units.
-PER_UNIT = {nn.BatchNorm1d: "num_features", nn.PReLU: "num_parameters"}
+from torchmtl.nn._plain_head import plain_head
 
 
-def narrow(*modules: nn.Module) -> nn.Sequential:
+class Slot(NamedTuple):
+    """A layer, with its parent and its name there."""
+
+    parent: nn.Module
+    name: str
+    module: Any
+
+    def fill(self, module: nn.Module) -> None:
+        setattr(self.parent, self.name, module)
+
+
+def narrow(*modules: nn.Module, factor: bool | None = None) -> Any:
     """A copy of a network without the units that its head does not use, with the same outputs.
 
-    The head and the last `nn.Linear` before it keep only the features in `head.support`. Between
-    them may stand torch's elementwise activations, dropout, `PReLU` and `BatchNorm1d`. The head
-    becomes an `nn.Linear`, or with named tasks a `torch.fx` module that returns the same dict. It
-    scores all tasks, and takes no `task=`.
+    The head keeps only the features in `head.support`, and so does the last `nn.Linear` or
+    convolution before it. Between them may stand torch's elementwise activations, dropout,
+    `PReLU`, batch and instance norms, pooling and `Flatten`. After any other layer, such as
+    `LayerNorm`, the units stay, and the small head selects its columns.
+
+    The head becomes an `nn.Linear`, or a `torch.fx` module if it selects columns or returns a dict.
+    It scores all tasks, and takes no `task=`.
 
     Args:
         modules: An `nn.Sequential`, nested or not, that ends in a `MultiTaskLinear`. Or the layers
             one by one, as in `layer, head = narrow(layer, head)`; whatever a model's `forward`
-            does between them must then be elementwise.
+            does between them must then treat each unit or channel by itself. Or any other model,
+            whose heads then select their columns.
+        factor: Whether a head of low rank becomes two thin layers, where those are smaller. None
+            does so under `MaxRank`.
 
     Returns:
         Plain torch modules, in the structure given. The originals are not changed.
@@ -50,103 +56,95 @@ def narrow(*modules: nn.Module) -> nn.Sequential:
           (2): Linear(in_features=2, out_features=3, bias=True)
         )
     """
-    if len(modules) == 1 and _is_chain(modules[0]):
-        model: Any = copy.deepcopy(modules[0])
-    else:
-        model = copy.deepcopy(nn.Sequential(*modules))
-        model.training = any(module.training for module in modules)
-    slots = list(_slots(model))
-    head = slots[-1][2] if slots else None
-    if not isinstance(head, MultiTaskLinear):
+    is_whole = len(modules) == 1
+    model = _copy(nn.Sequential(*modules))
+    model.training = any(module.training for module in modules)
+    chain = list(_chain(model))
+    if chain and isinstance(chain[-1].module, MultiTaskLinear):
+        *before, last = chain
+        offered = _drop_units(before, last.module, is_whole)
+        last.fill(plain_head(last.module, offered, factor))
+    elif not is_whole or not any(_heads(model)):
         raise TypeError(
-            f"The last module is a {type(head).__name__}, not a MultiTaskLinear. Give an "
-            "nn.Sequential that ends in the head, or the layers, as in narrow(layer, head)."
+            f"The last module is a {type(chain[-1].module if chain else None).__name__}, not a "
+            "MultiTaskLinear. Give a model that holds a head, or the layers that end in one, as in "
+            "narrow(layer, head)."
         )
-    kept = head.support.nonzero()[:, 0]
-    if len(kept) == 0 and any(type(module) in PER_UNIT for _, _, module in slots):
-        kept = kept.new_zeros(1)  # These layers do not run on zero units.
-
-    parent, name, _ = slots.pop()
-    setattr(parent, name, _plain_head(head, kept))
-    for parent, name, module in reversed(slots):
-        if isinstance(module, nn.Linear) and type(module).forward is nn.Linear.forward:
-            _check_width(module, module.out_features, head)
-            bias = None if module.bias is None else module.bias[kept]
-            setattr(parent, name, _linear(module.weight[kept], bias).train(module.training))
-            return model
-        if type(module) in PER_UNIT:
-            setattr(parent, name, _narrow_units(module, kept, head))
-        elif type(module) not in ELEMENTWISE:
-            raise ValueError(
-                f"A {type(module).__name__} stands before the head, and may mix the units, so that "
-                "dropping some would change the rest. End the backbone with an nn.Linear and an "
-                "activation. If this layer is elementwise, call narrow(layer, head) without it."
-            )
-    raise ValueError(
-        "No nn.Linear stands before the head; give that layer too, as in narrow(layer, head). "
-        "A head on the raw inputs needs only x[..., head.support] and weight[:, head.support]."
-    )
+    for slot in list(_heads(model)):
+        slot.fill(plain_head(slot.module, None, factor))
+    return model[0] if is_whole else model
 
 
-def _is_chain(module: nn.Module) -> bool:
-    return isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
+def _copy(model: nn.Sequential) -> nn.Sequential:
+    # Pruning leaves a computed weight on its layer, which deepcopy refuses.
+    values = (value for module in model.modules() for value in vars(module).values())
+    computed = (value for value in values if isinstance(value, Tensor) and not value.is_leaf)
+    return copy.deepcopy(model, {id(value): value.detach().clone() for value in computed})
 
 
-def _slots(chain: nn.Module) -> Iterator[tuple[nn.Module, str, Any]]:
-    """Each layer in the order in which it runs, with its parent and its name there."""
-    for name, module in chain._modules.items():  # named_children() skips a layer's second use.
-        if module is not None and _is_chain(module):
-            yield from _slots(module)
+def _children(parent: nn.Module) -> Iterator[Slot]:
+    # named_children() skips a layer's second use.
+    for name, module in parent.named_modules(remove_duplicate=False):
+        if name and "." not in name:
+            yield Slot(parent, name, module)
+
+
+def _chain(parent: nn.Module) -> Iterator[Slot]:
+    """Each layer in the order in which it runs."""
+    for slot in _children(parent):
+        is_chain = isinstance(slot.module, nn.Sequential)
+        if is_chain and type(slot.module).forward is nn.Sequential.forward:
+            yield from _chain(slot.module)
         else:
-            yield chain, name, module
+            yield slot
 
 
-def _check_width(module: nn.Module, width: int, head: MultiTaskLinear) -> None:
-    if width != head.in_features:
-        raise ValueError(
-            f"The {type(module).__name__} before the head has {width} units, but the head takes "
-            f"{head.in_features} features; give the layers whose output the head reads."
-        )
+def _heads(model: nn.Module) -> Iterator[Slot]:
+    slots = (slot for parent in model.modules() for slot in _children(parent))
+    return (slot for slot in slots if isinstance(slot.module, MultiTaskLinear))
 
 
-def _parameter(value: Tensor) -> nn.Parameter:
-    return nn.Parameter(value.detach())
+def _drop_units(before: list[Slot], head: MultiTaskLinear, is_whole: bool) -> Tensor | None:
+    """Narrow the layers before the head, if they allow it. The features that still reach it."""
+    if (route := _route(before, is_whole)) is None:
+        return None
+    source, spatial, flat = route
+    width = len(source.module.weight)
+    # Flattening gives each channel as many features as it has places.
+    places = max(head.in_features // width, 1) if source.module.weight.ndim > 2 else 1
+    _layers.check_width(source.module, width * places, head.in_features)
+    kept = head.support.view(width, places).any(1).nonzero()[:, 0]
+    has_own = any(type(slot.module) in _layers.PER_UNIT for slot in flat)
+    if len(kept) == 0 and (has_own or source.module.weight.ndim > 2):
+        kept = kept.new_zeros(1)  # These layers do not run on zero units.
+    offered = (kept[:, None] * places + torch.arange(places, device=kept.device)).flatten()
+
+    source.fill(_layers.with_rows(source.module, kept))
+    for slot in spatial:
+        slot.fill(_layers.with_units(slot.module, kept, width))
+    for slot in flat:
+        slot.fill(_layers.with_units(slot.module, offered, head.in_features))
+    return offered
 
 
-def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
-    layer = nn.Linear(1, 1, bias is not None, device="meta")  # This draws no random numbers.
-    layer.out_features, layer.in_features = weight.shape
-    layer.weight = _parameter(weight)
-    if bias is not None:
-        layer.bias = _parameter(bias)
-    return layer
+def _route(before: list[Slot], is_whole: bool) -> tuple[Slot, list[Slot], list[Slot]] | None:
+    """The layer that makes the head's features, and those after it on channels and on vectors."""
+    made = [_layers.made_dimensions(slot.module) for slot in before]
+    start = max((at for at, each in enumerate(made) if each is not None), default=None)
+    if start is None:
+        return None
+    dimensions, after = made[start] or 0, before[start + 1 :]
+    flattens = (at for at, slot in enumerate(after) if _is_flatten(slot.module))
+    spatial, flat = [], after
+    if dimensions:
+        at = next(flattens, len(after))
+        if at == len(after) and is_whole:
+            return None  # The head reads the last spatial dimension, and not the channels.
+        spatial, flat = after[:at], after[at + 1 :]
+    passes = [_layers.passes_units(slot.module, dimensions) for slot in spatial]
+    passes += [_layers.passes_units(slot.module, 0) for slot in flat]
+    return (before[start], spatial, flat) if all(passes) else None
 
 
-def _narrow_units(module: nn.Module, kept: Tensor, head: MultiTaskLinear) -> nn.Module:
-    count = PER_UNIT[type(module)]
-    if getattr(module, count) == 1:
-        return module
-    _check_width(module, getattr(module, count), head)
-    module = copy.deepcopy(module)
-    setattr(module, count, len(kept))
-    for name, value in module.state_dict(keep_vars=True).items():
-        if value.ndim == 1:
-            is_parameter = isinstance(value, nn.Parameter)
-            setattr(module, name, _parameter(value[kept]) if is_parameter else value[kept])
-    return module
-
-
-def _plain_head(head: MultiTaskLinear, kept: Tensor) -> nn.Module:
-    linear = _linear(head.weight[:, kept], head.bias)
-    plain = linear if isinstance(head.tasks, int) else _named(linear, head.tasks)
-    return plain.train(head.training)
-
-
-def _named(linear: nn.Linear, tasks: Mapping[Hashable, int]) -> fx.GraphModule:
-    """The layer with its outputs split into a dict, in a form that loads without this package."""
-    graph = fx.Graph()
-    scores: Any = fx.Proxy(graph.call_module("linear", (graph.placeholder("x"),)))
-    parts = torch.split(scores, list(tasks.values()), -1)
-    outputs: Any = {name: parts[i] for i, name in enumerate(tasks)}
-    graph.output({name: part.node for name, part in outputs.items()})
-    return fx.GraphModule({"linear": linear}, graph)
+def _is_flatten(module: Any) -> bool:
+    return type(module) is nn.Flatten and (module.start_dim, module.end_dim) == (1, -1)

@@ -1,0 +1,63 @@
+"""An ONNX file gives the model's scores under the tasks' names, as onnxruntime finds."""
+
+import onnx
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+import torchmtl as mtl
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+
+def run(path, **inputs):
+    onnx.checker.check_model(path)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    values = session.run(None, {name: value.numpy() for name, value in inputs.items()})
+    names = [output.name for output in session.get_outputs()]
+    return dict(zip(names, map(torch.from_numpy, values), strict=True))
+
+
+def sparse_head(tasks):
+    head = mtl.MultiTaskLinear(8, tasks)
+    head.weight.data[:, ::2] = 0
+    return head
+
+
+def test_the_outputs_carry_the_tasks_names(tmp_path):
+    # The exporter has uses of its own for two of these names.
+    head = sparse_head({"kind of/thing": 3, "linear": 1, "model.0.bias": 1, 7: 2})
+    model, x = nn.Sequential(nn.Linear(5, 8), nn.Dropout(), head), torch.randn(6, 5)
+    names = mtl.export_onnx(model, x[:1], tmp_path / "model.onnx")
+    assert names == ["kind of/thing", "linear", "model.0.bias", "7"]
+    assert all(module.training for module in model.modules())
+    expected = dict(zip(names, model.eval()(x).values(), strict=True))
+    torch.testing.assert_close(run(tmp_path / "model.onnx", input=x), expected)
+
+
+@pytest.mark.slow
+def test_a_narrow_encoder_takes_any_number_of_rows_and_tokens(tmp_path):
+    from transformers import BertConfig, BertModel
+
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2}
+    encoder = BertModel(BertConfig(vocab_size=20, num_hidden_layers=1, **sizes))
+    model = nn.Sequential(mtl.nn.Pooled(encoder), sparse_head(3)).eval()
+
+    def batch(rows, tokens):
+        mask = torch.arange(tokens) <= torch.arange(rows)[:, None] + 1
+        return {"input_ids": torch.randint(20, (rows, tokens)), "attention_mask": mask.long()}
+
+    mtl.export_onnx(mtl.narrow(model), batch(2, 3), tmp_path / "model.onnx")
+    for inputs in (batch(5, 7), batch(1, 4)):
+        expected = {"scores": model(inputs)}
+        torch.testing.assert_close(run(tmp_path / "model.onnx", **inputs), expected)
+
+
+def test_mistakes_are_named_before_a_file_is_written(tmp_path):
+    x, path = torch.zeros(2, 8), tmp_path / "model.onnx"
+    with pytest.raises(ValueError, match="Rename the task or the input 'input'"):
+        mtl.export_onnx(sparse_head({"input": 1}), x, path)
+    with pytest.raises(TypeError, match="inputs has a ndarray as 'input'"):
+        mtl.export_onnx(sparse_head(2), x.numpy(), path)
+    assert not path.exists()
