@@ -14,7 +14,7 @@ from torchmtl.regularizers import Regularizer, ask
 
 LONGEST_HORIZON = 1000.0
 # τ halves whenever each place has changed hands this often.
-TURNS_PER_HALVING = 2.0
+TURNS_PER_HALVING = 4.0
 
 
 def feature_limit(regularizer: Regularizer) -> int | None:
