@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import FreeSpace, ask
+from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Penalty, stack
 
 # An unpenalised feature has nothing to agree on, so its step is longer by this factor.
@@ -114,6 +116,17 @@ class Consensus:
             return copies
         last = stack([copies[span.stop - 1] for span in self._penalty.spans])
         return self._penalty.make_feasible(last)
+
+    def settled(self, copies: Tensor, curvature: Curvature, weight: Tensor) -> Tensor:
+        """`parts`, nudged towards the linear solve's weight if that spoils no exact structure."""
+        parts = self.parts(copies)
+        if not isinstance(curvature, OffsetCurvature):
+            return parts
+        if any(map(ask.structure, self._penalty.terms)):
+            return parts
+        total = parts.sum(0)
+        factors = divide_or_zero(curvature.settle(total, weight), total).where(total != 0, 1)
+        return self._penalty.make_feasible(parts * factors)
 
     def prox(self, copies: Tensor) -> Tensor:
         return stack([prox(copies[index]) for index, prox in enumerate(self._proxes)])

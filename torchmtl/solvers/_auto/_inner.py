@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torchmtl.data import SparseMatrix
 from torchmtl.solvers._auto._gradient_steps import accelerated_steps
-from torchmtl.solvers._auto._kink_splitting import PrimalDual, Tuning
+from torchmtl.solvers._auto._kink_splitting import PrimalDual
 from torchmtl.solvers._auto._newton import Lessons, MatrixNewton, Newton, ProductNewton
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._curvature import plan_curvature, step_cost
@@ -23,6 +23,8 @@ CHECK_EVERY = 10
 ROUND = 2000
 # A smooth loss acts like one with kinks if it is linear on this share of the labels at W = 0.
 MOSTLY_LINEAR = 0.95
+# A pooled loss passes for smooth for so many rounds, while it is above this share of that at W = 0.
+POOLED_ROUNDS, NEAR_KINK = 20, 1e-3
 
 
 @dataclass
@@ -32,19 +34,23 @@ class Experience:
     Attributes:
         kinked: Whether the loss has kinks, or bends so sharply that it might as well.
         spent: The work of the iterations so far that did without a Hessian.
+        rounds: Those in which a loss with kinks has passed for smooth.
     """
 
     kinked: bool
     spent: float = 0.0
+    rounds: int = 0
     lessons: Lessons = field(default_factory=Lessons)
-    tuning: Tuning | None = None
 
 
 def acts_kinked(term: DataTerm) -> bool:
     """Huber's loss does on targets far above its threshold: it gives Newton nothing to go by."""
     loss, null = term.loss, term.null_fit
-    if not loss.smooth or loss.quadratic or null.classifies.all():
-        return not loss.smooth
+    if not loss.smooth:
+        # A pooled loss has its only kink at an exact fit. Beside others it may pass for smooth.
+        return len(loss.blocks) == 1 or not all(b.loss.smooth or b.pooled for b in loss.blocks)
+    if loss.quadratic or null.classifies.all():
+        return False
     linear = loss.weights * (loss.curvature(term.design.constant_scores(null.bias)) == 0)
     sums = term.design.output_sums
     return bool((sums(linear) > MOSTLY_LINEAR * sums(loss.weights)).any())
@@ -64,6 +70,11 @@ class Inner:
     def improve(self, start: Iterate, error: float, target: float, max_iter: int) -> Iterate:
         """An iterate whose error on this set is about `target`, or else one Newton step."""
         problem, experience = self._problem, self._experience
+        if not (experience.kinked or problem.term.loss.smooth):
+            experience.rounds += 1
+            experience.kinked = experience.rounds > POOLED_ROUNDS or not self._passes_for_smooth(
+                start
+            )
         if self._hessians_are_due():
             if not isinstance(self._newton, MatrixNewton):
                 self._newton = MatrixNewton(problem, experience.lessons, self._plan)
@@ -83,6 +94,19 @@ class Inner:
                 break
         return iterate
 
+    def _passes_for_smooth(self, iterate: Iterate) -> bool:
+        """Whether Newton's method is at hand, and every pooled task is far from an exact fit."""
+        term = self._problem.term
+        assert iterate.scores is not None
+        null = term.design.constant_scores(term.null_fit.bias)
+        return self._hessians_are_due() and all(
+            (b.task_values(b.take(iterate.scores)) > NEAR_KINK * b.task_values(b.take(null)))[
+                b.tasks
+            ].all()
+            for b in term.loss.blocks
+            if b.pooled
+        )
+
     def _hessians_are_due(self) -> bool:
         """Methods without a Hessian get as much work as the Hessians would take."""
         experience = self._experience
@@ -93,9 +117,7 @@ class Inner:
     def _checked_steps(self, start: Iterate, max_iter: int) -> Iterator[Iterate]:
         problem, term, experience = self._problem, self._problem.term, self._experience
         if experience.kinked:
-            experience.tuning = experience.tuning or Tuning.guess(term)
-            splitting = PrimalDual(problem, experience.tuning, self._memory_limit)
-            yield from splitting.steps(start, max_iter)
+            yield from PrimalDual(problem, self._memory_limit).steps(start, max_iter)
         for iterate in accelerated_steps(problem, start, term.loss.slopes):
             experience.spent += self._step_cost
             if (iterate.n_iter - start.n_iter) % CHECK_EVERY == 0 or iterate.n_iter == max_iter:

@@ -7,24 +7,18 @@ linear programs, Halpern's iteration with restarts takes over.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._auto._anderson import Anderson
 from torchmtl.solvers._auto._consensus import RELAXATION, Consensus, imbalance
-from torchmtl.solvers._curvature import (
-    Curvature,
-    diagonal_bound,
-    fixed_curvature,
-    local_curvature,
-    plan_curvature,
-    step_cost,
-)
-from torchmtl.solvers._objective import DataTerm, Iterate
+from torchmtl.solvers._auto._label_steps import Hessians, Tuning
+from torchmtl.solvers._curvature import OffsetCurvature
+from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
 CHECK_EVERY = 20
@@ -35,61 +29,9 @@ SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.6, 0.25
 STALL = 40
 # The longest jump of Anderson acceleration, in lengths of the epoch's first step.
 REACH = 100.0
-# How far the loss's rho may move from its first value. An exact fit would drive it up for ever.
-LOSS_RANGE, LABEL_RANGE = 300.0, 1e5
-# Each label gets a rho of its own if their Hessian costs at most this many iterations.
-AFFORDABLE = 300
 
 # A weight, its bias and their scores.
 _Fit = tuple[Tensor, Tensor, Tensor]
-
-
-@dataclass
-class Tuning:
-    """The loss's rho, which outlives a working set: `loss` times each label's `stiffness`."""
-
-    loss: float
-    first_loss: float
-    stiffness: Tensor
-
-    @classmethod
-    def guess(cls, term: DataTerm) -> "Tuning":
-        null = term.null_fit
-        slopes = term.loss.slopes(term.design.constant_scores(null.bias))
-        rho = float(term.inner(slopes, slopes)) / null.scale if null.scale > 0 else 0.0
-        rho = rho if 0 < rho < math.inf else 1.0
-        return cls(rho, rho, slopes.new_ones(()))
-
-    def scale_loss(self, factor: float) -> None:
-        lowest, highest = self.first_loss / LOSS_RANGE, self.first_loss * LOSS_RANGE
-        self.loss = min(max(self.loss * factor, lowest), highest)
-
-
-class _Hessians:
-    """The matrix of the least-squares solve, in the best form that time and memory allow.
-
-    Attributes:
-        for_each_label: Whether it can follow a stiffness for each label.
-        price: The iterations that cost as much as following a change of the steps.
-    """
-
-    def __init__(self, term: DataTerm, memory_limit: float) -> None:
-        self._term, self._memory_limit = term, memory_limit
-        self._plan = plan_curvature(term, fixed=False)
-        self.price = self._plan.cost / step_cost(term)
-        self.for_each_label = (
-            term.loss.elementwise and self._plan.memory <= memory_limit and self.price <= AFFORDABLE
-        )
-        if not self.for_each_label:
-            self._plan = plan_curvature(term, fixed=True)
-            self.price = self._plan.refactoring if self._plan.memory <= memory_limit else 0
-
-    def at(self, stiffness: Tensor) -> Curvature:
-        if stiffness.ndim:
-            return local_curvature(self._term, self._plan, stiffness, stiffness)
-        if self._plan.memory > self._memory_limit:
-            return diagonal_bound(self._term)
-        return fixed_curvature(self._term, plan_curvature(self._term, fixed=True))
 
 
 class _Pair(NamedTuple):
@@ -109,9 +51,11 @@ class PrimalDual:
     large makes a proximal term, and the iteration still converges.
     """
 
-    def __init__(self, problem: Problem, tuning: Tuning, memory_limit: float) -> None:
+    def __init__(self, problem: Problem, memory_limit: float) -> None:
+        tuning = Tuning.guess(problem.term)
         self._term, self._tuning, self._pulse = problem.term, tuning, problem.pulse
-        self._hessians = _Hessians(problem.term, memory_limit)
+        self._first_part = problem.penalty.spans[0]
+        self._hessians = Hessians(problem.term, memory_limit)
         if not self._hessians.for_each_label:
             tuning.stiffness = tuning.stiffness.new_ones(())
         self._curvature = self._hessians.at(tuning.stiffness)
@@ -207,9 +151,23 @@ class PrimalDual:
         return _Pair(scores, copies, slopes, (copy_point - copies) / self._consensus.steps)
 
     def _iterate(self, pair: _Pair, fit: _Fit, n_iter: int) -> Iterate:
-        parts, (weight, bias, _) = self._consensus.parts(pair.copies), fit
+        weight, bias, _ = fit
+        parts = self._consensus.settled(pair.copies, self._curvature, weight)
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
-        return Iterate(parts, bias, n_iter, slopes=pair.slopes, subgradients=pair.subgradients)
+        slopes = self._settled_slopes(pair)
+        return Iterate(parts, bias, n_iter, slopes=slopes, subgradients=pair.subgradients)
+
+    def _settled_slopes(self, pair: _Pair) -> Tensor:
+        """Large means magnify any error in the slopes' sum, which the subgradients put right."""
+        term, curvature = self._term, self._curvature
+        if not isinstance(curvature, OffsetCurvature):
+            return pair.slopes
+        pull = pair.subgradients[self._first_part].sum(0)
+        excess = curvature.slope_sums(term.gradient(pair.slopes)[0] + pull)
+        room = term.loss.room(pair.slopes)
+        room = torch.ones_like(pair.slopes) if room is None else room.clamp_min(0)
+        shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * room))
+        return pair.slopes - room * term.design.per_strip(shift)
 
     def _so_far(
         self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Fit, n_iter: int
@@ -223,8 +181,8 @@ class PrimalDual:
         pushed = moved.slopes * self._loss_steps
         if self._hessians.for_each_label:
             # One label's moves are a noisy guide, so it goes only half of the way.
-            change = imbalance(moved.scores.square(), pushed.square()).sqrt_()
-            tuning.stiffness = (tuning.stiffness * change).clamp(1 / LABEL_RANGE, LABEL_RANGE)
+            sizes = (term.loss.shared(move.square()) for move in (moved.scores, pushed))
+            tuning.scale_labels(imbalance(*sizes).sqrt_())
             self._curvature = self._hessians.at(tuning.stiffness)
         else:
             primal = term.inner(moved.scores, moved.scores)

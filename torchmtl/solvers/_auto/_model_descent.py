@@ -19,8 +19,11 @@ from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
 # An output's stiffness falls by RELAX after a step, but stays MARGIN above what the step met.
-RELAX, MARGIN = 0.93, 1.2
+RELAX, MARGIN = 0.94, 1.1
+# Full momentum is stable up to 4/3 of the curvature, and restarts keep it from swinging.
+STABLE = 1.3
 SWEEPS = 3
+# A model of a loss that is not quadratic is left once its residual has fallen by this factor.
 FORCING = 0.1
 
 
@@ -50,13 +53,13 @@ class ModelDescent:
             self.stiffness = curvature.first_stiffness(gradient)
         origin = torch.nn.functional.pad(start.parts, (0, 1))
         # The parts, and below them the model's gradient, which is as linear as they are.
-        point = ahead = torch.cat([origin, gradient[None]])
-        origin, momentum = origin.sum(0), diagonal.new_ones(())
+        point = torch.cat([origin, gradient[None]])
+        origin, ahead = origin.sum(0), point.clone()
         schedule, first = CheckSchedule(1.0, budget), None
 
         def so_far() -> Iterate:
             bias = start.bias + curvature.bias_step(point[:-1].sum(0) - origin)
-            parts = point[:-1, :, :-1].contiguous()
+            parts = point[:-1, :, :-1].clone()
             step = Iterate(parts, bias, start.n_iter + schedule.count)
             return replace(step, subgradients=self._subgradients)
 
@@ -68,18 +71,16 @@ class ModelDescent:
             scaled = change[:-1] * metric
             length = (scaled * change[:-1]).sum((0, 2))
             bent = (change[-1] * _total(change[:-1])).sum(1)
-            accepted = bent.sum() <= length.sum()
-            met = MARGIN * divide_or_zero(bent, length).nan_to_num_(16, 16, 0).clamp_max_(16)
-            self.stiffness = (
-                self.stiffness * met.maximum(torch.where(accepted, RELAX, 1.0))[:, None]
-            ).clamp_min_(0.1)
+            accepted = bent.sum() <= STABLE * length.sum()
+            met = divide_or_zero(bent, length).nan_to_num_(16, 16, 0).clamp_max_(16)[:, None]
+            factor = (MARGIN * met).maximum(torch.where(accepted, RELAX, 1.0))
+            self.stiffness = (self.stiffness * factor).clamp_min_(0.1)
 
-            uphill = scaled.flatten().dot((new[:-1] - point[:-1]).flatten()) < 0
-            following = torch.where(uphill, 1, (1 + (1 + 4 * momentum.square()).sqrt()) / 2)
-            reach = torch.where(uphill, 1, 1 + (momentum - 1) / following)
-            momentum = torch.where(accepted, following, momentum)
-            ahead = torch.where(accepted, point.lerp(new, reach), ahead)
-            point = torch.where(accepted, new, point)
+            advance = new - point
+            downhill = scaled.flatten().dot(advance[:-1].flatten()) >= 0
+            share, momentum = accepted.to(new.dtype), downhill.to(new.dtype)
+            ahead.lerp_(new.addcmul_(advance, momentum), share)
+            point.addcmul_(advance, share)
             residual = (length * self.stiffness[:, 0]).sum()
             first = residual if first is None else first
 

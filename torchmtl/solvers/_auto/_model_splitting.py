@@ -14,7 +14,7 @@ from torchmtl.solvers._auto._anderson import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._auto._consensus import Consensus, within
 from torchmtl.solvers._auto._model_gap import model_gap
-from torchmtl.solvers._curvature import Curvature
+from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Iterate, stack
 from torchmtl.solvers._problem import Problem
 
@@ -99,7 +99,8 @@ class QuadraticSolver:
                 continue
 
             subgradients = (point - copies) / consensus.steps
-            solution = ModelSolution(consensus.parts(copies), move, subgradients, schedule.count)
+            parts = consensus.settled(copies, self._curvature, smooth)
+            solution = ModelSolution(parts, move, subgradients, schedule.count)
             error = self._error(solution, smooth, (smooth - wanted) * consensus.shift)
             residual = self._measure(step).square().sum()
             self.last_error, residual = torch.stack([error + residual, residual]).tolist()
@@ -121,6 +122,8 @@ class QuadraticSolver:
         consensus, penalty = self._consensus, self._problem.penalty
         guess = start.subgradients
         if guess is None or penalty.closed_form:
+            if isinstance(self._curvature, OffsetCurvature):
+                gradient = self._curvature.soft_part(gradient)
             guess = stack([gradient / -len(group) for group in penalty.groups for _ in group])
         point = copies.addcmul(consensus.steps, guess)
         moved = consensus.prox(point)

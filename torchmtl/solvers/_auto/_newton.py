@@ -157,7 +157,8 @@ class ProductNewton(Newton):
     ) -> Iterate:
         if self._curvature is None or model.bending is not None:
             bending = torch.ones_like(model.slopes) if model.bending is None else model.bending
-            self._curvature = ProductCurvature(self._rows, bending, model.slopes)
+            damping = self._lessons.damping**0.5
+            self._curvature = ProductCurvature(self._rows, bending, model.slopes, damping)
         gradient = self._curvature.pack(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)
         self._lessons.stiffness = self._solver.stiffness

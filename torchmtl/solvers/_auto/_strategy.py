@@ -13,6 +13,8 @@ from torchmtl.solvers._problem import Problem
 PATIENCE = 12
 # The share of the error that a round is to leave: while the model may still change, and after.
 GROWING, SETTLED = 1e-2, 1e-4
+# At a kink the dual point is not unique, and so any set may prove to lack features.
+UNSETTLED = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,11 @@ def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit:
     while stale < PATIENCE:
         certificate = problem.certify(iterate)
         error, goal = distances(problem, certificate)
-        if working.update(iterate, certificate.pull) or inner is None:
+        changed = working.update(iterate, certificate.pull)
+        if stale and not changed and _misled(working, iterate, error):
+            working.give_up()
+            changed, stale, caution = True, 0, 1.0
+        if changed or inner is None:
             inner = Inner(working.problem, memory_limit, experience)
         elif error > 0.9 * least:
             falling = certificate.objective < lowest - 1e-3 * error
@@ -64,8 +70,21 @@ def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit:
         least, lowest = min(least, error), min(lowest, certificate.objective)
 
         share = SETTLED if working.complete and problem.term.loss.quadratic else GROWING
+        if experience.kinked and working.features is not None:
+            share = UNSETTLED
         target = caution * max(share * error, 0.5 * min(goal, error))
         begin = working.restrict(replace(iterate, scores=certificate.scores))
         iterate = working.expand(inner.improve(begin, error, target, max_iter))
         yield iterate
     return "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
+
+
+def _misled(working: WorkingSet, iterate: Iterate, error: float) -> bool:
+    """Whether the error lies outside the set, though no feature there has a score to show it.
+
+    Each term of a sum scores the whole pull, and so may excuse a feature that they cannot hold.
+    """
+    if working.features is None:
+        return False
+    within = working.problem.certify(working.restrict(iterate))
+    return distances(working.problem, within)[0] < 0.1 * error

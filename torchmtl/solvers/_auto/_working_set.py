@@ -58,11 +58,15 @@ class WorkingSet:
         features = scores.topk(min(size, len(scores)), sorted=False).indices.sort().values
         problem = self._whole.restrict(features) if size <= MOST * len(scores) else None
         if problem is None:
-            self._selecting, self.complete = False, True
-        self.features, self.problem = (
-            (None, self._whole) if problem is None else (features, problem)
-        )
+            self.give_up()
+        else:
+            self.features, self.problem = features, problem
         return True
+
+    def give_up(self) -> None:
+        """Go on with all features."""
+        self._selecting, self.complete = False, True
+        self.features, self.problem = None, self._whole
 
     def restrict(self, iterate: Iterate) -> Iterate:
         return iterate if self.features is None else iterate.restrict(self.features)

@@ -9,12 +9,14 @@ from torchmtl.solvers._curvature._choice import (
     step_cost,
 )
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
+from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
 from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
 
 __all__ = [
     "Curvature",
     "GramCurvature",
+    "OffsetCurvature",
     "Plan",
     "ProductCurvature",
     "SparseRows",

@@ -15,6 +15,7 @@ from torchmtl.solvers._curvature._forms import (
     KernelCurvature,
     feature_scales,
 )
+from torchmtl.solvers._curvature._offset import OffsetCurvature, centered_if_offset
 from torchmtl.solvers._objective import DataTerm
 
 # A matrix lives beside its shifted copy, its factor and its inverse.
@@ -47,8 +48,11 @@ def step_cost(term: DataTerm) -> float:
     return 4 * term.product_cost + SCORE_OVERHEAD * term.n_scores + FIXED_OVERHEAD
 
 
-def plan_curvature(term: DataTerm, fixed: bool) -> Plan:
-    """The cheapest form. `fixed` means the labels' own weights, as under the squared loss."""
+def plan_curvature(term: DataTerm, fixed: bool, coupled: bool = True) -> Plan:
+    """The cheapest form. `fixed` means the labels' own weights, as under the squared loss.
+
+    Without `coupled`, the classes of a task are taken one by one.
+    """
     design, weights = term.design, term.loss.weights
     size, length = design.n_features, design.length
     count = design.n_grams(weights) if fixed else design.n_outputs
@@ -56,7 +60,7 @@ def plan_curvature(term: DataTerm, fixed: bool) -> Plan:
     sides = max(design.n_outputs / count, FEWEST_SIDES)
     each = weights.element_size() * COPIES
 
-    if term.loss.multiclass and not fixed:
+    if term.loss.multiclass and coupled and not fixed:
         whole = size * design.n_outputs
         cost = rows * size * size * max(term.widths) / 2 + whole**3
         return Plan("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))
@@ -73,9 +77,7 @@ def plan_curvature(term: DataTerm, fixed: bool) -> Plan:
 
 def fixed_curvature(term: DataTerm, plan: Plan) -> Curvature:
     """The Hessian of ½ Σ weights·z²."""
-    if plan.form == "kernel":
-        return _kernel(term, term.loss.weights)
-    return GramCurvature(term.grams(), term.design.center is not None)
+    return _by_output(term, plan, term.loss.weights)
 
 
 def diagonal_bound(term: DataTerm) -> Curvature:
@@ -96,15 +98,20 @@ def diagonal_bound(term: DataTerm) -> Curvature:
 def local_curvature(term: DataTerm, plan: Plan, curvature: Tensor, slopes: Tensor) -> Curvature:
     """The Hessian of the loss where it has this curvature and these slopes."""
     design, weights = term.design, term.loss.weights * curvature
-    if plan.form == "kernel":
-        return _kernel(term, weights)
+    if plan.form != "coupled":
+        return _by_output(term, plan, weights)
     grams, bias = design.grams(weights), design.center is not None
-    if plan.form == "gram":
-        return GramCurvature(grams, bias)
     first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(slopes))
     return CoupledCurvature(grams, sum(rest, first), bias)
 
 
-def _kernel(term: DataTerm, weights: Tensor) -> Curvature:
-    rows = term.design.strip_rows(slice(None)).to(weights.dtype)
-    return KernelCurvature(rows, weights, term.design.center is not None)
+def _by_output(term: DataTerm, plan: Plan, weights: Tensor) -> Curvature:
+    design = centered_if_offset(term.design) or term.design
+    bias, is_own = design.center is not None, design is term.design
+    curvature: Curvature
+    if plan.form == "kernel":
+        curvature = KernelCurvature(design.strip_rows(slice(None)).to(weights.dtype), weights, bias)
+    else:
+        is_kept = is_own and weights is term.loss.weights
+        curvature = GramCurvature(term.grams() if is_kept else design.grams(weights), bias)
+    return curvature if is_own else OffsetCurvature(curvature, design, weights)

@@ -42,10 +42,13 @@ class ProductCurvature:
         scales: Its mean over the outputs, for each feature.
     """
 
-    def __init__(self, rows: SparseRows, bending: Tensor, slopes: Tensor) -> None:
+    def __init__(self, rows: SparseRows, bending: Tensor, slopes: Tensor, damping: float) -> None:
         term, self._dtype = rows.term, rows.dtype
         self._term, design, loss = term, term.design, term.loss
-        weights = (loss.weights * loss.diagonal(slopes, bending)).expand_as(slopes)
+        # A rare label that is scored wrong has a slope and hardly any curvature. Without a loan of
+        # some, its logit would overshoot, and the line search would hold all tasks back for it.
+        loan = slopes.square().mul_(design.per_strip(term.null_fit.classifies) * (damping / 2))
+        weights = loss.weights * (loss.diagonal(slopes, bending) + loan)
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
@@ -62,10 +65,14 @@ class ProductCurvature:
         self.scales = feature_scales(squares.mean(0))
         totals = torch.where(totals > 0, totals, self._size)
         self.diagonal = torch.cat([squares.maximum(FLOOR * self.scales), totals[:, None]], 1)
-        self._weights = _for_products(loss.weights * bending / self._size, self._dtype)
-        self._slopes = slopes.to(self._dtype) if loss.multiclass else None
-        self._bending = bending.to(self._dtype) if loss.multiclass else None
-        self._label_weights = (loss.weights / self._size).to(self._dtype)
+        self._weights = weights
+        self._couplings: list[tuple[Tensor, Tensor]] = []
+        if loss.multiclass:
+            self._weights = _for_products(loss.weights * (bending + loan) / self._size, self._dtype)
+            self._couplings = [
+                (strips, (coupling * (own / self._size).sqrt()[..., None]).mT.to(self._dtype))
+                for strips, own, coupling in loss.couplings(slopes)
+            ]
 
     def pack(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
         """A gradient in the design's weight and bias, as one in these."""
@@ -79,12 +86,10 @@ class ProductCurvature:
     def times(self, step: Tensor) -> Tensor:
         design, dtype = self._term.design, self._dtype
         change = design.scores(_for_products(step[:, :-1], dtype), self.bias_step(step).to(dtype))
-        if self._slopes is None or self._bending is None:
-            change.mul_(self._weights)
-        else:
-            change = self._term.loss.bend(self._slopes, self._bending, change)
-            change.mul_(self._label_weights)
-        weight, bias = design.adjoint(change)
+        moved = change * self._weights
+        for strips, coupling in self._couplings:
+            moved[strips] -= coupling * (coupling * change[strips]).sum(1, keepdim=True)
+        weight, bias = design.adjoint(moved)
         product = torch.empty_like(step)
         product[:, :-1], product[:, -1] = weight, bias
         product[:, :-1].addcmul_(product[:, -1:], self._means, value=-1)

@@ -101,6 +101,11 @@ class Block:
         return self.loss.derivative(z, self.labels.y)
 
     def curvature(self, z: Tensor, damping: float) -> Tensor:
+        if (pooled := able(self.loss, PoolsLabels)) is not None:
+            # The pooling is concave, so its tangent gives a model that lies above the loss.
+            sums = self.labels.task_sums(self.loss.value(z, self.labels.y))
+            slope = pooled.degree * self.loss.pool(sums) / sums
+            return self.labels.per_strip(slope) * self.loss.curvature(z, self.labels.y)
         curvature, bounded = (
             self.loss.curvature(z, self.labels.y),
             able(self.loss, BoundedCurvature),
@@ -112,7 +117,25 @@ class Block:
         """The prox of the tasks' losses, in the metric of the labels' weights."""
         if (pooled := able(self.loss, PoolsLabels)) is not None:
             return pooled.task_prox(z, self.labels, step)
-        return self.loss.prox(z, self.labels.y, step)
+        by_class = self.loss.multiclass and step.ndim
+        return self.loss.prox(z, self.labels.y, step[..., 0] if by_class else step)
+
+    def shared(self, values: Tensor) -> Tensor:
+        """The means over the scores that must share one step in `prox`."""
+        if self.pooled:
+            return self.labels.per_strip(self.labels.task_means(values)).expand_as(values)
+        return values.mean(-1, keepdim=True).expand_as(values) if self.loss.multiclass else values
+
+    def steepness(self, z: Tensor) -> Tensor:
+        """For each score, its task's squared slopes over its height above the loss's floor."""
+        labels, squares = self.labels, self.slopes(z).square()
+        floors = self.loss.conjugate(torch.zeros_like(z), labels.y)
+        heights = self.task_values(z) + (0 if floors is None else labels.task_sums(floors))
+        if self.loss.multiclass:
+            return labels.per_strip(labels.task_sums(squares.sum(-1)) / heights)[
+                ..., None
+            ].expand_as(z)
+        return labels.per_strip(labels.task_sums(squares) / heights).expand_as(z)
 
     def clip(self, u: Tensor) -> Tensor:
         """Move slopes into the conjugate's domain."""

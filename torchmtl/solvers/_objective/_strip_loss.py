@@ -49,8 +49,14 @@ class StripLoss:
         return self.map(lambda block, z: block.curvature(z, damping), scores)
 
     def prox(self, scores: Tensor, step: Tensor) -> Tensor:
-        """The prox in the weights' metric. An elementwise loss also takes a step for each score."""
+        """The prox in the weights' metric. It takes one step, or steps that are `shared`."""
         return self.map(lambda b, z: b.prox(z, b.take(step) if step.ndim else step), scores)
+
+    def shared(self, values: Tensor) -> Tensor:
+        return self.map(Block.shared, values)
+
+    def steepness(self, scores: Tensor) -> Tensor:
+        return self.map(Block.steepness, scores)
 
     def conjugate(self, slopes: Tensor) -> Tensor | None:
         """The conjugate at `weights · slopes`, for clipped slopes; None if a loss has none."""
