@@ -17,6 +17,7 @@ nav:
       - data.md
       - methods.md
       - selection.md
+      - differentiable.md
       - devices.md
   - Tools:
       - metrics.md

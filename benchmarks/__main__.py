@@ -13,16 +13,18 @@ from threadpoolctl import threadpool_limits
 
 import torchmtl as mtl
 from benchmarks.arena import Arena
+from benchmarks.differentiable import gradients
 from benchmarks.formulations import formulations, school
 from benchmarks.least_squares import l21, norms, paths
 from benchmarks.peers import THREADS
 from benchmarks.scale import growth, memory
 from benchmarks.training import optimizer, proxes, startup
+from benchmarks.tuning import tuning
 
 SECTIONS = {
     section.__name__: section
     for group in [
-        (l21, norms, paths, formulations, school),
+        (l21, norms, paths, formulations, school, tuning, gradients),
         (proxes, optimizer, startup, growth, memory),
     ]
     for section in group

@@ -270,13 +270,15 @@ def test_the_rank_is_found():
 
 
 @anywhere
-def test_groups_on_an_accelerator_reach_a_splitter():
+@pytest.mark.slow
+@pytest.mark.parametrize("metric", [None, mtl.metrics.NMSE(3)])
+def test_a_splitter_takes_groups_from_an_accelerator_that_streams_x(metric):
     X, Y = make_problem()
-    groups, cv = torch.arange(40) % 5, GroupKFold(2)
-    expected = mtl.cross_validate(X, Y, GRID, cv=cv, groups=groups).scores
+    groups, options = torch.arange(40) % 5, {"cv": GroupKFold(2), "metric": metric}
+    expected = mtl.cross_validate(X, Y, GRID[:1], groups=groups, **options).scores
     with Accelerator() as gpu:
-        X, Y, groups = (each.to(gpu.device) for each in (X, Y, groups))
-        found = mtl.cross_validate(X, Y, GRID, cv=cv, groups=groups).scores
+        options.update(groups=groups.to(gpu.device), device=gpu.device)
+        found = mtl.cross_validate(X, Y, GRID[:1], **options).scores
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
 
 

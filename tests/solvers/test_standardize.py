@@ -150,6 +150,36 @@ def test_a_head_predicts_from_the_original_units():
     torch.testing.assert_close(head(X).detach(), expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("regularizer", "unit", "differs"),
+    [
+        (mtl.L21(0.1), False, True),
+        (mtl.TraceBall(1.0), False, True),
+        (mtl.L21(0.1), True, False),
+        (mtl.MaxFeatures(2), False, False),
+        (mtl.MaxRank(1), False, False),
+    ],
+)
+def test_a_head_that_trains_on_says_if_the_problem_is_another(regularizer, unit, differs, recwarn):
+    X, Y = problem()
+    X = X / spread(X) if unit else X
+    head = mtl.MultiTaskLinear(8, 3, regularizer=regularizer, dtype=torch.float64)
+    optimizer = mtl.ProximalOptimizer(torch.optim.SGD(head.parameters(), lr=1e-9), head)
+    head.fit(X, Y, standardize=True)
+    assert not recwarn
+    for _ in range(2):
+        (head(X) - Y).square().mean().backward()
+        optimizer.step()
+    assert sum("standardize=True" in str(each.message) for each in recwarn) == differs
+
+
+def test_the_strengths_that_the_warning_suggests_give_the_same_problem():
+    X, Y = problem()
+    fit = mtl.solve(X, Y, mtl.L21(0.1), standardize=True)
+    raw = mtl.solve(X, Y, mtl.L21(0.1 * fit.feature_scale))
+    assert raw.objective == pytest.approx(fit.objective, rel=1e-5)
+
+
 def test_anything_but_a_boolean_is_refused():
     with pytest.raises(TypeError, match="standardize"):
         mtl.solve(*problem(), standardize="yes")

@@ -16,6 +16,7 @@ from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
 from torchmtl.nn._masked import Masked
 from torchmtl.nn._stored import current, pruning, write_all
+from torchmtl.nn._units import penalised_in_other_units, warn_of_other_units
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers import LossChoice, Method, Solution, run
 
@@ -69,6 +70,8 @@ class MultiTaskLinear(nn.Module):
     bias: Tensor | None
     parts: nn.ParameterDict
     held: Hold | None = None
+    # The regularizer of a standardised fit, until a training step has warned that it differs.
+    _in_other_units: Regularizer | None = None
     __jit_unused_properties__ = ("rank", "regularizer", "support")
 
     def __init__(
@@ -213,6 +216,9 @@ class MultiTaskLinear(nn.Module):
         """The weight with its regularizer, or each part with its own; empty without one."""
         stand_in, support = self.held or (None, None)
         whole = self.regularizer if stand_in is None else stand_in
+        if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
+            self._in_other_units = None
+            warn_of_other_units(whole)
         parts = {} if whole is None else ask.parts(whole)
         found: dict[Tensor, Regularizer] = {}
         for module, name in self._places():
@@ -348,6 +354,7 @@ class MultiTaskLinear(nn.Module):
         matrices = solution.parts if self._part_names else {"weight": solution.weight}
         values = [(module, name, matrices[name]) for module, name in self._places()]
         write_all(self, values if self.bias is None else [*values, (self, "bias", solution.bias)])
+        self._in_other_units = solution.regularizer if penalised_in_other_units(solution) else None
 
     def merge_parts(self) -> Self:
         """Make the sum of a `Decomposed` head's parts its one weight, with no regularizer.

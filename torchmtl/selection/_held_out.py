@@ -40,7 +40,7 @@ class HeldOut:
         except ValueError:
             raise ValueError(f"Fold {number} has no label to train on; give fewer folds.") from None
 
-        task, self._trained = dataset.task_index, self.train.task_weights.to(weights.device) > 0
+        task, self._trained = dataset.task_index, self.train.task_weights > 0
         labelled = ~dataset.counted_targets().isnan()
         scored = labelled & (self._trained if task is None else self._trained[task])
         held_out = fold.test > 0

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmtl.data import chunks, moments
 from torchmtl.losses import Logistic
 from torchmtl.solvers._implicit._fixed_point import FixedPoint
-from torchmtl.solvers._objective._weighting import weigh
+from torchmtl.solvers._objective import DataTerm
 
 
 def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     ) & ~dataset.targets.isnan()
     targets = dataset.targets.masked_fill(soft, 0.5).requires_grad_()
     with torch.enable_grad():
-        loss = weigh(
+        loss = DataTerm(
             replace(dataset, targets=targets), term.layout, term.losses, term.reduction
         ).loss
         slopes = loss.weights * loss.slopes(point.scores)

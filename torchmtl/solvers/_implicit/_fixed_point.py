@@ -16,11 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
 # Conjugate gradients may take this many steps for each unknown, since rounding slows them.
 STEPS_EACH = 10
+# Gram matrices up to this size stand in for the rows.
+GRAM_ENTRIES = 2**22
 
 
 class Adjoint(NamedTuple):
@@ -53,8 +56,8 @@ class FixedPoint:
         return torch.cat([parts.flatten(), bias])
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        shape = self.point.shape
-        return vector[: shape.numel()].view(shape), vector[shape.numel() :]
+        size = self.point.numel()
+        return vector[:size].view_as(self.point), vector[size:]
 
     def bend(self, change: Tensor) -> Tensor:
         """How the slopes move when the scores move by `change`."""
@@ -85,6 +88,18 @@ class FixedPoint:
             lifted = residual.add(lifted, alpha=energy / previous)
         return Adjoint(u, g + u / self._steps - self._hessian_times(u, everywhere=True), outcome)
 
+    @property
+    def surely_unique(self) -> bool:
+        """Whether the penalty alone, or the loss alone, is seen to bend in every direction."""
+        if all(map(ask.strong_convexity, self.penalty.terms)):
+            return True
+        if self._grams is None or len(self.point) > 1:
+            return False
+        factor, failed = torch.linalg.cholesky_ex(self._grams)
+        pivots, diagonal = (each.diagonal(dim1=1, dim2=2) for each in (factor, self._grams))
+        clear = pivots.square() > torch.finfo(factor.dtype).eps ** 0.4 * diagonal
+        return bool(self._read((clear.all() & ~failed.any()).to(factor))[0])
+
     def _read(self, *numbers: Tensor) -> list[float]:
         return self.term.ranks.first(torch.stack(numbers)).tolist()
 
@@ -98,7 +113,13 @@ class FixedPoint:
         parts, bias = self.unpack(vector)
         term, features = (self.term, None) if everywhere else self._on_support
         weight = parts.sum(0) if features is None else parts.sum(0)[:, features]
-        weight, bias = term.gradient(self.bend(term.scores(weight, bias)))
+        if everywhere or self._grams is None:
+            weight, bias = term.gradient(self.bend(term.scores(weight, bias)))
+        elif term.design.center is None:
+            weight = (weight[:, None] @ self._grams)[:, 0]
+        else:
+            both = (torch.cat([bias[:, None], weight], 1)[:, None] @ self._grams)[:, 0]
+            weight, bias = both[:, 1:], both[:, 0]
         if features is not None:
             weight = torch.zeros_like(parts[0]).index_copy_(1, features, weight)
         return self.pack(weight.expand_as(parts), bias)
@@ -111,6 +132,14 @@ class FixedPoint:
         if not 0 < len(features) < len(moving):
             return self.term, None
         return self.term.restrict(features), features
+
+    @cached_property
+    def _grams(self) -> Tensor | None:
+        """A quadratic loss's Hessian on the support, where that is smaller than the rows."""
+        term = self._on_support[0]
+        size, rows = term.design.n_features, term.n_scores / term.design.n_outputs
+        small = size < rows and term.design.n_grams(term.loss.weights) * size**2 <= GRAM_ENTRIES
+        return term.grams() if term.loss.quadratic and small else None
 
     @cached_property
     def _prox_jacobian(self) -> Callable[[Tensor], Tensor]:

@@ -21,7 +21,7 @@ from torchmtl.solvers._start import starting_point
 # A gradient is only as accurate as the weight, whose error goes as the root of the gap.
 SOLVE_TOL = {torch.float64: 1e-11, torch.float32: 1e-6}
 # The relative residual of the backward pass. It lies above the rounding of the gradient that comes.
-ADJOINT_TOL = {torch.float64: 1e-9, torch.float32: 1e-5}
+ADJOINT_TOL = {torch.float64: 1e-8, torch.float32: 1e-5}
 PROBE_TOL = 1e-4
 
 
@@ -111,7 +111,7 @@ def _adjoint(point: FixedPoint, gradient: Tensor, tol: float) -> Adjoint:
             "Ridge to the regularizer, or give standardize=True.",
             ConvergenceWarning,
         )
-    elif not all(map(ask.strong_convexity, point.penalty.terms)):
+    elif not point.surely_unique:
         # This gradient may happen to miss a flat direction. One without a pattern cannot.
         parts, bias = point.unpack(uneven(gradient))
         probe = point.pack(point.term.design.scaled(parts), _pinned(point.term, bias))
