@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from torchmtl import losses, prox, regularizers, solvers
+from torchmtl._loadable import allow_results
 from torchmtl._moved import keep_former_paths
 from torchmtl._warnings import ConvergenceWarning, DataWarning, GridWarning
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, export_onnx, narrow
@@ -44,6 +45,7 @@ from torchmtl.solvers import Solution, solve
 __version__ = "1.0.0"
 
 keep_former_paths()
+allow_results()
 
 __all__ = [
     "L1",

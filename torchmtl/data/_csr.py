@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import kernel_device
 from torchmtl.data._arrays import as_tensor, floating_dtype, from_numpy
 
 
@@ -21,6 +22,11 @@ def csr_from_scipy(matrix: Any, name: str) -> Tensor:
 
 def csr_from_torch(matrix: Tensor) -> Tensor:
     """A torch matrix of any layout."""
+    if kernel_device(matrix.device) != matrix.device:
+        raise ValueError(
+            f"X is sparse and on {matrix.device}, which has no CSR matrices. Keep X and y on the "
+            f"CPU; a solve takes device={matrix.device.type!r}."
+        )
     if matrix.layout == torch.sparse_csr:
         starts, columns = matrix.crow_indices(), matrix.col_indices()
         return _canonical(starts, columns, matrix.values(), matrix.shape)
@@ -45,8 +51,9 @@ def stack_csr(matrices: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
 
 def take_rows(matrix: Tensor, chosen: Tensor) -> Tensor:
     """The rows in a mask, of a strided or canonical CSR matrix."""
+    chosen = chosen.to(matrix.device)
     if matrix.layout == torch.strided:
-        return matrix[chosen.to(matrix.device)]
+        return matrix[chosen]
     lengths, kept = matrix.crow_indices().diff()[chosen], chosen[entry_rows(matrix.crow_indices())]
     starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
     shape = len(lengths), matrix.shape[1]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import precise_dtype
+from torchmtl._numerics import kernel_device, precise_dtype
 
 # X goes to an accelerator as a whole if it leaves this share of the free memory to the solve.
 SPARE = 0.5
@@ -34,7 +34,12 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def moved_if_it_fits(x: Tensor, device: torch.device) -> Tensor:
-    """X on the device, unless it is dense, in host memory and too large: then it is streamed."""
+    """X on the device, unless it is dense, in host memory and too large: then it is streamed.
+
+    A sparse X stays in host memory where the device has no product with it.
+    """
+    if x.layout != torch.strided and kernel_device(device) != device:
+        return x.to(precise_dtype(device)) if x.dtype == torch.float64 else x
     streamed = x.layout == torch.strided and x.device.type == "cpu" and x.device != device
     return x if streamed and x.nbytes > (1 - SPARE) * free_memory(device) else moved(x, device)
 

@@ -71,7 +71,11 @@ def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks)
 
 def as_matrix(x: Tensor, device: torch.device | None = None) -> Matrix:
     """Products with a strided or CSR tensor. A strided one is streamed to `device`."""
-    return DenseMatrix(x, device=device) if x.layout == torch.strided else SparseMatrix.from_csr(x)
+    return (
+        DenseMatrix(x, device=device)
+        if x.layout == torch.strided
+        else SparseMatrix.from_csr(x, device)
+    )
 
 
 def _center(matrix: Matrix, x: Tensor, device: torch.device, ranks: Ranks) -> Tensor:

@@ -32,9 +32,10 @@ class SparseMatrix:
         self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
 
     @classmethod
-    def from_csr(cls, x: Tensor) -> SparseMatrix:
-        row = torch.repeat_interleave(x.crow_indices().diff().long())
-        return cls(row, x.col_indices().long(), x.values(), (x.shape[0], x.shape[1]))
+    def from_csr(cls, x: Tensor, device: torch.device | None = None) -> SparseMatrix:
+        row = torch.repeat_interleave(x.crow_indices().diff().long()).to(device)
+        column, value = x.col_indices().long().to(device), x.values().to(device)
+        return cls(row, column, value, (x.shape[0], x.shape[1]))
 
     def times(self, weight: Tensor) -> Tensor:
         return self._product(weight, transposed=False)

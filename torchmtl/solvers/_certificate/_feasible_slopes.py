@@ -70,10 +70,13 @@ class SlopeProjector:
             )
             return bool(term.ranks.first((weight & bias).to(slopes.dtype)))
 
+        # Columns that differ only by the rounding of X leave a pull that no correction reaches.
+        # It is one that an X within that rounding would not have.
+        stored = max(torch.finfo(term.dataset.dtype).eps / (64 * eps), 4)
         for remaining in reversed(range(ROUNDS + 1)):
             weight, bias = term.gradient(slopes)
             residual = space.project(weight), bias
-            if negligible(residual, 4):
+            if negligible(residual, 4 if remaining > ROUNDS // 2 else stored):
                 return slopes, True
             if remaining:
                 slopes = self._newton_step(slopes, residual, negligible)

@@ -13,7 +13,16 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import solving
-from torchmtl.data import Dataset, DenseMatrix, Layout, Ranks, lay_out, read_dataset, standardized
+from torchmtl.data import (
+    Dataset,
+    DenseMatrix,
+    Layout,
+    Ranks,
+    is_dust,
+    lay_out,
+    read_dataset,
+    standardized,
+)
 from torchmtl.losses import Loss, check_reduction, width
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
@@ -154,28 +163,48 @@ class DataTerm:
         """
         (block,) = self.loss.blocks
         weights = self.task_weights[:1, None] / len(rows)
-        term = copy.copy(self)
-        term._row_blocks = {}
-        term.ranks = Ranks()
-        term.design = replace(self.design, matrix=DenseMatrix(rows), ranks=term.ranks)
+        ranks = Ranks()
         labels = replace(
-            block.labels, y=targets.T.contiguous(), weights=weights, over_ranks=term.ranks.sum
+            block.labels, y=targets.T.contiguous(), weights=weights, over_ranks=ranks.sum
         )
-        term.loss = StripLoss([replace(block, labels=labels)], weights)
-        term._unlabelled, term._uniform, term.inexactness = None, True, inexactness
-        for cached in ("product_cost", "n_scores"):
-            term.__dict__.pop(cached, None)
-        return term
+        return self._variant(
+            ranks=ranks,
+            design=replace(self.design, matrix=DenseMatrix(rows), ranks=ranks),
+            loss=StripLoss([replace(block, labels=labels)], weights),
+            inexactness=inexactness,
+            _unlabelled=None,
+            _uniform=True,
+        )
 
     def restrict(self, features: Tensor) -> DataTerm:
         """The term of `weight[:, features]`, the other columns being 0."""
+        return self._variant(
+            design=self.design.columns(features),
+            on_few_rows=(None,),
+            _features=features if self._features is None else self._features[features],
+            _whole=self._whole or self,
+        )
+
+    @cached_property
+    def dusted(self) -> DataTerm | None:
+        """The term in which the columns that vary only by rounding are 0; None if none does."""
+        design = self.design
+        if self.standardize:
+            return None
+        spread = (self.squares / design.output_sums(self.loss.weights).mean()).sqrt()
+        mean = torch.zeros_like(spread) if design.center is None else design.center
+        if not (dust := is_dust(spread, mean, self.dataset.dtype) & (spread > 0)).any():
+            return None
+        design = replace(design, scale=design.scaled((~dust).to(spread.dtype)))
+        grams = GramCache(design, self.loss.weights)
+        return self._variant(design=design, on_few_rows=None, _grams=grams, _features=None)
+
+    def _variant(self, **changes: Any) -> DataTerm:
+        """A copy with the same null fit, and without what was computed from the design."""
         term = copy.copy(self)
-        term._row_blocks = {}
-        term.design = self.design.columns(features)
-        term._features = features if self._features is None else self._features[features]
-        term._whole, term.on_few_rows = self._whole or self, (None,)
-        term.__dict__.pop("squares", None)
-        term.__dict__.pop("product_cost", None)
+        for cached in ("squares", "product_cost", "dusted", *["n_scores"] * ("loss" in changes)):
+            vars(term).pop(cached, None)
+        vars(term).update(changes, _row_blocks={})
         return term
 
     @cached_property

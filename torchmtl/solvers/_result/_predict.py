@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from torchmtl.solvers._result._solution import Solution
 
 
-def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
-    """See `Solution.predict`."""
+def predict(solution: Solution, X: Any, task: Any, flat: bool) -> Tensor | list[Tensor]:
+    """See `Solution.predict`. `flat` says that y was a vector."""
     widths, device = solution.widths, solution.weight.device
     # The solution of a differentiable solve passes gradients on, and so does X beside it.
     tracking = solution.weight.requires_grad and torch.is_grad_enabled()
@@ -42,7 +42,7 @@ def predict(solution: Solution, X: Any, task: Any) -> Tensor | list[Tensor]:
         x = _read(solution, X)
         if task is None:
             scores = _scores(x, solution.weight, solution.bias)
-            return scores.squeeze(1) if solution._flat else scores
+            return scores.squeeze(1) if flat else scores
 
         names = solution.task_names
         ids = read_task_ids(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer, ask
@@ -169,7 +170,7 @@ class Solution:
             `(n, n_outputs)`, or `(n,)` if `y` was a vector or `task` is given; a list for a list.
             With `task` and multi-class tasks it is `(n, most classes)`, padded with −inf.
         """
-        return predict(self, X, task)
+        return predict(self, X, task, self._flat)
 
     def predict_proba(self, X: Any, task: Any = None) -> Any:
         """The probabilities of the labels, in the shape of `predict`'s scores.
@@ -184,6 +185,17 @@ class Solution:
             tensor([0.2500])
         """
         return predict_proba(self, X, task)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """NumPy's scalars become Python's equals, which `torch.load` admits."""
+        state = dict(vars(self))
+        for key in ("task_names", "feature_names"):
+            if state[key] is not None:
+                state[key] = tuple(
+                    name.item() if isinstance(name, np.number | np.str_ | np.bool_) else name
+                    for name in state[key]
+                )
+        return state
 
     def __repr__(self) -> str:
         gap = "None" if self.gap is None else f"{self.gap:.1e}"
