@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, backends
 
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
 # These have no eigh, no SVD and no product with a CSR matrix.
 DEVICES_WITHOUT_KERNELS = {"mps"}
+_SETTING_FOR_EACH = hasattr(backends, "fp32_precision")
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:
@@ -54,6 +55,28 @@ def pseudo_invert_psd(matrix: Tensor) -> Tensor:
     cutoff = values[..., -1:] * (4 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps)
     vectors = scale[..., :, None] * vectors
     return (vectors * torch.where(values > cutoff, 1 / values, 0)[..., None, :]) @ vectors.mT
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """Make float32 products use all their bits, whatever the caller allows, as TF32 does not."""
+    # torch has an older setting for all backends and a newer one for each, and wants them to agree.
+    found = (getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn))
+    newer = [(own, own.fp32_precision) for own in found if own and _SETTING_FOR_EACH]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The caller has used the newer setting alone.
+        older = "highest"
+    if older == "highest" and all(value in ("none", "ieee") for _, value in newer):
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for own, value in newer:
+            own.fp32_precision = value
 
 
 @contextmanager

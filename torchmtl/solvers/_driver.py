@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchmtl._numerics import solving
+from torchmtl._numerics import full_float32, solving
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._certificate import Certificate
@@ -45,7 +45,7 @@ def run(
     """
     began = time.perf_counter()
     device = term.task_weights.device
-    with solving(device):
+    with solving(device), full_float32():
         with term.ranks.together():
             check_limits(tol, max_iter)
             if callback is not None and not callable(callback):

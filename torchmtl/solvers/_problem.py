@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchmtl.solvers._certificate import Certificate, Certifier
+from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
 Pulse = Callable[[Callable[[], Iterate] | None], None]
@@ -25,12 +25,14 @@ class Problem:
     Attributes:
         pulse: An inner loop calls it at every iteration, with a function that builds the point so
             far. It does so about once a second, for the history, the bar and the callback.
+        in_blocks: Whether the rows are taken in blocks, so that no certificate holds the scores.
     """
 
     term: DataTerm
     penalty: Penalty
     tol: float
     pulse: Pulse = _unheard
+    in_blocks: bool = False
 
     @property
     def threshold(self) -> float:
@@ -39,6 +41,8 @@ class Problem:
 
     @cached_property
     def certifier(self) -> Certifier:
+        if self.in_blocks:
+            return BlockCertifier(self.term, self.penalty, self.threshold)
         return Certifier(self.term, self.penalty)
 
     def certify(self, iterate: Iterate) -> Certificate:

@@ -56,6 +56,12 @@ def acts_kinked(term: DataTerm) -> bool:
     return bool((sums(linear) > MOSTLY_LINEAR * sums(loss.weights)).any())
 
 
+def hessians_price(term: DataTerm, memory_limit: float) -> float | None:
+    """The gradient steps that cost as much as a solve's Hessians; None if those do not fit."""
+    plan = plan_curvature(term, fixed=False)
+    return HESSIANS * plan.cost / step_cost(term) if plan.memory <= memory_limit else None
+
+
 class Inner:
     """Improves iterates on one working set."""
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import ask
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
-from torchmtl.solvers._auto._model_gap import model_gap
 from torchmtl.solvers._curvature import ProductCurvature
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
@@ -89,7 +88,7 @@ class ModelDescent:
             if not is_check:
                 continue
             step = so_far()
-            gap = model_gap(problem, step, -point[-1, :, :-1], curvature.scales)
+            gap = problem.certifier.estimate(step, -point[-1, :, :-1], curvature.scales)
             numbers = torch.stack([gap + length.sum(), residual / first])
             gap, fallen = problem.term.ranks.first(numbers).tolist()
             shortfall = gap / max(target, 1e-300)

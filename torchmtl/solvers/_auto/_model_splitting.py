@@ -13,7 +13,6 @@ from torch import Tensor
 from torchmtl.solvers._auto._anderson import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._auto._consensus import Consensus, within
-from torchmtl.solvers._auto._model_gap import model_gap
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Iterate, stack
 from torchmtl.solvers._problem import Problem
@@ -174,4 +173,4 @@ class QuadraticSolver:
         iterate = Iterate(solution.parts, pull, subgradients=solution.subgradients)
         apart = iterate.weight - smooth
         error = (self._curvature.times(apart) * apart).sum() / 2
-        return error + model_gap(self._problem, iterate, pull, self._curvature.scales)
+        return error + self._problem.certifier.estimate(iterate, pull, self._curvature.scales)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torchmtl.solvers._auto._inner import Experience, Inner, acts_kinked, distances
+from torchmtl.solvers._auto._large import block_steps, newton_price, suits_blocks
 from torchmtl.solvers._auto._working_set import WorkingSet
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, compressed
@@ -15,6 +16,7 @@ PATIENCE = 12
 GROWING, SETTLED = 1e-2, 1e-4
 # At a kink the dual point is not unique, and so any set may prove to lack features.
 UNSETTLED = 0.1
+NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,11 +43,19 @@ class Auto(Method):
         return None if problem.penalty.convex else "needs a convex regularizer"
 
     def _prepare(self, problem: Problem) -> Problem:
+        if suits_blocks(problem, self.memory_limit):
+            return replace(problem, in_blocks=True)
         term = compressed(problem.term, problem.tol, self.memory_limit)
         return problem if term is problem.term else replace(problem, term=term)
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        return default_steps(problem, start, max_iter, self.memory_limit)
+        limit = self.memory_limit
+        if problem.in_blocks:
+            start = yield from block_steps(problem, start, max_iter, limit)
+            if newton_price(problem, limit) is None:
+                return NO_PROGRESS
+            problem = replace(problem, in_blocks=False)
+        return (yield from default_steps(problem, start, max_iter, limit))
 
 
 def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit: float) -> Steps:
@@ -76,7 +86,7 @@ def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit:
         begin = working.restrict(replace(iterate, scores=certificate.scores))
         iterate = working.expand(inner.improve(begin, error, target, max_iter))
         yield iterate
-    return "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
+    return NO_PROGRESS
 
 
 def _misled(working: WorkingSet, iterate: Iterate, error: float) -> bool:

@@ -26,12 +26,12 @@ class WorkingSet:
         complete: Whether the set held every violator when it was last looked at.
     """
 
-    def __init__(self, whole: Problem) -> None:
+    def __init__(self, whole: Problem, fewest: int = FEWEST) -> None:
         self._whole = self.problem = whole
         self.features: Tensor | None = None
         self.complete = True
         self._size, self._rounds = FIRST_SIZE, 0
-        self._selecting = whole.term.design.n_features > FEWEST
+        self._selecting = whole.term.design.n_features > fewest
 
     def update(self, iterate: Iterate, pull: Tensor) -> bool:
         """Take in the violators under this pull, and say whether the set has changed."""

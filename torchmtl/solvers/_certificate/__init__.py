@@ -1,6 +1,7 @@
 """How far a point is from the optimum."""
 
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
+from torchmtl.solvers._certificate._in_blocks import BlockCertifier
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 
-__all__ = ["Certificate", "Certifier", "scaled_conjugates", "split_pull"]
+__all__ = ["BlockCertifier", "Certificate", "Certifier", "scaled_conjugates", "split_pull"]

@@ -5,7 +5,7 @@ G = −Xᵀ(c·u), every objective is at least −Σ c·ℓ*(u) − R*(G).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -15,7 +15,7 @@ from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
 from torchmtl.solvers._certificate._free_cone import FreeCone
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, slope_units
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, Stored, slope_units
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,19 @@ class Certificate:
         objective: The loss plus the penalty.
         bound: The best lower bound on the optimum so far; None where there is none.
         residual: The relative residual if there is no bound, else NaN.
-        scores: The iterate's scores.
+        scores: The iterate's scores, unless the rows were taken in blocks.
         pull: Minus the loss's gradient in the weight, at the dual point.
         rounding: How much of the objective comes from rounding to the result's dtype.
+        rough: Whether the objective is only as exact as the method's own arithmetic.
     """
 
     objective: float
     bound: float | None
     residual: float
-    scores: Tensor
+    scores: Tensor | None
     pull: Tensor
     rounding: float = 0.0
+    rough: bool = False
 
     @property
     def gap(self) -> float | None:
@@ -61,6 +63,54 @@ class Certifier:
             self._last = None  # its scores are as large as the targets
             self._last = iterate, self._certify(iterate)
         return self._last[1]
+
+    @property
+    def has_free_moves(self) -> bool:
+        """Whether the penalty is flat along some line or ray, on which the slopes must not pull."""
+        return bool(self.free_space.blocks or self.free_cone.space.blocks)
+
+    def estimate(self, iterate: Iterate, pull: Tensor, scales: Tensor | None = None) -> Tensor:
+        """About the penalty's share of the gap at a dual point with this pull. It is no bound."""
+        penalty = self._penalty
+        if self.bound is None:
+            return pull.new_zeros(())
+        if self.free_space.blocks:
+            pull = pull - self.free_space.project(pull)
+        shares = split_pull(
+            penalty,
+            pull,
+            iterate,
+            lambda: self._steps if scales is None else penalty.steps(1 / scales),
+        )
+        value, paid = penalty.value(iterate.parts), (pull * iterate.weight).sum()
+        # The loss lies about as far above its floor as the loss at W = 0 does.
+        loss = self._term.null_fit.scale
+        gaps = [
+            value + conjugate - paid
+            if scale is None
+            else value + conjugate - scale * paid + loss * (1 - scale).square()
+            for scale, conjugate in scaled_conjugates(penalty, shares)
+        ]
+        return gaps[0].minimum(gaps[-1]).nan_to_num(0, 0, 0)
+
+    def settle(self, iterate: Iterate, stored: Stored) -> tuple[Iterate, Certificate]:
+        """The iterate as it will be stored, with the certificate of that very point."""
+        certificate, point = self._exact(iterate), stored.point
+        if point is iterate:
+            return iterate, certificate
+        loss, scores = self._loss_at(stored.weight, point.bias)
+        objective = float(loss + self._penalty.value(point.parts))
+        added = max(objective - certificate.objective, 0.0)
+        certificate = replace(certificate, objective=objective, scores=scores, rounding=added)
+        return replace(point, scores=scores), certificate
+
+    def _exact(self, iterate: Iterate) -> Certificate:
+        return self.certify(iterate)
+
+    def _loss_at(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The loss, and the scores where they are kept."""
+        scores = self._term.scores(weight, bias)
+        return self._term.loss.value(scores), scores
 
     def _certify(self, iterate: Iterate) -> Certificate:
         term, loss = self._term, self._term.loss
@@ -92,6 +142,12 @@ class Certifier:
                 value = loss.conjugate(slopes if scale is None else scale * slopes)
                 assert value is not None
                 numbers.append(-(value + conjugate + charge))
+        return self._verdict(numbers, scores, pull)
+
+    def _verdict(self, numbers: list[Tensor], scores: Tensor | None, pull: Tensor) -> Certificate:
+        """The certificate of an objective, which comes first, and of some new bounds."""
+        term = self._term
+        assert self.bound is not None
         value, *bounds = term.ranks.first(torch.stack(numbers)).tolist()
         allowance = term.inexactness * term.null_fit.scale
         self.bound = max([self.bound, *(b - allowance for b in bounds if math.isfinite(b))])

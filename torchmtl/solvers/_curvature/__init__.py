@@ -12,19 +12,33 @@ from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature
 from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
 from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
+from torchmtl.solvers._curvature._secants import Secants
+from torchmtl.solvers._curvature._shared import (
+    Moments,
+    SharedBasis,
+    SharedCurvature,
+    measure,
+    spread_scales,
+)
 
 __all__ = [
     "Curvature",
     "GramCurvature",
+    "Moments",
     "OffsetCurvature",
     "Plan",
     "ProductCurvature",
+    "Secants",
+    "SharedBasis",
+    "SharedCurvature",
     "SparseRows",
     "diagonal_bound",
     "feature_scales",
     "fixed_curvature",
     "local_curvature",
+    "measure",
     "plan_curvature",
     "pooled_curvature",
+    "spread_scales",
     "step_cost",
 ]

@@ -6,6 +6,8 @@ from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
 from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
+from torchmtl.solvers._objective._stored import Stored, as_stored
+from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
 from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, slope_units
 
@@ -19,7 +21,10 @@ __all__ = [
     "Penalty",
     "RowBlock",
     "RowBlocks",
+    "Stored",
+    "StripLoss",
     "Unpenalized",
+    "as_stored",
     "compressed",
     "name_tasks",
     "ranks_agree",

@@ -59,8 +59,11 @@ class RowBlocks:
         self._losses = [loss.on_rows(part, dtype) for part in self._parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:
-        for index, part in enumerate(self._parts):
-            yield self.take(part, self._losses[index] if self._losses else None)
+        return map(self.take, self._parts, self.losses())
+
+    def losses(self) -> Iterator[StripLoss]:
+        """Each block's loss, for work that needs no features."""
+        return iter(self._losses or (self._loss.on_rows(part, self.dtype) for part in self._parts))
 
     def chunks(self, n_rows: int) -> Iterator[slice]:
         """Slices of so many rows, each the size of a block."""

@@ -81,6 +81,7 @@ class _Continuation(Run):
         term, certificate = self._term, self._problem.certify(iterate)
         assert iterate.slopes is not None
         scores, slopes = certificate.scores, term.loss.clip(iterate.slopes)
+        assert scores is not None
         if certificate.gap is None:
             off = scores - term.loss.prox(scores + slopes, scores.new_ones(()))
             own, whole = term.inner(off, off), certificate.residual**2 * self._null_slopes

@@ -1,8 +1,6 @@
 """From an iterate to the solution that the user gets."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,7 +8,7 @@ from torch import Tensor
 from torchmtl.losses import Probabilistic
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate
-from torchmtl.solvers._objective import DataTerm, Iterate
+from torchmtl.solvers._objective import DataTerm, Iterate, as_stored
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._result._readouts import term_shares
 from torchmtl.solvers._result._solution import Record, Solution
@@ -18,23 +16,7 @@ from torchmtl.solvers._result._solution import Record, Solution
 
 def rounded(problem: Problem, iterate: Iterate) -> tuple[Iterate, Certificate]:
     """The iterate as the result's dtype will hold it, with the certificate of that very point."""
-    term, certificate = problem.term, problem.certify(iterate)
-    design, dtype = term.design, term.dataset.dtype
-    if dtype == iterate.parts.dtype:
-        return iterate, certificate
-    # Rounding may step out of a constraint, and shrinking steps back in.
-    for shrink in (0, 1, 8, 64):
-        stored = design.scaled(iterate.parts * (1 - shrink * torch.finfo(dtype).eps)).to(dtype)
-        parts = design.unscaled(stored.to(iterate.parts))
-        if math.isfinite(penalty := float(problem.penalty.value(parts))):
-            break
-    weight = design.unscaled(stored.sum(0).to(parts))
-    bias = term.centered_bias(weight, term.user_bias(weight, iterate.bias).to(dtype).to(weight))
-    scores = term.scores(weight, bias)
-    objective = float(term.loss.value(scores)) + penalty
-    iterate = replace(iterate, parts=parts, bias=bias, scores=scores)
-    added = max(objective - certificate.objective, 0.0)
-    return iterate, replace(certificate, objective=objective, scores=scores, rounding=added)
+    return problem.certifier.settle(iterate, as_stored(problem.term, problem.penalty, iterate))
 
 
 def to_solution(
@@ -80,9 +62,9 @@ def to_solution(
     )
 
 
-def _noise(term: DataTerm, scores: Tensor) -> Tensor | None:
+def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:
     blocks = [block for block in term.loss.blocks if block.pooled and block.of_residual_norm]
-    if not blocks:
+    if not blocks or scores is None:
         return None
     tasks = torch.cat([block.tasks for block in blocks])
     levels = term.loss.task_values(scores) / term.task_weights.sqrt()

@@ -1,0 +1,141 @@
+"""Proximal quasi-Newton steps, at one pass over the rows each."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.solvers._auto._shared_model import SharedModel
+from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
+from torchmtl.solvers._problem import Problem
+
+# A step is taken in full while it changes the scores by at most this much.
+FULL_REACH = 0.25
+# The objective's rounding error, in units of the working dtype's.
+NOISE = 4
+# Iterations in a row without progress after which rounding errors must be in the way.
+PATIENCE = 25
+# The shares that a new point may get in the witness, and the error from which that is worth trying.
+SHARES, NEAR = (0.5, 0.25), 50.0
+# One report in so many pays for a bound.
+BOUND_EVERY = 4
+
+
+class _Witness(NamedTuple):
+    """A mean of recent points, and the mean of their pulls."""
+
+    point: Iterate
+    pull: Tensor
+
+
+class QuasiNewton:
+    """Improves one point of one problem, and estimates the gap that a certificate would find.
+
+    The gap is of first order in the pull's error, where the objective is of second. Successive
+    errors are nearly orthogonal, so a mean of the last points has a better pull than any of them.
+
+    Attributes:
+        error: The estimate of the gap.
+        stalled: Whether this precision allows no more progress.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        blocks: RowBlocks,
+        start: Iterate,
+        evaluation: Evaluation,
+        memory_limit: float,
+    ) -> None:
+        self._problem, self._blocks, self._ranks = problem, blocks, problem.term.ranks
+        self._model = SharedModel(problem, blocks, start, memory_limit)
+        self._point, self._evaluation = Iterate(start.parts, start.bias, start.n_iter), evaluation
+        self._loss, self._objective = self._values(start, evaluation)
+        self._witness: _Witness | None = None
+        self._caution, self._reports = 1.0, 0
+        self._least, self._idle = math.inf, 0
+        self.error, self.stalled = math.inf, False
+
+    @property
+    def result(self) -> Iterate:
+        """The point, with the witness for its certificate."""
+        witness = self._point if self._witness is None else self._witness.point
+        return replace(self._point, witness=witness)
+
+    def improve(self, target: float, max_iter: int) -> None:
+        """Step until the estimate is at most `target`, and once at least."""
+        noise = NOISE * torch.finfo(self._blocks.dtype).eps
+        noise *= max(abs(self._objective), self._problem.term.null_fit.scale)
+        narrow = self._blocks.dtype != self._point.bias.dtype
+        while True:
+            before = self._objective
+            self._step(target, noise)
+            if self.error < 0.9 * self._least or self._objective < before - 4 * noise:
+                self._least, self._idle = min(self._least, self.error), 0
+            self._idle += 1
+            if self.error <= target:
+                return
+            self.stalled = self._idle > PATIENCE or (narrow and self.error < 4 * noise)
+            if self.stalled or self._point.n_iter >= max_iter:
+                return
+            self._problem.pulse(self._so_far)
+
+    def _step(self, target: float, noise: float) -> None:
+        point, model = self._point, self._model
+        trial, reach = model.propose(point, self._evaluation, self._caution)
+        # The curvature changes by a factor of up to e^reach, which this length allows for.
+        excess = 2 * (reach - FULL_REACH)
+        if damped := excess > 0:
+            length = math.log1p(excess) / excess
+            parts, bias = point.parts.lerp(trial.parts, length), point.bias.lerp(trial.bias, length)
+            trial = replace(trial, parts=parts, bias=bias)
+        evaluation = self._blocks.evaluate(trial.weight, trial.bias)
+        loss, objective = self._values(trial, evaluation)
+        bent = model.learn(point, trial, self._evaluation, evaluation)
+
+        if not objective <= self._objective + noise:
+            # The model has learnt from the failure, and is made stiffer besides.
+            self._point = replace(point, n_iter=point.n_iter + 1)
+            self._caution *= 2 if math.isfinite(objective) else 16
+            self.error = math.inf
+            if self._caution > 16:
+                model.forget()
+            return
+        self._point, self._evaluation = replace(trial, n_iter=point.n_iter + 1), evaluation
+        self._loss, self._objective = loss, objective
+        self._caution = max(self._caution / 4, 1.0)
+        # A shortened step lacks the prox's exact zeros and rank, so it is never the last.
+        self.error = math.inf if damped else self._estimate(target, bent)
+        model.renew(self._point)
+
+    def _estimate(self, target: float, bent: float) -> float:
+        """Move the witness to the mean that promises the least gap, and return that."""
+        point, certifier = self._point, self._problem.certifier
+        pull, scales = self._model.pull(self._evaluation), self._model.scales.to(point.bias)
+        choices = [_Witness(point, pull)]
+        if self._witness is not None and self._least < NEAR * target:
+            old, old_pull = self._witness
+            for share in SHARES:
+                mean = Iterate(old.parts.lerp(point.parts, share), old.bias.lerp(point.bias, share))
+                choices.append(_Witness(mean, old_pull.lerp(pull, share)))
+        errors = [
+            certifier.estimate(point, own.pull, scales)
+            + ((own.pull - pull) * (point.weight - own.point.weight)).sum().abs() / 2
+            for own in choices
+        ]
+        found = self._ranks.first(torch.stack(errors)).tolist()
+        self._witness = choices[found.index(min(found))]
+        # The estimate is blind to the bias and to free directions. The last step speaks for those.
+        return max(min(found), 0.0) + abs(bent) * (10.0 if certifier.has_free_moves else 0.1)
+
+    def _values(self, point: Iterate, evaluation: Evaluation) -> tuple[float, float]:
+        objective = evaluation.loss + self._problem.penalty.value(point.parts)
+        loss, total = self._ranks.first(torch.stack([evaluation.loss, objective])).tolist()
+        return loss, total
+
+    def _so_far(self) -> Iterate:
+        self._reports += 1
+        bounded = self._reports % BOUND_EVERY == 0
+        return self.result if bounded else replace(self._point, loss=self._loss)

@@ -1,0 +1,208 @@
+"""A quadratic model of a large problem's loss, and the step to its minimiser under the penalty."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmtl.solvers._auto._consensus import Consensus
+from torchmtl.solvers._curvature import (
+    Moments,
+    Secants,
+    SharedBasis,
+    SharedCurvature,
+    measure,
+    spread_scales,
+)
+from torchmtl.solvers._objective import DataTerm, Evaluation, Iterate, RowBlocks, stack
+from torchmtl.solvers._problem import Problem
+
+SECANTS = 8
+# The means are measured again once the scores have moved this far, and the covariance this far.
+NEW_MEANS, NEW_SPREAD = 0.5, 1.5
+# The covariance is a full matrix while d² is at most this many times rows × outputs. Its
+# decomposition then costs a few passes over the rows.
+AFFORDABLE = 1.5
+FEWEST_OUTPUTS = 16
+# The splitting is checked after so many iterations, and ends when its residual is this share of the
+# step. It starts where the last one ended, so a few are enough.
+ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 0.25
+# So few iterations do better with shorter steps than a long run would.
+RHO_FACTOR = 3.0
+
+
+@dataclass
+class _Knowledge:
+    """What is known of a term's Hessian. No penalty has a part in it, so it outlives a solve."""
+
+    secants: Secants
+    moments: Moments
+    spread: Tensor
+    # The points at which the means and the spread were measured.
+    anchors: list[Iterate] = field(default_factory=list)
+    curvature: SharedCurvature | None = None
+
+
+_KNOWN: WeakKeyDictionary[DataTerm, _Knowledge] = WeakKeyDictionary()
+
+
+class Proposal(NamedTuple):
+    """The model's minimiser, and the root mean square change of the scores on the way there."""
+
+    point: Iterate
+    reach: float
+
+
+class SharedModel:
+    """Shared curvature with BFGS updates. No step of it touches the rows, except `renew`."""
+
+    def __init__(
+        self, problem: Problem, blocks: RowBlocks, start: Iterate, memory_limit: float
+    ) -> None:
+        term, self._dtype = problem.term, blocks.dtype
+        self._problem, self._blocks, self._ranks = problem, blocks, term.ranks
+        size, n_outputs = term.design.n_features, term.design.n_outputs
+        budget = AFFORDABLE * term.n_scores * max(1, FEWEST_OUTPUTS / n_outputs)
+        full = size**2 <= min(budget, memory_limit / (6 * self._dtype.itemsize))
+        self._spread_ndim = 2 if full else 1
+        # A step's size says how far to trust it only where the curvature falls off exponentially.
+        self._curved = term.loss.map(
+            lambda block, z: torch.full_like(z, block.least_at_infinity),
+            start.bias[:, None].to(self._dtype),
+        )[:, 0]
+        self._curved = self._curved / self._curved.sum()
+
+        known = _KNOWN.get(term)
+        if known is None or known.spread.dtype != self._dtype:
+            room = memory_limit / (6 * self._dtype.itemsize * n_outputs * (size + 1))
+            moments = measure(blocks, start.weight, start.bias, self._spread_ndim)
+            assert moments.spread is not None
+            secants = Secants(int(max(1, min(SECANTS, room))))
+            known = _KNOWN[term] = _Knowledge(secants, moments, moments.spread, [start, start])
+        self._known = known
+        self._subgradients: Tensor | None = None
+        self._copies: Tensor | None = None
+        self._set_up()
+        self.renew(start)
+
+    @property
+    def scales(self) -> Tensor:
+        """About each feature's curvature, for the average output."""
+        return self._scales * self._curvature.totals.mean()
+
+    def pull(self, evaluation: Evaluation) -> Tensor:
+        """Minus the gradient in the weight, once the bias is at its best."""
+        return -self._curvature.reduce(evaluation.gradient, evaluation.bias_gradient)
+
+    def renew(self, point: Iterate) -> None:
+        """Measure the curvature again if the point has moved far from where that was done."""
+        known = self._known
+        moves = torch.stack([self._reach(self._step(anchor, point)) for anchor in known.anchors])
+        from_means, from_spread = self._ranks.first(moves).tolist()
+        if from_means <= NEW_MEANS and from_spread <= NEW_SPREAD:
+            return
+        ndim = self._spread_ndim if from_spread > NEW_SPREAD else None
+        known.moments = measure(self._blocks, point.weight, point.bias, ndim)
+        known.anchors = [point, point if ndim else known.anchors[1]]
+        if known.moments.spread is not None:
+            known.spread = known.moments.spread
+        self._set_up(new_spread=ndim is not None)
+
+    def learn(self, start: Iterate, end: Iterate, before: Evaluation, after: Evaluation) -> float:
+        """Take in how the gradient changed over a step, and return its product with the step."""
+        step = self._step(start, end)
+        change = self._curvature.of_gradient(
+            (after.gradient - before.gradient).to(self._dtype),
+            (after.bias_gradient - before.bias_gradient).to(self._dtype),
+        )
+        sizes = [(step * change).sum(), (step.square() * self._curvature.diagonal).sum()]
+        product, expected = self._ranks.first(torch.stack(sizes)).tolist()
+        if 1e-6 * expected < product < 1e6 * expected:
+            self._known.secants.add(step, change, product)
+        return product
+
+    def forget(self) -> None:
+        """Drop the updates, which have led astray."""
+        self._known.secants.clear()
+
+    def propose(self, point: Iterate, evaluation: Evaluation, caution: float) -> Proposal:
+        """Minimise the model at a point, with its curvature raised by the factor `caution`."""
+        consensus, curvature, dtype = self._consensus, self._curvature, self._dtype
+        parts, gradient = point.parts.to(dtype), evaluation.gradient.to(dtype)
+        origin, copies = parts.sum(0), consensus.copies(parts)
+        stiffness = self._known.secants.stiffness(curvature.diagonal) * caution
+        rho = self._set_rho(copies, gradient, stiffness)
+        shift = pad(torch.full_like(self._scales, rho), (0, 1))
+        resolvent = self._known.secants.resolvent(curvature.diagonal * stiffness, shift)
+        descent = curvature.of_gradient(gradient, evaluation.bias_gradient.to(dtype)).neg_()
+
+        assert self._subgradients is not None
+        argument = copies.addcmul(consensus.steps, self._subgradients)
+        moved = consensus.prox(argument)
+        for _ in range(MOST_ROUNDS):
+            for _ in range(ROUND):
+                part_targets, wanted = consensus.targets(argument.lerp(moved, 2.0))
+                right = descent.clone()
+                right[:, :-1].add_(curvature.basis.of_step(wanted - origin), alpha=rho)
+                step = resolvent(right)
+                smooth = curvature.basis.to_step(step[:, :-1]).add_(origin)
+                tied = consensus.tie(part_targets, wanted, smooth)
+                argument = argument.add(tied - moved, alpha=consensus.relaxation)
+                moved = consensus.prox(argument)
+            sizes = [((each - moved).square() * self._scales).sum() for each in (tied, copies)]
+            numbers = torch.stack([*sizes, self._reach(step)])
+            residual, length, reach = self._ranks.first(numbers).tolist()
+            if not residual * caution**2 > INEXACTNESS**2 * length:
+                break
+
+        self._copies, self._subgradients = moved, (argument - moved) / consensus.steps
+        wide = point.bias.dtype
+        found = self._problem.penalty.make_feasible(consensus.parts(moved).to(wide))
+        bias_step = curvature.bias_step(found.sum(0).to(dtype) - origin, step[:, -1])
+        found, bias = self._ranks.first(found), self._ranks.first(point.bias + bias_step)
+        subgradients = None if self._problem.penalty.closed_form else self._subgradients.to(wide)
+        return Proposal(Iterate(found, bias, point.n_iter, subgradients=subgradients), reach)
+
+    def _set_rho(self, copies: Tensor, gradient: Tensor, stiffness: Tensor) -> float:
+        """Between the loss's curvature and the penalty's, which is the ratio of pull to weight."""
+        consensus, groups = self._consensus, self._problem.penalty.groups
+        own = stiffness * self._curvature.totals.mean() * self._curvature.basis.values.mean()
+        if self._subgradients is None or self._copies is None:
+            consensus.set_rho([float(self._ranks.first(own))] * len(copies))
+            guess = stack([gradient / -len(group) for group in groups for _ in group])
+            argument = copies.addcmul(consensus.steps, guess)
+            self._copies = consensus.prox(argument)
+            self._subgradients = (argument - self._copies) / consensus.steps
+        primal, dual = consensus.sizes(self._copies, self._subgradients).square().sum(1).sqrt()
+        ratio = (dual / primal * consensus.rho[0] / own).nan_to_num(1.0).clamp(1e-5, 1e2)
+        rho = float(self._ranks.first(RHO_FACTOR * own * ratio.sqrt()))
+        consensus.set_rho([rho] * len(copies))
+        return rho
+
+    def _set_up(self, new_spread: bool = False) -> None:
+        """Build the coordinates from what is known, and bring the updates into them."""
+        known, problem = self._known, self._problem
+        self._scales = spread_scales(known.spread)
+        self._consensus = Consensus(problem.penalty, self._scales, problem.certifier.free_space)
+        metric, old = self._consensus.shift.expand_as(self._scales), known.curvature
+        if old is None or new_spread or not torch.equal(old.basis.metric, metric):
+            basis = SharedBasis(known.spread, metric, known.moments.noise)
+        else:
+            basis = old.basis
+        new = SharedCurvature(known.moments, basis)
+        if old is not None and (old.basis is not basis or old.means is not new.means):
+            known.secants.transform(
+                lambda step: new.of_step(*old.to_step(step)),
+                lambda change: new.of_gradient(*old.to_gradient(change)),
+            )
+        self._curvature = known.curvature = new
+
+    def _step(self, start: Iterate, end: Iterate) -> Tensor:
+        weight, bias = end.weight - start.weight, end.bias - start.bias
+        return self._curvature.of_step(weight.to(self._dtype), bias.to(self._dtype))
+
+    def _reach(self, step: Tensor) -> Tensor:
+        return self._curvature.reach(step).dot(self._curved)

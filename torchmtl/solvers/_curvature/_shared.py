@@ -1,0 +1,197 @@
+"""One matrix for the curvature of many outputs.
+
+Output k's Hessian is Σ_i h_ik·x_i·x_iᵀ. About the mean of its own rows under h, which the bias
+takes up, it is modelled as `totals_k` times one covariance that all outputs share. Those means
+matter: a class's rows lie far from the others', in what would be its stiffest direction.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmtl._numerics import divide_or_zero, eigh_psd, kernel_device
+from torchmtl.solvers._curvature._forms import feature_scales
+from torchmtl.solvers._objective import RowBlock, RowBlocks
+
+# The rows that are sampled: so many for each feature and for each output, if there are as many.
+ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT = 24, 100
+# Each output's own covariance differs from the shared one, so that is trusted to this power only.
+TRUST = 0.75
+# Where the steps' metric is within this factor of the features' own, one decomposition serves both.
+ALIKE = 30.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The rows' moments under the loss's curvature at one point, in the design's units.
+
+    Attributes:
+        totals: `(n_outputs,)`, each output's sum of curvature.
+        means: `(n_outputs, n_features)`; zeros without a bias.
+        spread: The covariance about those means, or its diagonal; None if it was not asked for.
+        noise: The size of a correlation matrix's eigenvalues below which the sample says nothing.
+    """
+
+    totals: Tensor
+    means: Tensor
+    spread: Tensor | None
+    noise: float
+
+
+def measure(blocks: RowBlocks, weight: Tensor, bias: Tensor, spread_ndim: int | None) -> Moments:
+    """The moments from a sample of the rows, with a spread of one or two dimensions, or none."""
+    design, affine = blocks.design, blocks.affine(weight, bias)
+    size, ranks = design.n_features, design.ranks
+    wanted = max(ROWS_FOR_A_FEATURE * size, ROWS_FOR_AN_OUTPUT * design.n_outputs) // ranks.size
+    order = _shuffled(design.length, bias.device)[: max(wanted, 1024)]
+    center = None if design.center is None else design.center.to(blocks.dtype)
+
+    totals, sums = torch.zeros_like(affine[1]), torch.zeros_like(affine[0])
+    second = totals.new_zeros([size] * (spread_ndim or 0))
+    voices = None
+    for part in list(blocks.chunks(len(order))) or [slice(0)]:
+        block = blocks.take(order[part].sort().values)
+        bending = _bending(block, block.scores(*affine))
+        x = block.x if center is None else block.x - center
+        totals += bending.sum(1)
+        sums.addmm_(bending, x)
+        if voices is None:
+            # Every output has about an equal say in the spread, however rare its label.
+            first = ranks.sum(totals)
+            voices = divide_or_zero(torch.ones_like(first), first + 0.01 * first.median())
+        if spread_ndim == 2:
+            second.addmm_(x.T * (voices @ bending), x)
+        elif spread_ndim == 1:
+            second.addmv_(x.square().T, voices @ bending)
+    assert voices is not None
+
+    counts = ranks.sum(bias.new_tensor([len(order), design.length])).tolist()
+    totals, sums = ranks.sum(totals), ranks.sum(sums)
+    means = torch.zeros_like(sums) if center is None else divide_or_zero(sums, totals[:, None])
+    spread = None
+    if spread_ndim:
+        between = means * (voices * totals)[:, None]
+        # Half is kept back where the outputs are so many that their means could explain all rows.
+        between = between * (0.5 if counts[0] < 4 * design.n_outputs else 1.0)
+        own = between.T @ means if spread_ndim == 2 else (between * means).sum(0)
+        spread = design.scaled(divide_or_zero(ranks.sum(second) - own, voices.dot(totals)))
+        spread = design.scaled(spread.T if spread_ndim == 2 else spread)
+    totals = totals * (counts[1] / counts[0])
+    floor = 1e-3 * totals.median() + 1e-6 * totals.mean() + torch.finfo(totals.dtype).tiny ** 0.5
+    noise = 0.1 * min(size / counts[0], 1.0) ** 2
+    return Moments(totals + floor, design.scaled(means), spread, noise)
+
+
+def _shuffled(count: int, device: torch.device) -> Tensor:
+    """The same order on every device and in every run, whatever the user's random state."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randperm(count, generator=generator, device="cpu").to(device)
+
+
+def _bending(block: RowBlock, scores: Tensor) -> Tensor:
+    """The diagonal of the loss's Hessian in the scores, with the labels' weights."""
+    bending = block.loss.map(
+        lambda own, z: (
+            (p := own.curvature(z, 1.0)).addcmul_(p, p, value=-1)
+            if own.loss.multiclass
+            else own.curvature(z, 1.0)
+        ),
+        scores,
+    )
+    return bending.clamp_min(0).mul_(block.loss.weights)
+
+
+def spread_scales(spread: Tensor) -> Tensor:
+    """A positive size for each feature, within the range that the dtype can square."""
+    variances = (spread.diagonal() if spread.ndim == 2 else spread).clamp_min(0)
+    scales = feature_scales(variances)
+    return scales.maximum(scales.median() * torch.finfo(scales.dtype).eps ** 2)
+
+
+class SharedBasis:
+    """Coordinates in which both the shared covariance and the steps' metric are diagonal.
+
+    Attributes:
+        metric: `(n_features,)`. It becomes the identity.
+        values: The covariance becomes this diagonal.
+    """
+
+    def __init__(self, spread: Tensor, metric: Tensor, noise: float) -> None:
+        self.metric, scales = metric, spread_scales(spread)
+        root = metric.sqrt()
+        if spread.ndim == 1:
+            self.values, self._steps, self._gradients = scales / metric, root, 1 / root
+            return
+        ratio = metric / scales
+        alike = bool(ratio.amax() <= ALIKE * ratio.amin())
+        unit = root if alike else scales.sqrt()
+        values, vectors = eigh_psd(spread / unit / unit[:, None])
+        mean = values.mean().clamp_min(torch.finfo(values.dtype).eps)
+        floor = values[-1] * torch.finfo(values.dtype).eps ** 0.75 + noise * mean
+        values = values.clamp_min(floor) ** TRUST
+        values = values * (mean / values.mean())
+        if not alike:
+            # The SVD of a factor resolves a range of values that its square's eigh would not.
+            factor = (unit / root)[:, None] * vectors * values.sqrt()
+            vectors, singular, _ = torch.linalg.svd(factor.to(kernel_device(factor.device)))
+            vectors, values = vectors.to(factor.device), singular.square().to(factor.device)
+        self.values = values
+        self._steps, self._gradients = vectors * root[:, None], vectors / root[:, None]
+
+    def of_step(self, step: Tensor) -> Tensor:
+        return _times(step, self._steps)
+
+    def of_gradient(self, gradient: Tensor) -> Tensor:
+        return _times(gradient, self._gradients)
+
+    def to_step(self, coordinates: Tensor) -> Tensor:
+        return _times(coordinates, self._gradients, transposed=True)
+
+    def to_gradient(self, coordinates: Tensor) -> Tensor:
+        return _times(coordinates, self._steps, transposed=True)
+
+
+def _times(rows: Tensor, matrix: Tensor, transposed: bool = False) -> Tensor:
+    if matrix.ndim == 1:
+        return rows * matrix
+    return rows @ (matrix.T if transposed else matrix)
+
+
+class SharedCurvature:
+    """The model's Hessian, which is `diagonal` in coordinates `(n_outputs, n_features + 1)`.
+
+    The last coordinate is the change of an output's score at its own mean.
+    """
+
+    def __init__(self, moments: Moments, basis: SharedBasis) -> None:
+        self.basis, self.totals, self.means = basis, moments.totals, moments.means
+        self._values = pad(basis.values, (0, 1), value=1.0)
+        self.diagonal = self.totals[:, None] * self._values
+
+    def of_step(self, weight: Tensor, bias: Tensor) -> Tensor:
+        at_mean = bias + (weight * self.means).sum(-1)
+        return torch.cat([self.basis.of_step(weight), at_mean[..., None]], -1)
+
+    def of_gradient(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return torch.cat([self.basis.of_gradient(self.reduce(weight, bias)), bias[..., None]], -1)
+
+    def to_step(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        weight = self.basis.to_step(coordinates[..., :-1])
+        return weight, self.bias_step(weight, coordinates[..., -1])
+
+    def to_gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        bias = coordinates[..., -1]
+        return self.reduce(self.basis.to_gradient(coordinates[..., :-1]), -bias), bias
+
+    def reduce(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
+        """The gradient in the weight once the bias follows it."""
+        return gradient.addcmul(bias_gradient[..., None], self.means, value=-1)
+
+    def bias_step(self, weight_step: Tensor, at_mean: Tensor) -> Tensor:
+        return at_mean - (weight_step * self.means).sum(-1)
+
+    def reach(self, coordinates: Tensor) -> Tensor:
+        """For each output, the root mean square change of its scores under a step."""
+        return (coordinates.square() @ self._values).sqrt()
