@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl._opting import able, is_builtin
 from torchmtl._storable import Storable
-from torchmtl.prox import EntryProx
+from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers._abilities import (
     Composes,
     HasBounds,
@@ -33,6 +33,9 @@ class HasShortcut:
         raise NotImplementedError
 
     def entry_prox(self) -> EntryProx | None:
+        return None
+
+    def column_norms(self) -> tuple[Amount, Amount] | None:
         return None
 
 
@@ -100,6 +103,11 @@ def prox_at(term: Regularizer, step: float | Tensor) -> Callable[[Tensor], Tenso
 def entry_prox(term: Regularizer) -> EntryProx | None:
     """A prox that takes one step for each entry, for one loop; None if the term has none."""
     return term.entry_prox() if isinstance(term, HasShortcut) and is_builtin(type(term)) else None
+
+
+def column_norms(term: Regularizer) -> tuple[Amount, Amount] | None:
+    """λ and μ, if the term is Σ λ_j·‖W[:, j]‖₂ + (μ/2)·‖W‖²."""
+    return term.column_norms() if isinstance(term, HasShortcut) and is_builtin(type(term)) else None
 
 
 def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:

@@ -66,6 +66,9 @@ class L21(BlockNorm):
     def entry_prox(self) -> EntryProx | None:
         return None if self._axis else l21_by_entry(self.strength)
 
+    def column_norms(self) -> tuple[Amount, Amount] | None:
+        return None if self._axis else (self.strength, 0.0)
+
     def nesting(self) -> Nesting:
         if self._axis:
             return Nesting(70, needs=Pattern.ALL, keeps=Pattern.SIGNS)

@@ -80,6 +80,10 @@ class Ridged(Wrapper, Separable):
             return None
         return lambda pull, metric: bare(pull, metric + self.ridge.strength)
 
+    def column_norms(self) -> tuple[Amount, Amount] | None:
+        bare = ask.column_norms(self.term)
+        return None if bare is None else (bare[0], bare[1] + self.ridge.strength)
+
     def conjugate(self, g: Tensor) -> Tensor | None:
         if self._bare:
             return self.term.conjugate(g)

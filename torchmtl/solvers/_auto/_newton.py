@@ -7,10 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl.regularizers import ask
+from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton, Outcome
 from torchmtl.solvers._auto._model_descent import ModelDescent
 from torchmtl.solvers._auto._model_splitting import QuadraticSolver
 from torchmtl.solvers._curvature import (
     Curvature,
+    GramCurvature,
     Plan,
     ProductCurvature,
     SparseRows,
@@ -25,6 +28,7 @@ SUFFICIENT_DECREASE = 1e-4
 HALVINGS = 60
 # The most iterations for one model. The next model starts where this one ended.
 MODEL_BUDGET = 2000
+COLUMN_ROUNDS = 3
 
 
 @dataclass
@@ -34,10 +38,12 @@ class Lessons:
     Attributes:
         damping: The share of the curvature that a loss lends where it has none.
         stiffness: For each output, how many times its Hessian exceeds the diagonal.
+        by_columns: Whether Newton's method on the columns' norms has not failed yet.
     """
 
     damping: float = 1.0
     stiffness: Tensor | None = None
+    by_columns: bool = True
 
 
 class Model(NamedTuple):
@@ -116,20 +122,26 @@ class MatrixNewton(Newton):
 
     def __init__(self, problem: Problem, lessons: Lessons, plan: Plan) -> None:
         super().__init__(problem, lessons)
-        self._plan = plan
+        self._plan, self._rounds = plan, 0
+        self._solver: QuadraticSolver | None = None
+        self._columns: ColumnNewton | None = None
         if problem.term.loss.quadratic:
-            self._use(fixed_curvature(problem.term, plan))
-
-    def _use(self, curvature: Curvature) -> None:
-        self._curvature = curvature
-        self._solver = QuadraticSolver(self._problem, curvature, self._plan.refactoring)
+            self._curvature = fixed_curvature(problem.term, plan)
+            self._columns = _column_newton(problem, self._curvature) if lessons.by_columns else None
 
     def _minimize(
         self, start: Iterate, model: Model, error: float, target: float, budget: int
     ) -> Iterate:
         term, (slopes, bending, gradient, bias_gradient) = self._problem.term, model
+        # It may fail, and needs room for the splitting after it.
+        if self._columns is not None and budget >= 2 * MOST_STEPS:
+            # One more step costs less than one more round.
+            target = min(target, self._problem.threshold / 2)
+            return self._by_columns(self._columns, start, model, target)
         if bending is not None:
-            self._use(local_curvature(term, self._plan, bending, slopes))
+            self._curvature, self._solver = local_curvature(term, self._plan, bending, slopes), None
+        if self._solver is None:
+            self._solver = QuadraticSolver(self._problem, self._curvature, self._plan.refactoring)
         # The model may underestimate its gap; the last certificate tells by how much.
         if 0 < self._solver.last_error < error:
             target *= max(self._solver.last_error / error, 1e-4)
@@ -141,6 +153,43 @@ class MatrixNewton(Newton):
         dual = change if bending is None else term.loss.bend(slopes, bending, change)
         scores = term.scores(step.weight, bias)
         return Iterate(step.parts, bias, step.n_iter, scores, dual.add_(slopes), found.subgradients)
+
+    def _by_columns(
+        self, solver: ColumnNewton, start: Iterate, model: Model, target: float
+    ) -> Iterate:
+        problem, curvature = self._problem, self._curvature
+
+        def iterate(outcome: Outcome) -> Iterate:
+            weight = outcome.weight.T.contiguous()
+            bias = start.bias + curvature.bias_step(weight - start.weight, model.bias_gradient)
+            n_iter = start.n_iter + max(outcome.n_iter, 1)
+            return Iterate(weight[None], bias, n_iter, problem.term.scores(weight, bias))
+
+        gradient = curvature.reduce(model.gradient, model.bias_gradient)
+        outcome = solver.minimize(
+            start.weight.T,
+            gradient.T,
+            target,
+            lambda so_far: problem.pulse(lambda: iterate(so_far)),
+        )
+        self._rounds += 1
+        self._lessons.by_columns = outcome.solved
+        # An error that outlasts several rounds is rounding, which the splitting's dual evades.
+        if not outcome.solved or self._rounds == COLUMN_ROUNDS:
+            self._columns = None
+        return iterate(outcome)
+
+
+def _column_newton(problem: Problem, curvature: Curvature) -> ColumnNewton | None:
+    first, *others = problem.penalty.terms
+    gram = curvature.shared if isinstance(curvature, GramCurvature) else None
+    norms = None if others or problem.certifier.free_space.blocks else ask.column_norms(first)
+    if gram is None or norms is None:
+        return None
+    strengths, ridge = norms
+    return ColumnNewton(
+        gram, gram.new_ones(len(gram)) * strengths, ridge, problem.term.null_fit.scale
+    )
 
 
 class ProductNewton(Newton):

@@ -73,6 +73,11 @@ class GramCurvature(PerOutputCurvature):
         self.scales = feature_scales(grams.diagonal(dim1=1, dim2=2).mean(0), squares.mean(0))
         self._noise = _rounding_noise(squares)
 
+    @property
+    def shared(self) -> Tensor | None:
+        """The matrix, if all outputs have the same."""
+        return self._blocks[0] if len(self._blocks) == 1 else None
+
     def times(self, weight: Tensor) -> Tensor:
         return _apply(weight, self._blocks)
 

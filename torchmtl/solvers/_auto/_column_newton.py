@@ -1,0 +1,157 @@
+"""Least squares on one Gram matrix under Σ λ_j‖w_j‖, by Newton steps on the columns' norms.
+
+λ‖w‖ is the least of (‖w‖²/s + λ²s)/2 over s ≥ 0. For fixed s the best weight solves a ridge
+regression, and is w_j = s_j·p_j with the pull p there. What is left is smooth and convex in s, with
+the gradient (λ² − ‖p‖²)/2 (Poon and Peyré, "Smooth bilevel programming for sparse regularization").
+Its size does not grow with the tasks, and a few steps solve it.
+
+Here a weight is `(n_features, n_outputs)`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.prox import Amount
+
+# The most steps for one model, and the most of them that may be halvings.
+MOST_STEPS, MOST_HALVINGS = 30, 6
+# A step takes in as many features as are in use, and at least this many.
+FEWEST_ENTERING = 48
+# Beyond this many features, factorising at every step costs more than splitting.
+MOST_FEATURES = 176
+GUESSES = 4
+
+
+class Outcome(NamedTuple):
+    """The best weight found, the steps taken, and whether it meets the target."""
+
+    weight: Tensor
+    n_iter: int
+    solved: bool
+
+
+class _Fit(NamedTuple):
+    """The ridge regression for some s. `rows` are those of the Gram matrix in use, times √s."""
+
+    sizes: Tensor
+    rows: Tensor
+    factor: Tensor
+    pull: Tensor
+    norms: Tensor
+    merit: Tensor
+
+    @property
+    def weight(self) -> Tensor:
+        return self.pull * self.sizes[:, None]
+
+
+class ColumnNewton:
+    """Minimises ½⟨W, (G + ridge)W⟩ − ⟨cross, W⟩ + Σ strengths_j·‖w_j‖, for positive strengths."""
+
+    def __init__(self, gram: Tensor, strengths: Tensor, ridge: Amount, loss: float) -> None:
+        """`loss` is about how far the loss lies above its floor."""
+        self._bare = gram
+        if isinstance(ridge, Tensor) or ridge:
+            gram = gram.clone()
+            gram.diagonal().add_(ridge)
+        self._gram, self._strengths, self._loss = gram, strengths, loss
+
+    def minimize(
+        self, start: Tensor, gradient: Tensor, target: float, on_step: Callable[[Outcome], None]
+    ) -> Outcome:
+        """From a weight and the gradient there, to a gap of `target` or as far as it gets."""
+        cross = torch.addmm(gradient, self._bare, start, beta=-1)
+        sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
+        best, lowest, least, halvings = None, math.inf, math.inf, 0
+        rounding = 64 * torch.finfo(start.dtype).eps * self._loss
+        outcome = Outcome(start, 0, False)
+        for n_iter in range(MOST_STEPS):
+            fit = self._fit(sizes, cross)
+            merit, gap = torch.stack([fit.merit, self._gap(fit)]).tolist()
+            if not merit <= lowest + rounding:
+                halvings += 1
+                if best is None or halvings > MOST_HALVINGS:
+                    break
+                sizes = sizes.lerp(best.sizes, 0.5)
+                continue
+            is_stuck = merit > lowest - rounding and gap > 0.5 * least
+            best, lowest, least = fit, merit, gap
+            outcome = Outcome(fit.weight, max(n_iter, 1), gap <= target)
+            if outcome.solved or is_stuck or (wanted := self._step(fit)) is None:
+                break
+            sizes = wanted
+            on_step(outcome)
+        return outcome
+
+    def _fit(self, sizes: Tensor, cross: Tensor) -> _Fit:
+        used = sizes.nonzero()[:, 0]
+        roots = sizes.index_select(0, used).sqrt_()[:, None]
+        rows = self._gram.index_select(0, used).mul_(roots)
+        system = _columns(rows, used).mul_(roots.T)
+        system.diagonal().add_(1)
+        factor, failed = torch.linalg.cholesky_ex(system)
+        half = torch.linalg.solve_triangular(
+            factor, cross.index_select(0, used).mul_(roots), upper=False
+        )
+        scaled = torch.linalg.solve_triangular(factor.T, half, upper=True)
+        pull = torch.addmm(cross, rows.T, scaled, alpha=-1)
+        # That difference cancels where s is large, and the solve has these rows exactly.
+        pull.index_copy_(0, used, scaled.div_(roots))
+        merit = (sizes.dot(self._strengths.square()) - half.square_().sum()) / 2
+        norms = torch.linalg.vector_norm(pull, dim=1)
+        return _Fit(sizes, rows, factor, pull, norms, merit.masked_fill_(failed != 0, math.nan))
+
+    def _gap(self, fit: _Fit) -> Tensor:
+        scale = (self._strengths / fit.norms).amin().clamp_max_(1)
+        unpaid = (fit.sizes * fit.norms).dot(self._strengths.addcmul(fit.norms, scale, value=-1))
+        return unpaid.add_((1 - scale).square_(), alpha=self._loss)
+
+    def _step(self, fit: _Fit) -> Tensor | None:
+        """The s ≥ 0 at which the model is least; None if too many features take part."""
+        excess = fit.norms / self._strengths - 1
+        urgency = excess.masked_fill(fit.sizes > 0, math.inf)
+        n_used = len(fit.rows)
+        count = min(int((urgency > 0).sum()), n_used + max(n_used, FEWEST_ENTERING))
+        if count > MOST_FEATURES:
+            return None
+        free = urgency.topk(count, sorted=False).indices
+        reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)
+        hessian = _columns(self._gram.index_select(0, free), free).addmm_(reach.T, reach, alpha=-1)
+        pull = fit.pull.index_select(0, free)
+        hessian.mul_(pull @ pull.T).diagonal().mul_(1 + torch.finfo(pull.dtype).eps ** 0.6)
+        # 1/‖p‖ is nearly linear in s, so the step aims to make that, not ‖p‖², equal its goal.
+        descent = excess.mul_(fit.norms.square()).index_select(0, free)
+        found = _least_non_negative(
+            hessian, descent.addmv_(hessian, fit.sizes.index_select(0, free))
+        )
+        return torch.zeros_like(fit.sizes).index_copy_(0, free, found)
+
+
+def _least_non_negative(matrix: Tensor, pull: Tensor) -> Tensor:
+    """About argmin ½⟨x, matrix·x⟩ − ⟨pull, x⟩ over x ≥ 0, by guessing where x is 0."""
+    x = _solve(matrix, pull)
+    positive = x > 0
+    if positive.all():
+        return x
+    for _ in range(GUESSES):
+        kept = positive.nonzero()[:, 0]
+        own = _solve(_columns(matrix.index_select(0, kept), kept), pull.index_select(0, kept))
+        x = torch.zeros_like(pull).index_copy_(0, kept, own)
+        before, positive = positive, x.where(positive, pull.addmv(matrix, x, alpha=-1)) > 0
+        if torch.equal(positive, before):
+            break
+    return x.clamp_min_(0)
+
+
+def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(matrix).L
+    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+
+
+def _columns(matrix: Tensor, columns: Tensor) -> Tensor:
+    return matrix.gather(1, columns.expand(len(matrix), -1))
