@@ -71,6 +71,15 @@ SPECIAL = {
     "float32": case("logistic", dtype=torch.float32),
     "wide": case(d=300),
     "wide and long": case("huber", layout="long", d=100),
+    "non-negative": case("logistic", "nonneg", "long"),
+    "non-negative and fused": case(name="nonneg_fused"),
+    "overlapping tasks": case("huber", "task_overlap", "sparse"),
+    "clustered tasks": case("poisson", "clustered"),
+    "capped": case(name="capped"),
+    "mcp": case("logistic", "mcp", "long"),
+    "scad": case(name="scad"),
+    "rank in closed form": case(name="max_rank"),
+    "rank": case("logistic", "max_rank", "long"),
     "warm start": case(init=torch.ones(3, 6)),
     "no matrices": case("logistic", method=mtl.solvers.Auto(memory_limit=0)),
     "inference mode": case("logistic", layout="long"),
@@ -112,7 +121,6 @@ ON_ONE_RANK = {
 }
 REFUSED = {
     "hinge": case("hinge"),
-    "capped": case(name="capped"),
     "max_features": case(name="max_features"),
 }
 
@@ -177,6 +185,9 @@ def assert_agrees_with_one_process(fit, problem):
     oracle = Oracle(problem.X, problem.Y, **options)
     assert fit.weight.dtype == alone.weight.dtype
     assert fit.objective == pytest.approx(oracle.objective(fit), rel=1e-7)
+    if fit.gap is None:
+        assert fit.objective == pytest.approx(alone.objective, rel=1e-5 if fit.converged else 1e-3)
+        return
     assert -alone.gap - 1e-9 <= fit.objective - alone.objective <= fit.gap + 1e-9
 
 

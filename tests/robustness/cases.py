@@ -33,7 +33,28 @@ CONVEX = {
         low_rank=mtl.Trace(s), outliers=mtl.L21(0.9 * s, over="tasks")
     ),
 }
+SIGNS_AND_TASKS = {
+    "nonneg": lambda s, rows, d: mtl.NonNegative(),
+    "nonneg_l21": lambda s, rows, d: mtl.NonNegative() + mtl.L21(s),
+    "nonneg_some_free": lambda s, rows, d: mtl.NonNegative() + CONVEX["l21_some_free"](s, rows, d),
+    "nonneg_trace": lambda s, rows, d: mtl.NonNegative() + mtl.Trace(s),
+    "nonneg_graph": lambda s, rows, d: mtl.NonNegative() + mtl.TaskGraph(s, chain(rows)),
+    "nonneg_fused": lambda s, rows, d: mtl.NonNegative() + mtl.Fused(s),
+    "nonneg_ridge": lambda s, rows, d: mtl.NonNegative() + mtl.Ridge(s),
+    "nonneg_ball": lambda s, rows, d: mtl.NonNegative() + mtl.L1InfBall(0.05 / s),
+    "nonneg_part": lambda s, rows, d: mtl.Decomposed(up=mtl.NonNegative(), down=mtl.L1(s)),
+    "fused": lambda s, rows, d: mtl.Fused(s),
+    "fused_sparse": lambda s, rows, d: mtl.Fused(s) + mtl.L1(s / 2) + mtl.L21(s),
+    "task_tree": lambda s, rows, d: mtl.TaskGroups(s, [range(t + 1) for t in range(rows)]),
+    "task_overlap": lambda s, rows, d: mtl.TaskGroups(
+        s, [{t, (t + 1) % rows} for t in range(rows)]
+    ),
+    "task_some_free": lambda s, rows, d: mtl.TaskGroups(s, [range(0, rows, 2)]),
+    "clustered": lambda s, rows, d: mtl.ClusteredTasks(s, s / 2, 2),
+}
 NOT_CONVEX = {
+    "mcp": lambda s, rows, d: mtl.MCP(s),
+    "scad": lambda s, rows, d: mtl.SCAD(s),
     "capped": lambda s, rows, d: mtl.CappedL1(s, 0.5),
     "max_features": lambda s, rows, d: mtl.MaxFeatures(2),
     "hard_subspace": lambda s, rows, d: mtl.SharedSubspace(s, s / 2, 1, relaxed=False),
@@ -57,7 +78,7 @@ def regularizer_for(name, X, Y, loss="squared", strength=0.05):
         max(int(label) + 1, 2) if kind == "cross_entropy" else 1
         for kind, label in zip(losses, largest, strict=True)
     )
-    return (CONVEX | NOT_CONVEX)[name](strength, rows, X.shape[1])
+    return (CONVEX | SIGNS_AND_TASKS | NOT_CONVEX)[name](strength, rows, X.shape[1])
 
 
 def lay_out(layout, X, Y):

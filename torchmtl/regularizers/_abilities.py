@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 
-Structure = Literal["low_rank", "ties"]
+Structure = Literal["low_rank", "ties", "groups"]
 
 
 class SelectsFeatures(metaclass=ABCMeta):
@@ -174,7 +174,10 @@ class Composes:
         return 1
 
     def structure(self) -> frozenset[Structure]:
-        """What its prox makes exact, beside zeros: a low rank, or ties of neighbouring tasks."""
+        """What its prox makes exact: a low rank, ties of neighbouring tasks, or groups of zeros.
+
+        In a sum, those groups stay 0 even where the term does not come last.
+        """
         return frozenset()
 
     def plus(self, other: Regularizer) -> Regularizer | None:

@@ -62,7 +62,7 @@ def precedence(term: Regularizer) -> int:
 
 
 def structure(regularizer: Regularizer) -> frozenset[Structure]:
-    """What its proxes make exact, beside zeros."""
+    """What its proxes make exact, also in a sum or on a part."""
     members = parts(regularizer).values()
     if members:
         return frozenset().union(*map(structure, members))

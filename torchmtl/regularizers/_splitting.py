@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.prox import Amount
+from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 
 MAX_PASSES = 10_000
@@ -33,12 +34,21 @@ def dual_pass(
 ) -> tuple[Tensor, list[Tensor]]:
     """`sweep` on the subgradients times the step, which also exist at step 0."""
     found: list[Tensor] = []
-    w = v
+    results = []
     for index, term in enumerate(terms):
         point = reduce(operator.sub, [*found, *shifts[index + 1 :]], v)
-        w = term.prox(point, step)
-        found.append(point - w)
-    return w, found
+        results.append(term.prox(point, step))
+        found.append(point - results[-1])
+    return last_result(terms, results), found
+
+
+def last_result(terms: Sequence[Regularizer], results: Sequence[Tensor]) -> Tensor:
+    """The last of the terms' results, with the zeros of earlier groups that overlap its own."""
+    w = results[-1]
+    for term, result in zip(terms[:-1], results, strict=False):
+        if "groups" in ask.structure(term):
+            w = w * (result != 0)
+    return w
 
 
 def alternate(

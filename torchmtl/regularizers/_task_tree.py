@@ -22,6 +22,7 @@ class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
 
     _fields = ("strength", "groups", "layers")
     _precedence = 4
+    _structure = frozenset({"groups"})
     groups: Groups
     layers: Groups
     # The groups' numbers, layer after layer, and a row of zeros and ones for each.

@@ -47,10 +47,7 @@ def max_strength(X: Any, y: Any, regularizer: Regularizer, **options: Any) -> fl
 
 def kink(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
     """The norm that the regularizer equals to first order at 0; None if there is none."""
-    groups = [
-        Sum([ask.kink(term) for term in group if term.dual_norm(like) is not None])
-        for group in Penalty.of(regularizer, like).groups
-    ]
+    groups = [Sum(ask.kinks(group, like)) for group in Penalty.of(regularizer, like).groups]
     if not all(group.terms for group in groups):
         return None
     names = list(ask.parts(regularizer))
@@ -73,7 +70,8 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
 
     multiple = dual_norm(term.pull(term.zeros(), term.null_fit.bias))
     least_loss = term.null_fit.loss
-    if problem.certifier.free_space.blocks and multiple > 0:
+    certifier = problem.certifier
+    if (certifier.free_space.blocks or certifier.free_cone.space.blocks) and multiple > 0:
         free = solve(FAR_ABOVE * multiple)
         start = starting_point(free, term, norm, problem.penalty)
         assert start is not None

@@ -6,14 +6,14 @@ import scipy.sparse as sp
 import torch
 
 import torchmtl as mtl
-from tests.robustness.cases import CONVEX, assert_gap_is_a_bound, regularizer_for
+from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound, regularizer_for
 from tests.solvers.oracle import LOSSES, Oracle, make_problem
 
 # Small random problems have tasks of one class, and separable ones.
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
 
-def draw(seed):
+def draw(seed, names=CONVEX):
     """The arguments of `solve`, and the oracle for them."""
     rng = np.random.default_rng(seed)
     n, d, n_tasks = int(rng.choice([4, 12, 30, 70])), int(rng.choice([1, 3, 7, 14])), 1 + seed % 4
@@ -30,7 +30,7 @@ def draw(seed):
     weights = [None, rng.uniform(0.1, 3, n), rng.integers(0, 3, Y.shape) + ~droppable]
     weights = weights[rng.integers(3)]
 
-    name, strength = list(CONVEX)[seed % len(CONVEX)], float(10 ** rng.uniform(-2.5, 0))
+    name, strength = list(names)[seed % len(names)], float(10 ** rng.uniform(-2.5, 0))
     options = {
         "regularizer": regularizer_for(name, X, torch.from_numpy(Y), loss, strength),
         "loss": loss,
@@ -60,7 +60,17 @@ def _lay_out(rng, X, Y, weights):
 
 @pytest.mark.parametrize("seed", range(114))
 def test_every_check_has_a_true_gap_and_the_last_converges(seed):
-    arguments, oracle = draw(seed)
+    check(*draw(seed))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(15), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 90))]
+)
+def test_so_it_is_under_penalties_on_signs_and_sets_of_tasks(seed):
+    check(*draw(seed, SIGNS_AND_TASKS))
+
+
+def check(arguments, oracle):
     fit, optimum = mtl.solve(**arguments), oracle.optimum()
     assert fit.converged
     assert_gap_is_a_bound(fit, oracle, optimum)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.regularizers import FreeSpace, ask
+from torchmtl.regularizers import FreeSpace, ask, last_result
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Penalty, stack
 
@@ -114,7 +114,8 @@ class Consensus:
         """Each part from the copy of its last term, which is the one with exact zeros."""
         if self._penalty.closed_form:
             return copies
-        last = stack([copies[span.stop - 1] for span in self._penalty.spans])
+        pairs = zip(self._penalty.groups, self._penalty.spans, strict=True)
+        last = stack([last_result(group, copies[span].unbind()) for group, span in pairs])
         return self._penalty.make_feasible(last)
 
     def settled(self, copies: Tensor, curvature: Curvature, weight: Tensor) -> Tensor:
@@ -122,7 +123,7 @@ class Consensus:
         parts = self.parts(copies)
         if not isinstance(curvature, OffsetCurvature):
             return parts
-        if any(map(ask.structure, self._penalty.terms)):
+        if any(ask.structure(term) - {"groups"} for term in self._penalty.terms):
             return parts
         total = parts.sum(0)
         factors = divide_or_zero(curvature.settle(total, weight), total).where(total != 0, 1)

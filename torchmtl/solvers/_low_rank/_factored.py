@@ -26,7 +26,7 @@ class Factored:
     def __init__(self, smooth: Smooth, metric: Metric, start: Iterate, rank: int) -> None:
         self._smooth, self._metric, self._origin = smooth, metric, start.weight
         before, zeros = smooth(start.weight, start.bias), torch.zeros_like(start.weight)
-        step = metric.divide(metric.reduce(before.weight, before.bias)) / metric.factors
+        step = metric.newton_step(metric.reduce(before.weight, before.bias))
         bias_step = metric.bias_step(zeros, before.bias)
         for length in LENGTHS:
             left, right, squares = metric.truncate(start.weight - length * step, rank)

@@ -33,8 +33,13 @@ class Metric:
         self._loss_factors = (totals / totals.mean()).nan_to_num(1).clamp_min(FLATTEST)
         share = ridge / (ridge + scales.mean())
         self.factors = self._loss_factors.lerp(torch.ones_like(totals), share)[:, None]
-        self._shift = ridge + DAMPING * scales
-        self.divide = self._curvature.resolvent(self._shift)
+        self._ridge = ridge
+        self.divide = self._curvature.resolvent(ridge + DAMPING * scales)
+
+    def newton_step(self, gradient: Tensor) -> Tensor:
+        """The metric's inverse, refined once: collinear features cost `divide` many digits."""
+        step = self.divide(gradient)
+        return (step + self.divide(gradient - self._times(step))) / self.factors
 
     def reduce(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
         """The gradient in the weight once the bias follows it."""
@@ -48,7 +53,9 @@ class Metric:
         """The nearest `A·B` of this rank, where `AᵀcA = I`, and the diagonal of `BGBᵀ`."""
         root = self.factors.sqrt()
         scaled = root * weight
-        bent = self._curvature.times(scaled) + scaled * self._shift
-        squares, vectors = eigh_psd(bent @ scaled.mT)
+        squares, vectors = eigh_psd(self._times(scaled) @ scaled.mT)
         squares, vectors = squares.flip(0)[:rank], vectors.flip(1)[:, :rank]
         return vectors / root, vectors.mT @ scaled, squares
+
+    def _times(self, weight: Tensor) -> Tensor:
+        return self._curvature.times(weight) + self._ridge * weight

@@ -52,7 +52,7 @@ class ReducedRank(Method):
         term, found = problem.term, _read(problem.penalty)
         assert found is not None
         (rank, ridge), goal = found, problem.threshold
-        smooth, metric = Smooth(term, ridge), None
+        smooth, metric = Smooth(term, ridge, goal), None
         point, length, due, objective = start, FIRST_ROUND, 0, math.inf
         values: deque[float] = deque([math.inf], WINDOW + 1)
 
@@ -76,7 +76,7 @@ class ReducedRank(Method):
             before, objective = objective, problem.certify(point).objective
             error = max(expected, smooth.settle(point), abs(before - objective))
             yield _judged(problem, point, error)
-            if error <= goal or (before == objective and term.loss.smooth):
+            if error <= goal or (before == objective and term.loss.smooth and not smooth.widen()):
                 return ROUNDING
             length = min(2 * length, LONGEST_ROUND)
 

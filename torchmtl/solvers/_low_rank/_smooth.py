@@ -8,7 +8,9 @@ from torch import Tensor
 from torchmtl.solvers._objective import DataTerm, Iterate
 
 # After each round the kinks get sharper by this factor, down to this share of their first width.
-SHARPEN, SHARPEST = 0.5, 1e-2
+SHARPEN, SHARPEST = 0.3, 1e-4
+# Down to this share of the loss at W = 0, the work on the rows starts in the precision of X.
+COARSE = 1e-5
 
 
 class Descent(NamedTuple):
@@ -22,8 +24,11 @@ class Descent(NamedTuple):
 class Smooth:
     """The loss plus a ridge. A loss with kinks gives way to its augmented Lagrangian."""
 
-    def __init__(self, term: DataTerm, ridge: float) -> None:
+    def __init__(self, term: DataTerm, ridge: float, goal: float) -> None:
         self.term, self.ridge = term, ridge
+        # The closed form needs an exact gradient.
+        is_coarse = goal >= COARSE * term.null_fit.scale and not term.loss.quadratic
+        self._dtype = term.dataset.dtype if is_coarse else term.task_weights.dtype
         if not term.loss.smooth:
             slopes = term.loss.slopes(term.design.constant_scores(term.null_fit.bias))
             self._multipliers = torch.zeros_like(slopes)
@@ -34,15 +39,14 @@ class Smooth:
     def read(self, number: Tensor) -> float:
         return float(self.term.ranks.first(number))
 
+    def widen(self) -> bool:
+        """Go on in the widest dtype, and say whether that is a change."""
+        before, self._dtype = self._dtype, self.term.task_weights.dtype
+        return before != self._dtype
+
     def __call__(self, weight: Tensor, bias: Tensor) -> Descent:
-        term = self.term
-        scores = term.scores(weight, bias)
-        if term.loss.smooth:
-            value, slopes = term.loss.value(scores), term.loss.slopes(scores)
-        else:
-            nearest, slopes = self._envelope(scores)
-            value = term.loss.value(nearest) + self._width / 2 * term.inner(slopes, slopes)
-        gradient, bias_gradient = term.gradient(slopes)
+        blocks = self.term.row_blocks(self._dtype)
+        value, gradient, bias_gradient = (blocks.evaluate if blocks else self._loss)(weight, bias)
         value = value + self.ridge / 2 * weight.square().sum()
         return Descent(self.read(value), gradient.add_(weight, alpha=self.ridge), bias_gradient)
 
@@ -67,6 +71,15 @@ class Smooth:
         self._width = (SHARPEN * self._width).maximum(SHARPEST * self._first_width)
         model = term.loss.value(nearest) + term.inner(self._multipliers, scores - nearest)
         return self.read(term.loss.value(scores) - model)
+
+    def _loss(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        term = self.term
+        scores = term.scores(weight, bias)
+        if term.loss.smooth:
+            return term.loss.value(scores), *term.gradient(term.loss.slopes(scores))
+        nearest, slopes = self._envelope(scores)
+        value = term.loss.value(nearest) + self._width / 2 * term.inner(slopes, slopes)
+        return value, *term.gradient(slopes)
 
     def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         shifted = scores + self._width * self._multipliers
