@@ -123,13 +123,14 @@ class CrossEntropy(
         return y.long()
 
     def coupling(self, u: Tensor, y: Tensor) -> Tensor:
-        if (mass := self._target.mass(y, u)) is not None:
-            u = divide_or_zero(u, mass[..., None])
-        return self._target.add(u, y, 1.0).clamp_min(0)
+        return self._target.add(self._per_mass(u, y), y, 1.0).clamp_min(0)
 
     def clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
-        p, y = self.coupling(u, labels.y), labels.y
-        return self._target.times_mass(self._target.add(p / p.sum(-1, keepdim=True), y, -1.0), y)
+        # This is p/Σp − q for p = u + q, in a form whose rounding is relative to u, and not to q.
+        q = self._target.add(torch.zeros_like(u), labels.y, 1.0)
+        u = self._per_mass(u, labels.y).maximum(-q)
+        excess = u.sum(-1, keepdim=True)
+        return self._target.times_mass(u.addcmul(q, excess, value=-1) / (1 + excess), labels.y)
 
     def best_constant(self, labels: Labels) -> Tensor:
         assert self.n_classes is not None
@@ -158,3 +159,7 @@ class CrossEntropy(
         if not self._target.smoothing:  # The weights then have no part in q.
             vars(plain).update(class_weight=None)
         return Folded(plain, y, mass)
+
+    def _per_mass(self, u: Tensor, y: Tensor) -> Tensor:
+        mass = self._target.mass(y, u)
+        return u if mass is None else divide_or_zero(u, mass[..., None])

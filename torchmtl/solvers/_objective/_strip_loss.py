@@ -90,7 +90,7 @@ class StripLoss:
         """How the slopes move, to first order, when the scores move by `change`."""
         moved = curvature * change
         for strips, _, coupling in self.couplings(slopes) if self.multiclass else ():
-            moved[strips] -= coupling.mT * moved[strips].sum(1, keepdim=True)
+            moved[strips] -= coupling.mT * (coupling.mT * change[strips]).sum(1, keepdim=True)
         return moved
 
     def diagonal(self, slopes: Tensor, curvature: Tensor) -> Tensor:
