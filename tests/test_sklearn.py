@@ -17,6 +17,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 from torchmtl.sklearn import MultiTaskClassifier, MultiTaskRegressor
 
 
@@ -228,3 +229,13 @@ def test_task_weights_by_column_and_standardize_reach_the_solve(frames):
     options = {"task_weight": weights, "standardize": True}
     model = MultiTaskRegressor(mtl.L21(0.2), **options).fit(*frames)
     np.testing.assert_allclose(model.coef_, mtl.solve(*frames, mtl.L21(0.2), **options).weight)
+
+
+def test_a_fit_on_a_device_gives_arrays(frames):
+    X, y = frames[0], frames[1].idxmax(axis=1)
+    model = MultiTaskClassifier(mtl.Ridge(0.5), loss="cross_entropy")
+    expected = model.fit(X, y).predict_proba(X)
+    with Accelerator() as gpu:
+        model.set_params(device=gpu.device).fit(X, y)
+        assert model.solution_.weight.device == gpu.device
+        np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-3)

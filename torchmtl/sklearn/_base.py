@@ -35,6 +35,7 @@ class Estimator(BaseEstimator):
     task_weight: Any = None
     ignore_index: float | None = None
     standardize: bool = False
+    device: str | torch.device | None = None
 
     def __init__(
         self,
@@ -49,6 +50,7 @@ class Estimator(BaseEstimator):
         task_weight: Any = None,
         ignore_index: float | None = None,
         standardize: bool = False,
+        device: str | torch.device | None = None,
     ) -> None:
         self.regularizer = regularizer
         self.loss = loss
@@ -60,6 +62,7 @@ class Estimator(BaseEstimator):
         self.task_weight = task_weight
         self.ignore_index = ignore_index
         self.standardize = standardize
+        self.device = device
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters. With `deep`, also the regularizer's and the loss's own arguments."""
@@ -121,8 +124,8 @@ class Estimator(BaseEstimator):
         # Only now, so that a failed fit leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
         self.solution_, self.n_iter_ = fit, fit.n_iter
-        self.coef_, self.intercept_ = fit.weight.numpy(), fit.bias.numpy()
-        self.support_ = fit.support.numpy()
+        self.coef_, self.intercept_ = fit.weight.cpu().numpy(), fit.bias.cpu().numpy()
+        self.support_ = fit.support.cpu().numpy()
         columns = getattr(self, "feature_names_in_", np.arange(len(self.support_)))
         self.selected_features_ = columns[self.support_]
         self.task_names_ = tuple(fit.task_names or names or range(len(fit.widths)))
@@ -131,7 +134,7 @@ class Estimator(BaseEstimator):
     def _scores(self, X: Any, task: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=False)
-        return self.solution_.predict(X, task).numpy()
+        return self.solution_.predict(X, task).cpu().numpy()
 
     def _object(self, name: str) -> Any:
         """The regularizer or the loss, with an object in place of a name."""

@@ -51,6 +51,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
         task_weight: Any = None,
         ignore_index: float | None = None,
         standardize: bool = False,
+        device: str | torch.device | None = None,
     ) -> None:
         super().__init__(
             regularizer,
@@ -63,6 +64,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
             task_weight=task_weight,
             ignore_index=ignore_index,
             standardize=standardize,
+            device=device,
         )
 
     def __sklearn_tags__(self) -> Any:
@@ -104,7 +106,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
         if self._is_softmax():  # It leaves a common shift free, which scikit-learn sets to 0.
             bias = self.solution_.bias.view(-1, len(classes))
             self.solution_ = replace(self.solution_, bias=(bias - bias.mean(1, True)).flatten())
-            self.intercept_ = self.solution_.bias.numpy()
+            self.intercept_ = self.solution_.bias.cpu().numpy()
         return self
 
     def decision_function(self, X: Any, task: Any = None) -> np.ndarray:
