@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint docs bench reproduce
+.PHONY: install demo test test-slow test-gpu lint docs bench reproduce
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ test: install
 
 test-slow: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
+
+test-gpu: install
+	$(BIN)/python -m tests.gpu_report $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ HORIZON_PER_NOISE = 100.0
 HORIZON_PER_STEP = 0.2
 NONCONVEX_HORIZON = 1.0
 # For a weight that came with its structure, and has only noise to fear.
-SETTLED_HORIZON_PER_NOISE = 10.0
+SETTLED_HORIZON_PER_NOISE = 40.0
 LONGEST_SETTLED_HORIZON = 5000.0
 # A weight has structure if the prox takes more than this share off the length of a small change.
 STRUCTURE = 0.03
@@ -133,7 +133,7 @@ class ExactUpdate(Update):
         has far to go, and gets its horizon slowly. A settled one gets a longer one, and at once.
         """
         between = self.settings.every - 1
-        if not self.regularizer.convex:
+        if not all(term.convex for term in self.terms):
             # With a long τ such a prox leaps from one local minimum to another.
             return NONCONVEX_HORIZON + between
         share = (means[1] - means[2]) / size

@@ -15,6 +15,7 @@ from torchmtl.optim import _inner, _state
 from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
 from torchmtl.optim._half import Twin
+from torchmtl.optim._majorized import MajorizedUpdate, has_convex_bounds
 from torchmtl.optim._swapping import SwappingUpdate, feature_limit
 from torchmtl.optim._targets import Target, Targets, check_shape
 from torchmtl.optim._update import PlainUpdate, Settings, Update
@@ -43,6 +44,8 @@ def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Upd
         rule = DampedUpdate
     elif not target.regularizer.convex and feature_limit(target.regularizer):
         rule = SwappingUpdate
+    elif not target.regularizer.convex and has_convex_bounds(terms):
+        rule = MajorizedUpdate
     return rule(target, terms, _state.get(optimizer, target.parameter), settings)
 
 

@@ -13,8 +13,10 @@ from torchmtl.optim._scalars import Scalar, at_least, at_most, choose, read
 from torchmtl.regularizers import Regularizer, ask
 
 LONGEST_HORIZON = 1000.0
-# τ halves whenever each place has changed hands this often.
+# τ halves whenever each place has changed hands this often under noise.
 TURNS_PER_HALVING = 4.0
+# Without noise there is no luck to wait for, and an exchange counts this many times more.
+CLEAR_EXCHANGE = 3.0
 
 
 def feature_limit(regularizer: Regularizer) -> int | None:
@@ -24,6 +26,9 @@ def feature_limit(regularizer: Regularizer) -> int | None:
 
 class SwappingUpdate(ExactUpdate):
     """The third of the running statistics counts the columns that have entered."""
+
+    # The share of the gradient that S explains.
+    signal: Scalar = 0.0
 
     def begin(self, disturbed: bool) -> None:
         super().begin(disturbed)
@@ -39,13 +44,15 @@ class SwappingUpdate(ExactUpdate):
     def _horizon(self, means: Scalar, size: Scalar) -> Scalar:
         taken, residual, entered = means
         k = feature_limit(self.regularizer) or 1
+        self.signal = size / (residual + size)
         # Here a dead column whose gradient is free of noise proposes about as much as a live one.
         reach = abs(read(self.state["weight_norm"])) * (len(self.was_live) / k) ** 0.5
-        even = reach * residual / at_least(taken * (residual + size), self.tiny)
+        even = reach * (1 - self.signal) / at_least(taken, self.tiny)
         horizon = at_most(even, LONGEST_HORIZON) * 0.5 ** (entered / (TURNS_PER_HALVING * k))
         return at_least(horizon, float(self.settings.every))
 
     def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         super()._shrink(moved, step, where)
         entered = (self.whole(self.parameter).any(0) > self.was_live).sum()
-        self.state["means"][2].add_(choose(where, entered, 0))
+        counted = entered.to(moved.dtype) * (1 + CLEAR_EXCHANGE * self.signal**2)
+        self.state["means"][2].add_(choose(where, counted, 0))

@@ -8,6 +8,9 @@ from torch import Tensor
 from torchmtl.prox._inputs import Amount, amount, whole_number, widen
 from torchmtl.prox._level import level, within
 
+# From this many entries on, torch shares an operation among the CPU's threads.
+THREADED_FROM = 32768
+
 
 def l21(w: Tensor, t: float | Tensor, over: Literal["features", "tasks"] = "features") -> Tensor:
     """The prox of `t·Σ_j ‖W[:, j]‖₂`: shorten each column by `t`.
@@ -109,8 +112,12 @@ def shrink_groups(w: Tensor, t: Amount, groups: Tensor, n_groups: int) -> Tensor
 
 
 def group_squares(w: Tensor, groups: Tensor, n_groups: int) -> Tensor:
-    """The sum of the squares in each group of columns."""
-    return w.new_zeros(n_groups).index_add(0, groups, w.square().sum(0))
+    """The sum of the squares in each group of columns, added in the same order on every rank."""
+    totals, squares = w.new_zeros(n_groups), w.square().sum(0)
+    # Threads race in index_add on CUDA, and in a long index_put on the CPU.
+    if w.is_cpu and len(groups) >= THREADED_FROM:
+        return totals.index_add(0, groups, squares)
+    return totals.index_put((groups,), squares, accumulate=True)
 
 
 def root(squares: Tensor) -> Tensor:

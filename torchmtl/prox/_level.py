@@ -17,9 +17,16 @@ def level(values: Tensor, total: Amount, weights: Tensor | None = None) -> Tenso
     # The sum over the k largest values is a lower bound on the left side, and exact for one k.
     ordered, order = values.sort(0, descending=True)
     if weights is None:
-        return ((ordered.cumsum(0) - total) / counts_like(values)).amax(0)
+        return ((_running_sums(ordered) - total) / counts_like(values)).amax(0)
     weights = weights.gather(0, order)
-    return (((weights * ordered).cumsum(0) - total) / weights.cumsum(0)).amax(0)
+    return ((_running_sums(weights * ordered) - total) / _running_sums(weights)).amax(0)
+
+
+def _running_sums(values: Tensor) -> Tensor:
+    """Along the first axis. CUDA adds up a single line in no fixed order, so ranks would drift."""
+    if values.is_cpu or values.numel() > len(values):
+        return values.cumsum(0)
+    return values.flatten().expand(2, -1).cumsum(1)[0].view_as(values)
 
 
 def counts_like(values: Tensor) -> Tensor:

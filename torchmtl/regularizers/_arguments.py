@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl._numerics import divide_or_zero
 from torchmtl.prox import Amount
 
@@ -59,7 +60,7 @@ def is_zero(value: Amount) -> bool:
 
 def cast(value: Amount, like: Tensor) -> Amount:
     """A tensor on the device and in the dtype of `like`; a number as it is."""
-    return value.to(like) if isinstance(value, Tensor) else value
+    return placed(value, like) if isinstance(value, Tensor) else value
 
 
 def current(value: Amount) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl.prox import Amount, group_squares, root, shrink_groups
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
@@ -41,7 +42,7 @@ class GroupLasso(BlockNorm):
         super().check_shape(labels)
 
     def _sizes(self, w: Tensor) -> Tensor:
-        return root(group_squares(w, self._ids.to(w.device), self._n_groups))
+        return root(group_squares(w, placed(self._ids, w), self._n_groups))
 
     def _dual_sizes(self, g: Tensor) -> Tensor:
         return self._sizes(g)
@@ -49,7 +50,7 @@ class GroupLasso(BlockNorm):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         if isinstance(step, Tensor) and step.ndim:
             step = self._least_in_group(step)
-        return shrink_groups(w, step * self._strength(w), self._ids.to(w.device), self._n_groups)
+        return shrink_groups(w, step * self._strength(w), placed(self._ids, w), self._n_groups)
 
     def nesting(self) -> Nesting:
         return Nesting(60, needs=Pattern.ALL, keeps=SCALES_COLUMNS)

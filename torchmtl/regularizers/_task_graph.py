@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl.prox import Amount, check_tasks, damp_modes, laplacian_modes, without_autocast
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import is_learnt, per_strength, read_array
@@ -53,10 +54,12 @@ class TaskGraph(Quadratic, HasFreeSpace):
         self._set(adjacency=links, _rates=rates, _modes=modes[:, n_free:], _components=components)
 
     def _value(self, w: Tensor) -> Tensor:
-        return (self._energies(w) * self._rates.to(w)).sum() * (self._strength(w) / 2)
+        return (self._energies(w) * placed(self._rates, w)).sum() * (self._strength(w) / 2)
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
-        return damp_modes(w, step * self._strength(w), self._rates.to(w), self._modes.to(w))
+        return damp_modes(
+            w, step * self._strength(w), placed(self._rates, w), placed(self._modes, w)
+        )
 
     def conjugate(self, g: Tensor) -> Tensor:
         x = self._read(g)
@@ -65,7 +68,7 @@ class TaskGraph(Quadratic, HasFreeSpace):
 
     def _energies(self, w: Tensor) -> Tensor:
         with without_autocast(w):
-            return (self._modes.to(w).mT @ w).square().sum(1)
+            return (placed(self._modes, w).mT @ w).square().sum(1)
 
     @property
     def _vanishes(self) -> bool:

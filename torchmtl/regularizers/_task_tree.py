@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl._numerics import divide_or_zero
 from torchmtl.prox import Amount, kept_share, root, without_autocast
 from torchmtl.regularizers._abilities import HasFreeSpace
@@ -40,9 +41,11 @@ class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
 
     def _tables(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """`_members` for all the rows of `w`, and a column with each group's strength."""
-        members = torch.nn.functional.pad(self._members.to(w), (0, len(w) - self._members.shape[1]))
+        members = torch.nn.functional.pad(
+            placed(self._members, w), (0, len(w) - self._members.shape[1])
+        )
         strengths = w.new_ones(len(self.groups)) * self._strength(w)
-        return members, strengths[self._order.to(w.device), None]
+        return members, strengths[placed(self._order, w), None]
 
     def column_values(self, w: Tensor) -> Tensor:
         members, strengths = self._tables(w)

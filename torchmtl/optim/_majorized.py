@@ -1,0 +1,26 @@
+"""The exact rule under a penalty that is a norm near 0 and concave beyond, as MCP is.
+
+Its own prox bears only a short τ, under which noise keeps every feature alive. So each step is
+taken under the convex penalty that touches it at the current weight. Both have the same
+subgradients there, and so the same fixed points.
+"""
+
+from torchmtl.optim._exact import ExactUpdate
+from torchmtl.regularizers import Regularizer, ask
+
+
+def has_convex_bounds(terms: tuple[Regularizer, ...]) -> bool:
+    return all(term.convex or ask.kink(term) is not term for term in terms)
+
+
+class MajorizedUpdate(ExactUpdate):
+    def needs_count(self) -> bool:
+        return super().needs_count() or self.settings.horizon is None
+
+    def begin(self, disturbed: bool) -> None:
+        super().begin(disturbed)
+        self.terms = tuple(term if term.convex else self._bound(term) for term in self.terms)
+
+    def _bound(self, term: Regularizer) -> Regularizer:
+        bound = ask.majorize(term, self.start)
+        return bound if bound is not None and len(ask.terms(bound)) == 1 else term
