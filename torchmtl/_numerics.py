@@ -30,13 +30,31 @@ def divide_or_zero(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def eigh_psd(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending eigenvalues (none below 0) and eigenvectors of positive semidefinite matrices."""
+    device, matrix = matrix.device, matrix.to(kernel_device(matrix.device))
     try:
         values, vectors = torch.linalg.eigh(matrix)
     except torch.linalg.LinAlgError:
         # For such a matrix the SVD is an eigendecomposition, found by another algorithm.
         vectors, values, _ = torch.linalg.svd(matrix)
         values, vectors = values.flip(-1), vectors.flip(-1)
-    return values.clamp_min(0), vectors
+    return values.clamp_min(0).to(device), vectors.to(device)
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin decomposition U, σ, Vᵀ."""
+    found = torch.linalg.svd(matrix.to(kernel_device(matrix.device)), full_matrices=False)
+    return found.U.to(matrix.device), found.S.to(matrix.device), found.Vh.to(matrix.device)
+
+
+def svdvals(matrix: Tensor) -> Tensor:
+    """The singular values, descending."""
+    return torch.linalg.svdvals(matrix.to(kernel_device(matrix.device))).to(matrix.device)
+
+
+def solve_factored(factor: Tensor, sides: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹·sides for a lower triangular L, by kernels that every device has."""
+    half = torch.linalg.solve_triangular(factor, sides, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
 
 def invert_psd(matrix: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchmtl._numerics import eigh_psd, precise_dtype
+from torchmtl._numerics import eigh_psd, precise_dtype, svd, svdvals
 from torchmtl.prox._inputs import Amount, tracked, without_autocast
 
 # The relative error that a Gram matrix may put on the smallest singular value that matters.
@@ -39,7 +39,7 @@ def singular_values(w: Tensor) -> Tensor:
     wide = _wide(precise(w))
     if not isfinite(wide.detach().sum()):
         return wide.sum(1) * nan
-    return torch.linalg.svdvals(wide.mT)
+    return svdvals(wide.mT)
 
 
 def spectral_norm(w: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _by_left_vectors(wide: Tensor, shrink: Callable[[Tensor], Shrunk], error: fl
     # Squaring leaves a singular value σ with a relative error of about eps·(σ_max/σ)².
     resolved = float(values[0]) * (torch.finfo(wide.dtype).eps / error) ** 0.5
     if not max(float(values[-1]), float(shrunk.cutoff)) >= resolved:
-        left, values, _ = torch.linalg.svd(torch.linalg.qr(wide.mT, mode="r").R.mT)
+        left, values, _ = svd(torch.linalg.qr(wide.mT, mode="r").R.mT)
         shrunk = shrink(values)
     if torch.equal(shrunk.values, values) and shrunk.slopes.all():
         return wide.clone()
@@ -89,7 +89,7 @@ def _by_left_vectors(wide: Tensor, shrink: Callable[[Tensor], Shrunk], error: fl
 
 
 def _by_svd(wide: Tensor, shrink: Callable[[Tensor], Shrunk]) -> Tensor:
-    left, values, right = torch.linalg.svd(wide, full_matrices=False)
+    left, values, right = svd(wide)
     new, slopes, _ = shrink(values)
     fixed = (part.detach() for part in (left, values, right, slopes))
     return _Rebuild.apply(wide, new, *fixed)

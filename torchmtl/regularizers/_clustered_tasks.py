@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import svd
 from torchmtl.prox import precise, whole_number
 from torchmtl.regularizers._subspace_penalty import SubspacePenalty
 
@@ -40,12 +41,12 @@ class ClusteredTasks(SubspacePenalty):
 
     def similarity(self, weight: Tensor) -> Tensor:
         """M, `(n_tasks, n_tasks)`. Within an exact cluster of m tasks it is 1/m, and else 0."""
-        left, values, _ = torch.linalg.svd(precise(self._read(weight).detach()), False)
+        left, values, _ = svd(precise(self._read(weight).detach()))
         return ((left * self._memberships(values)) @ left.mT).to(weight.dtype)
 
     def clusters(self, weight: Tensor) -> Tensor:
         """Each task's cluster, numbered as they first appear: k-means on the weight's rows."""
-        left, values, _ = torch.linalg.svd(precise(self._read(weight).detach()), False)
+        left, values, _ = svd(precise(self._read(weight).detach()))
         labels = _k_means(left * values, min(self.n_clusters, len(weight)))
         first = (labels[:, None] == labels).int().argmax(1)
         return first.unique(return_inverse=True)[1]

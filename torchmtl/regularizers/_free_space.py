@@ -9,6 +9,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import svd
+
 Basis = Tensor | None
 
 
@@ -124,5 +126,5 @@ def _span(a: Basis, b: Basis) -> Basis:
 
 def _departures(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The singular vectors of what `b` has outside `a`, and which of them are not rounding."""
-    left, sines, right = torch.linalg.svd(b - a @ (a.mT @ b), full_matrices=False)
+    left, sines, right = svd(b - a @ (a.mT @ b))
     return left, sines > torch.finfo(a.dtype).eps ** 0.5, right

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import svd
 from torchmtl.prox import (
     precise,
     whole_number,
@@ -78,7 +79,7 @@ class SharedSubspace(SubspacePenalty):
     def decompose(self, weight: Tensor) -> SubspaceDecomposition:
         """The shared subspace of a weight `(n_tasks, n_features)`, and each task's part in it."""
         x = precise(self._read(weight).detach())
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        left, values, right = svd(x)
         h, alpha, beta = self.rank, current(self.alpha), current(self.beta)
         theta, v = right[:h], (left * values)[:, :h]
         # Rounding leaves a weight of rank h with further singular values of this size.

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmtl import prox
+from torchmtl._numerics import svd
 from torchmtl.prox import (
     Amount,
     memberships,
@@ -80,7 +81,7 @@ class SubspacePenalty(Term, HasBounds):
         return 2 * current(self.beta) if self.relaxed else 0.0
 
     def majorize(self, w: Tensor) -> Regularizer:
-        _, values, right = torch.linalg.svd(precise(w.detach()), full_matrices=False)
+        _, values, right = svd(precise(w.detach()))
         outside = current(self.alpha) + current(self.beta)
         # The direction of a zero singular value is arbitrary, so it gets no discount.
         inside = torch.where(values > 0, self._prices(values).detach(), outside)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
+from torchmtl._numerics import divide_or_zero, svd
 from torchmtl.regularizers import (
     Ball,
     Constraint,
@@ -45,7 +45,7 @@ class Within(Regularizer, StepsPerFeature, HasDomain):
         if rank is None or rank >= min(int(rows.sum()), int(columns.sum())):
             return
         if self.runs is None and not self.cones and torch.equal(self.used, rows.outer(columns)):
-            self.directions = torch.linalg.svd(matrix, full_matrices=False).Vh[:rank]
+            self.directions = svd(matrix)[2][:rank]
         else:
             exact = self._polished(matrix, rank)
             self.columns = divide_or_zero(exact, exact.norm(dim=0))
@@ -94,7 +94,7 @@ class Within(Regularizer, StepsPerFeature, HasDomain):
     def _polished(self, matrix: Tensor, rank: int) -> Tensor:
         """Under a sum only one term's structure is exact. Alternating projections make all so."""
         for _ in range(POLISHING_ROUNDS):
-            left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+            left, values, right = svd(matrix)
             if values[rank] <= 4 * torch.finfo(matrix.dtype).eps * values[0]:
                 break
             matrix = self.make_feasible(left[:, :rank] * values[:rank] @ right[:rank])

@@ -13,6 +13,7 @@ from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._data_warnings import warn_about_data
+from torchmtl.solvers._dust import warn_about_dust, without_dust
 from torchmtl.solvers._method import Job, Method
 from torchmtl.solvers._names import method_for, resolve_method
 from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm, Iterate, Penalty, ranks_agree
@@ -58,6 +59,9 @@ def run(
             "regularizer, method, tol, max_iter and kind of init",
             (regularizer, method, tol, max_iter, type(init)),
         )
+        given, term = term, without_dust(term, penalty)
+        if term is not given:
+            start = starting_point(init, term, regularizer, penalty)
         if tol is None:
             tol = DEFAULT_TOL[term.dataset.dtype]
         problem = Problem(term, penalty, tol)
@@ -82,6 +86,8 @@ def run(
 
         if data_warnings:
             warn_about_data(problem, iterate)
+            if term is not given:
+                warn_about_dust(given, iterate)
         if not result.converged:
             warn(_stopped_short(problem, certificate, method, loop.reason), ConvergenceWarning)
         return result

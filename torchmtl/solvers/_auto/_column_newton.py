@@ -9,29 +9,21 @@ Here a weight is `(n_features, n_outputs)`.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import solve_factored
 from torchmtl.prox import Amount
 
 # The most steps for one model, and the most of them that may be halvings.
-MOST_STEPS, MOST_HALVINGS = 30, 6
-# A step takes in as many features as are in use, and at least this many.
-FEWEST_ENTERING = 48
-# Beyond this many features, factorising at every step costs more than splitting.
-MOST_FEATURES = 176
+MOST_STEPS, MOST_HALVINGS = 20, 4
+# A step takes in so many features.
+ENTERING = 48
+# Once many stay, and more than this wait at the door or take part in all, splitting costs less.
+CROWD, MOST_FEATURES = 96, 200
 GUESSES = 4
-
-
-class Outcome(NamedTuple):
-    """The best weight found, the steps taken, and whether it meets the target."""
-
-    weight: Tensor
-    n_iter: int
-    solved: bool
 
 
 class _Fit(NamedTuple):
@@ -60,32 +52,33 @@ class ColumnNewton:
             gram.diagonal().add_(ridge)
         self._gram, self._strengths, self._loss = gram, strengths, loss
 
-    def minimize(
-        self, start: Tensor, gradient: Tensor, target: float, on_step: Callable[[Outcome], None]
-    ) -> Outcome:
-        """From a weight and the gradient there, to a gap of `target` or as far as it gets."""
-        cross = torch.addmm(gradient, self._bare, start, beta=-1)
+    def minimize(self, start: Tensor, gradient: Tensor, target: float) -> tuple[Tensor, int] | None:
+        """From a weight and the gradient there, one with a gap of `target`, and the steps taken.
+
+        None if too many features take part, or if the steps fail.
+        """
         sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
-        best, lowest, least, halvings = None, math.inf, math.inf, 0
+        if sizes.count_nonzero() > MOST_FEATURES:
+            return None
+        cross = torch.addmm(gradient, self._bare, start, beta=-1)
+        best, lowest, least, halvings = sizes, math.inf, math.inf, 0
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
-        outcome = Outcome(start, 0, False)
         for n_iter in range(MOST_STEPS):
             fit = self._fit(sizes, cross)
             merit, gap = torch.stack([fit.merit, self._gap(fit)]).tolist()
             if not merit <= lowest + rounding:
-                halvings += 1
-                if best is None or halvings > MOST_HALVINGS:
+                if (halvings := halvings + 1) > MOST_HALVINGS:
                     break
-                sizes = sizes.lerp(best.sizes, 0.5)
+                sizes = sizes.lerp(best, 0.5)
                 continue
-            is_stuck = merit > lowest - rounding and gap > 0.5 * least
-            best, lowest, least = fit, merit, gap
-            outcome = Outcome(fit.weight, max(n_iter, 1), gap <= target)
-            if outcome.solved or is_stuck or (wanted := self._step(fit)) is None:
+            if gap <= target:
+                return fit.weight, max(n_iter, 1)
+            if (merit > lowest - rounding and gap > least / 2) or (
+                wanted := self._step(fit)
+            ) is None:
                 break
-            sizes = wanted
-            on_step(outcome)
-        return outcome
+            best, lowest, least, sizes = sizes, merit, gap, wanted
+        return None
 
     def _fit(self, sizes: Tensor, cross: Tensor) -> _Fit:
         used = sizes.nonzero()[:, 0]
@@ -114,10 +107,10 @@ class ColumnNewton:
         """The s ≥ 0 at which the model is least; None if too many features take part."""
         excess = fit.norms / self._strengths - 1
         urgency = excess.masked_fill(fit.sizes > 0, math.inf)
-        n_used = len(fit.rows)
-        count = min(int((urgency > 0).sum()), n_used + max(n_used, FEWEST_ENTERING))
-        if count > MOST_FEATURES:
+        n_used, n_wanted = len(fit.rows), int((urgency > 0).sum())
+        if n_used > ENTERING / 2 and n_wanted > min(n_used + CROWD, MOST_FEATURES):
             return None
+        count = min(n_wanted, n_used + ENTERING)
         free = urgency.topk(count, sorted=False).indices
         reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)
         hessian = _columns(self._gram.index_select(0, free), free).addmm_(reach.T, reach, alpha=-1)
@@ -148,9 +141,7 @@ def _least_non_negative(matrix: Tensor, pull: Tensor) -> Tensor:
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(matrix).L
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+    return solve_factored(torch.linalg.cholesky_ex(matrix).L, vector[:, None])[:, 0]
 
 
 def _columns(matrix: Tensor, columns: Tensor) -> Tensor:

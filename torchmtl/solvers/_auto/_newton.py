@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import ask
-from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton, Outcome
+from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
 from torchmtl.solvers._auto._model_descent import ModelDescent
 from torchmtl.solvers._auto._model_splitting import QuadraticSolver
 from torchmtl.solvers._curvature import (
@@ -38,12 +38,10 @@ class Lessons:
     Attributes:
         damping: The share of the curvature that a loss lends where it has none.
         stiffness: For each output, how many times its Hessian exceeds the diagonal.
-        by_columns: Whether Newton's method on the columns' norms has not failed yet.
     """
 
     damping: float = 1.0
     stiffness: Tensor | None = None
-    by_columns: bool = True
 
 
 class Model(NamedTuple):
@@ -127,17 +125,14 @@ class MatrixNewton(Newton):
         self._columns: ColumnNewton | None = None
         if problem.term.loss.quadratic:
             self._curvature = fixed_curvature(problem.term, plan)
-            self._columns = _column_newton(problem, self._curvature) if lessons.by_columns else None
+            self._columns = _column_newton(problem, self._curvature)
 
     def _minimize(
         self, start: Iterate, model: Model, error: float, target: float, budget: int
     ) -> Iterate:
         term, (slopes, bending, gradient, bias_gradient) = self._problem.term, model
-        # It may fail, and needs room for the splitting after it.
-        if self._columns is not None and budget >= 2 * MOST_STEPS:
-            # One more step costs less than one more round.
-            target = min(target, self._problem.threshold / 2)
-            return self._by_columns(self._columns, start, model, target)
+        if budget > MOST_STEPS and (quick := self._by_columns(start, model, target)) is not None:
+            return quick
         if bending is not None:
             self._curvature, self._solver = local_curvature(term, self._plan, bending, slopes), None
         if self._solver is None:
@@ -154,30 +149,21 @@ class MatrixNewton(Newton):
         scores = term.scores(step.weight, bias)
         return Iterate(step.parts, bias, step.n_iter, scores, dual.add_(slopes), found.subgradients)
 
-    def _by_columns(
-        self, solver: ColumnNewton, start: Iterate, model: Model, target: float
-    ) -> Iterate:
-        problem, curvature = self._problem, self._curvature
-
-        def iterate(outcome: Outcome) -> Iterate:
-            weight = outcome.weight.T.contiguous()
-            bias = start.bias + curvature.bias_step(weight - start.weight, model.bias_gradient)
-            n_iter = start.n_iter + max(outcome.n_iter, 1)
-            return Iterate(weight[None], bias, n_iter, problem.term.scores(weight, bias))
-
-        gradient = curvature.reduce(model.gradient, model.bias_gradient)
-        outcome = solver.minimize(
-            start.weight.T,
-            gradient.T,
-            target,
-            lambda so_far: problem.pulse(lambda: iterate(so_far)),
-        )
-        self._rounds += 1
-        self._lessons.by_columns = outcome.solved
+    def _by_columns(self, start: Iterate, model: Model, target: float) -> Iterate | None:
+        """The minimiser by Newton's method on the columns' norms, where that serves."""
         # An error that outlasts several rounds is rounding, which the splitting's dual evades.
-        if not outcome.solved or self._rounds == COLUMN_ROUNDS:
-            self._columns = None
-        return iterate(outcome)
+        self._rounds += 1
+        if self._columns is None or self._rounds > COLUMN_ROUNDS:
+            return None
+        gradient = self._curvature.reduce(model.gradient, model.bias_gradient)
+        # One more step costs less than one more round.
+        target = min(target, self._problem.threshold / 2)
+        if (found := self._columns.minimize(start.weight.T, gradient.T, target)) is None:
+            return None
+        weight = found[0].T.contiguous()
+        bias = start.bias + self._curvature.bias_step(weight - start.weight, model.bias_gradient)
+        scores = self._problem.term.scores(weight, bias)
+        return Iterate(weight[None], bias, start.n_iter + found[1], scores)
 
 
 def _column_newton(problem: Problem, curvature: Curvature) -> ColumnNewton | None:

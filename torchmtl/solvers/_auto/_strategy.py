@@ -1,5 +1,6 @@
 """The default method: working sets around the inner method that suits the shape and the loss."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -7,7 +8,7 @@ from torchmtl.solvers._auto._inner import Experience, Inner, acts_kinked, distan
 from torchmtl.solvers._auto._large import block_steps, newton_price, suits_blocks
 from torchmtl.solvers._auto._working_set import WorkingSet
 from torchmtl.solvers._method import Method, Steps
-from torchmtl.solvers._objective import Iterate, compressed
+from torchmtl.solvers._objective import DataTerm, Iterate, as_stored, compressed, draft
 from torchmtl.solvers._problem import Problem
 
 # Rounds in a row without progress after which rounding errors must be in the way.
@@ -16,6 +17,8 @@ PATIENCE = 12
 GROWING, SETTLED = 1e-2, 1e-4
 # At a kink the dual point is not unique, and so any set may prove to lack features.
 UNSETTLED = 0.1
+# A draft is solved to this share of the tolerance, in at most this many iterations.
+DRAFT_SHARE, DRAFT_BUDGET = 0.1, 1000
 NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
@@ -55,7 +58,36 @@ class Auto(Method):
             if newton_price(problem, limit) is None:
                 return NO_PROGRESS
             problem = replace(problem, in_blocks=False)
+        elif (rough := draft(problem.term, limit)) is not None:
+            start = _solve_draft(problem, rough, start, min(max_iter, DRAFT_BUDGET), limit)
+            yield start
         return (yield from default_steps(problem, start, max_iter, limit))
+
+
+def _solve_draft(
+    problem: Problem, term: DataTerm, start: Iterate, max_iter: int, memory_limit: float
+) -> Iterate:
+    """The draft's solution as it would be stored, or the start if that is better."""
+
+    def bare(iterate: Iterate) -> Iterate:
+        return replace(iterate, scores=None, slopes=None)
+
+    def pulse(so_far: Callable[[], Iterate] | None) -> None:
+        problem.pulse(None if so_far is None else lambda: bare(so_far()))
+
+    rough = Problem(term, problem.penalty, DRAFT_SHARE * problem.tol, pulse)
+    iterate, before = bare(start), problem.certify(start)
+    for iterate in default_steps(rough, bare(start), max_iter, memory_limit):
+        if iterate.n_iter >= max_iter:
+            break
+        # The true rows will know nothing of the draft's dual point, so this check must not.
+        if rough.shortfall(rough.certify(iterate)) <= 1:
+            alone = replace(rough, tol=problem.tol / 2)
+            if alone.shortfall(alone.certify(bare(iterate))) <= 1:
+                break
+    point = as_stored(problem.term, problem.penalty, bare(iterate)).point
+    is_better = problem.certify(point).objective <= before.objective
+    return point if is_better else replace(start, n_iter=point.n_iter)
 
 
 def default_steps(problem: Problem, start: Iterate, max_iter: int, memory_limit: float) -> Steps:

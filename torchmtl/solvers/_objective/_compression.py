@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
+from torchmtl._numerics import divide_or_zero, solve_factored
 from torchmtl.data import SharedDesign
 from torchmtl.solvers._objective._data_term import DataTerm
 
@@ -19,46 +19,86 @@ PRODUCTS_IN_A_SOLVE = 8
 FEWEST_OUTPUTS = 20
 # The share of the tolerance that the Gram matrix's rounding errors may take.
 ROUNDING_SHARE = 0.01
+# A draft is made from this many features for each output, and up to this many scores in memory.
+DRAFT_FROM, DRAFT_SCORES = 12, 2**23
+# What a draft adds to the correlations' diagonal, until they are positive definite.
+RIDGES = (2e-7, 4e-6, 1e-4)
 
 
 def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     """The term on few rows where that pays off and is accurate enough; else the term itself."""
-    design, loss = term.design, term.loss
-    size, rows = design.n_features, term.n_scores / design.n_outputs
-    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
-    if not (
-        isinstance(design, SharedDesign)
-        and len(loss.blocks) == design.n_grams(loss.weights) == 1
-        and loss.blocks[0].of_residual_norm
-        and rows >= max(3 * size, 500)
-        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
-        and 5 * loss.weights.element_size() * size**2 <= memory_limit
-    ):
+    if not _pays(term, memory_limit) or _suits_draft(term):
         return term
     if term.on_few_rows is None:
-        term.on_few_rows = (_compress(term),)
+        term.on_few_rows = (_compress(term, term.grams()[0]),)
     (few,) = term.on_few_rows
     null = term.null_fit
     allowed = ROUNDING_SHARE * tol * (null.unit / null.scale if null.unit else 1)
     return few if few is not None and few.inexactness <= allowed else term
 
 
-def _compress(term: DataTerm) -> DataTerm | None:
-    design, labels = term.design, term.loss.blocks[0].labels
-    gram, total = term.grams()[0], term.task_weights[0]
+def draft(term: DataTerm, memory_limit: float) -> DataTerm | None:
+    """The term on few rows from products in float32, where that is faster; else None.
+
+    Nothing bounds its error. It gives a point, which only the true rows can certify.
+    """
+    if not (_suits_draft(term) and _pays(term, memory_limit)):
+        return None
+    size = term.loss.weights.amax()
+    gram = term.design.grams((term.loss.weights / size).float())[0].to(size.dtype).mul_(size)
+    for ridge in RIDGES:
+        if (few := _compress(term, gram, ridge)) is not None:
+            return few
+    return None
+
+
+def _pays(term: DataTerm, memory_limit: float) -> bool:
+    design, loss = term.design, term.loss
+    size, rows = design.n_features, term.n_scores / design.n_outputs
+    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
+    return (
+        isinstance(design, SharedDesign)
+        and len(loss.blocks) == design.n_grams(loss.weights) == 1
+        and loss.blocks[0].of_residual_norm
+        and rows >= max(3 * size, 500)
+        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
+        and 5 * loss.weights.element_size() * size**2 <= memory_limit
+    )
+
+
+def _suits_draft(term: DataTerm) -> bool:
+    """Whether the Gram matrix would cost more than certifying one solve on the rows."""
+    design = term.design
+    return (
+        term.dataset.dtype != term.task_weights.dtype
+        and term.loss.quadratic
+        and term.n_solves == 1
+        and term.on_few_rows is None
+        and design.n_features >= DRAFT_FROM * max(design.n_outputs, FEWEST_OUTPUTS)
+        and term.n_scores <= DRAFT_SCORES
+        and term.n_features_without_gram() > 0
+    )
+
+
+def _compress(term: DataTerm, gram: Tensor, ridge: float | None = None) -> DataTerm | None:
+    """With a ridge on the correlations, it makes a draft."""
+    design, labels, total = term.design, term.loss.blocks[0].labels, term.task_weights[0]
     y = labels.y
     if design.center is not None:
         mean_y = labels.task_means(y)
         y = y - mean_y[:, None]
         mean_x = gram[0, 1:] / total
         gram = gram[1:, 1:].addr(gram[0, 1:], mean_x, alpha=-1)
-    cross = term.gradient(y)[0]
+    if ridge is None:
+        cross = term.gradient(y)[0]
+    else:
+        cross = design.adjoint((y * term.loss.weights).float())[0].to(y.dtype)
     squares = labels.task_sums(y.square())
 
     scales = gram.diagonal().clamp_min(0).sqrt()
     inverse_scales = divide_or_zero(torch.ones_like(scales), scales)
     correlations = gram * inverse_scales * inverse_scales[:, None]
-    factor, failed = torch.linalg.cholesky_ex(correlations.fill_diagonal_(1))
+    factor, failed = torch.linalg.cholesky_ex(correlations.fill_diagonal_(1 + (ridge or 0)))
     explained = torch.linalg.solve_triangular(factor, (cross * inverse_scales).T, upper=False)
     left = (squares - explained.square().sum(0)).clamp_min(0)
 
@@ -80,7 +120,8 @@ def _compress(term: DataTerm) -> DataTerm | None:
         targets = _spread(targets).add_(mean_y)
     else:
         rows = design.unscaled(rows)
-    return term.with_rows(term.ranks.first(rows), term.ranks.first(targets), error)
+    rows, targets = term.ranks.first(rows), term.ranks.first(targets)
+    return term.with_rows(rows, targets, error if ridge is None else None)
 
 
 def _inverse_norm(factor: Tensor) -> Tensor:
@@ -89,7 +130,7 @@ def _inverse_norm(factor: Tensor) -> Tensor:
         :, None
     ]
     for _ in range(2):
-        vector = torch.cholesky_solve(vector / vector.norm(), factor)
+        vector = solve_factored(factor, vector / vector.norm())
     return vector.norm().maximum(factor.diagonal().amin().pow(-2))
 
 

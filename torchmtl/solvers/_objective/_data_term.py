@@ -156,10 +156,11 @@ class DataTerm:
         """Say how many solves will share whatever is computed once."""
         self.n_solves = max(self.n_solves, count)
 
-    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float) -> DataTerm:
+    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float | None) -> DataTerm:
         """The same term from other rows, of equal weight, which every rank holds in full.
 
-        Its loss may be off by `inexactness` times the loss at W = 0.
+        Its loss may be off by `inexactness` times the loss at W = 0. With None it is a term of its
+        own, which shares no Gram matrix with this one.
         """
         (block,) = self.loss.blocks
         weights = self.task_weights[:1, None] / len(rows)
@@ -167,11 +168,13 @@ class DataTerm:
         labels = replace(
             block.labels, y=targets.T.contiguous(), weights=weights, over_ranks=ranks.sum
         )
+        design = replace(self.design, matrix=DenseMatrix(rows), ranks=ranks)
         return self._variant(
             ranks=ranks,
-            design=replace(self.design, matrix=DenseMatrix(rows), ranks=ranks),
+            design=design,
             loss=StripLoss([replace(block, labels=labels)], weights),
-            inexactness=inexactness,
+            inexactness=inexactness or 0.0,
+            _grams=GramCache(design, weights) if inexactness is None else self._grams,
             _unlabelled=None,
             _uniform=True,
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmtl._opting import is_builtin
 from torchmtl.data import Design
 from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._tolerance import (
@@ -75,9 +76,12 @@ def fit_null(
 
     constants = design.per_strip(bias)
     values = loss.constant_values(constants)
-    known = loss.floors(torch.zeros_like(constants))
+    is_norm = all(block.of_residual_norm and is_builtin(type(block.loss)) for block in loss.blocks)
+    known = torch.zeros_like(values) if is_norm else loss.floors(torch.zeros_like(constants))
     floors = torch.zeros_like(values) if known is None else known
-    rounded = loss.constant_values(constants * (1 + 2 * torch.finfo(result_dtype).eps))
+    rounded = values
+    if design.center is not None:
+        rounded = loss.constant_values(constants * (1 + 2 * torch.finfo(result_dtype).eps))
     weights = torch.zeros_like(values).index_copy_(0, task, design.output_sums(loss.weights))
     # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
     sizes = values.abs() + weights * any(block.least_at_infinity for block in loss.blocks)

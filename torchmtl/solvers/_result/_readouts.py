@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero, precise_dtype
+from torchmtl._numerics import divide_or_zero, precise_dtype, svd, svdvals
 from torchmtl._rank import count_above_rounding
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._certificate import Certificate, split_pull
@@ -58,15 +58,15 @@ def factorize(
     The rank is that of the matrix as the regularizer saw it, with its columns times `scale`.
     """
     precise = matrix.to(precise_dtype(matrix.device))
-    left, values, right = torch.linalg.svd(precise, full_matrices=False)
+    left, values, right = svd(precise)
     if scale is not None:
         precise = precise * scale
-    rank = count_above_rounding(values if scale is None else torch.linalg.svdvals(precise), matrix)
+    rank = count_above_rounding(values if scale is None else svdvals(precise), matrix)
     if regularizer is not None and shares is not None and len(shares) > 1:
         for term, share in zip(ask.terms(regularizer), shares.to(precise), strict=True):
             step = divide_or_zero(precise.norm(), share.norm())
             if step > 0:
                 exact = ask.for_solving(term, precise).prox(precise + step * share, step)
-                rank = min(rank, count_above_rounding(torch.linalg.svdvals(exact), matrix))
+                rank = min(rank, count_above_rounding(svdvals(exact), matrix))
     loadings = left[:, :rank] * values[:rank]
     return Factors(loadings.to(matrix.dtype), right[:rank].to(matrix.dtype))
