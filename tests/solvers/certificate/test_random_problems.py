@@ -12,12 +12,14 @@ from tests.solvers.oracle import LOSSES, Oracle, make_problem
 # Small random problems have tasks of one class, and separable ones.
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
+WEIGHTED = [*LOSSES, *["logistic", "cross_entropy"] * 4]
 
-def draw(seed, names=CONVEX):
+
+def draw(seed, names=CONVEX, weighted=False):
     """The arguments of `solve`, and the oracle for them."""
     rng = np.random.default_rng(seed)
     n, d, n_tasks = int(rng.choice([4, 12, 30, 70])), int(rng.choice([1, 3, 7, 14])), 1 + seed % 4
-    loss = [str(name) for name in rng.choice(LOSSES, n_tasks)]
+    loss = [str(name) for name in rng.choice(WEIGHTED if weighted else LOSSES, n_tasks)]
     loss = loss if rng.random() < 0.2 else loss[0]
     X, Y = (t.numpy() for t in make_problem(loss, n=n, d=d, n_tasks=n_tasks, seed=seed))
     X = X * 10 ** (rng.uniform(-1, 1) + rng.choice([0, 1]) * rng.uniform(-1, 1, d))
@@ -37,7 +39,37 @@ def draw(seed, names=CONVEX):
         "reduction": str(rng.choice(["task_mean", "mean", "sum"])),
         "bias": bool(rng.random() < 0.7),
     }
-    return _lay_out(rng, X, Y, weights) | options, Oracle(X, Y, sample_weight=weights, **options)
+    if not weighted:
+        oracle = Oracle(X, Y, sample_weight=weights, **options)
+        return _lay_out(rng, X, Y, weights) | options, oracle
+    Y, options["loss"] = _weigh_labels(rng, Y, loss)
+    if rng.random() < 0.6:
+        options["task_weight"] = 10 ** rng.uniform(-1, 1, n_tasks)
+    oracle = Oracle(X, Y, sample_weight=weights, **options)
+    if rng.random() < 0.3:
+        Y, options["ignore_index"] = np.nan_to_num(Y, nan=-100), -100
+    return _lay_out(rng, X, Y, weights) | options, oracle
+
+
+def _weigh_labels(rng, Y, loss):
+    """Soft labels for some logistic tasks, and weights and smoothing for the classifications."""
+    Y, losses = Y.copy(), [loss] * Y.shape[1] if isinstance(loss, str) else list(loss)
+    for t, name in enumerate(losses):
+        if name == "logistic":
+            Y[:, t] = abs(
+                Y[:, t] - rng.random(len(Y)) * (rng.random(len(Y)) < rng.choice([0, 0.7]))
+            )
+            losses[t] = mtl.losses.Logistic(pos_weight=rng.choice([None, 0.2, 30.0]))
+        elif name == "cross_entropy":
+            k = max(int(np.nanmax(Y[:, t])) + 1, 2)
+            class_weight = 10 ** rng.uniform(-1, 1, k) if rng.random() < 0.7 else None
+            smoothing = rng.choice([0, 0.01, 0.3])
+            losses[t] = mtl.losses.CrossEntropy(
+                k, class_weight=class_weight, label_smoothing=smoothing
+            )
+    if loss == "logistic" and rng.random() < 0.5:
+        return Y, mtl.losses.Logistic(pos_weight=10 ** rng.uniform(-1, 2, Y.shape[1]))
+    return Y, losses
 
 
 def _lay_out(rng, X, Y, weights):
@@ -68,6 +100,11 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed):
 )
 def test_so_it_is_under_penalties_on_signs_and_sets_of_tasks(seed):
     check(*draw(seed, SIGNS_AND_TASKS))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_so_it_is_with_weights_for_tasks_and_classes_and_with_soft_labels(seed):
+    check(*draw(seed, weighted=True))
 
 
 def check(arguments, oracle):
