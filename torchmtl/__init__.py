@@ -41,6 +41,7 @@ from torchmtl.regularizers import (
 )
 from torchmtl.selection import CrossValidation, Path, cross_validate, max_strength, path
 from torchmtl.solvers import Solution, solve
+from torchmtl.training import RefitSchedule, refit
 
 __version__ = "1.0.0"
 
@@ -71,6 +72,7 @@ __all__ = [
     "NonNegative",
     "Path",
     "ProximalOptimizer",
+    "RefitSchedule",
     "Regularizer",
     "Ridge",
     "SharedSubspace",
@@ -88,6 +90,7 @@ __all__ = [
     "narrow",
     "path",
     "prox",
+    "refit",
     "regularizers",
     "solve",
     "solvers",

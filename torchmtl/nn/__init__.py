@@ -8,7 +8,7 @@ from torchmtl.nn._pooled import Pooled, Pooling as Pooling
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.nn._fit import flatten_rows as flatten_rows
+from torchmtl.nn._fit import flatten_rows as flatten_rows, read_for_head as read_for_head
 from torchmtl.nn._shapes import read_columns as read_columns, read_rows as read_rows
 from torchmtl.nn._task_losses import (
     Losses as Losses,

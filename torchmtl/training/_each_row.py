@@ -154,7 +154,7 @@ class _Listed(list):
 
 def _drawn(sampler: Any, most: int | None) -> Iterable[Any]:
     """One epoch of a sampler. One without a length may never end."""
-    return sampler if _length(sampler) is not None else islice(sampler, most)
+    return sampler if length_of(sampler) is not None else islice(sampler, most)
 
 
 def _detached(sampler: Any) -> Any:
@@ -214,7 +214,7 @@ class _Rows(tuple):
     """What was a list of indices; a data set may read a tuple otherwise."""
 
 
-def _length(values: Any) -> int | None:
+def length_of(values: Any) -> int | None:
     try:
         return len(values) if isinstance(values, Sized) else None
     except (TypeError, NotImplementedError):
@@ -224,5 +224,5 @@ def _length(values: Any) -> int | None:
 def _count(limit: int | float | None, batches: Any) -> int | None:
     if not isinstance(limit, float):
         return limit
-    length = _length(batches)
+    length = length_of(batches)
     return None if length is None or limit >= 1 else max(1, int(limit * length))

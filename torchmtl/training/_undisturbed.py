@@ -1,0 +1,61 @@
+"""A pass over some batches that leaves no trace in the model or in the random streams."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchmtl.data import Ranks
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Eval mode, and afterwards each module's own mode."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+@contextmanager
+def own_random_streams(seed: int, device: torch.device) -> Iterator[None]:
+    """Shuffling and augmentation draw from streams that depend on the seed alone."""
+    has_stream = hasattr(getattr(torch, device.type, None), "get_rng_state")
+    forked = torch.random.fork_rng([device], device_type=device.type) if has_stream else None
+    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    try:
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(seed)
+        random.seed(seed)
+        with forked or nullcontext():
+            yield
+    finally:
+        torch.set_rng_state(states[0])
+        np.random.set_state(states[1])
+        random.setstate(states[2])
+
+
+@contextmanager
+def first_ranks_statistics(model: nn.Module, ranks: Ranks) -> Iterator[None]:
+    """BatchNorm's statistics differ between ranks, and the first rank's are the saved ones."""
+    layers = model.modules() if ranks.distributed else ()
+    buffers = [
+        buffer
+        for layer in layers
+        if getattr(layer, "track_running_stats", False)
+        for buffer in layer.buffers(recurse=False)
+    ]
+    own = [buffer.clone() for buffer in buffers]
+    try:
+        for buffer in buffers:
+            buffer.data.copy_(ranks.first(buffer))
+        yield
+    finally:
+        for buffer, value in zip(buffers, own, strict=True):
+            buffer.data.copy_(value)
