@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmtl._constants import constant
 from torchmtl.data import chunks, moments
 from torchmtl.losses import Logistic
 from torchmtl.solvers._implicit._fixed_point import FixedPoint
@@ -47,7 +48,7 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     """The gradient in this rank's targets; None for class ids."""
     term, dataset = point.term, point.term.dataset
     # The logistic slope is linear in the label, and hard labels take a shortcut that hides it.
-    soft = dataset.targets.new_tensor([isinstance(loss, Logistic) for loss in term.losses]).bool()
+    soft = constant(tuple(isinstance(loss, Logistic) for loss in term.losses), change, torch.bool)
     soft = (
         soft if dataset.task_index is None else soft[dataset.task_index]
     ) & ~dataset.targets.isnan()
