@@ -102,7 +102,9 @@ def test_so_it_is_under_penalties_on_signs_and_sets_of_tasks(seed):
     check(*draw(seed, SIGNS_AND_TASKS))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 64))]
+)
 def test_so_it_is_with_weights_for_tasks_and_classes_and_with_soft_labels(seed):
     check(*draw(seed, weighted=True))
 

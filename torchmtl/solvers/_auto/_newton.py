@@ -26,6 +26,8 @@ from torchmtl.solvers._problem import Problem
 # The share of the decrease that the linear model promises which a step must deliver.
 SUFFICIENT_DECREASE = 1e-4
 HALVINGS = 60
+# How far a fully damped step may move a logit on account of its own label.
+LOGIT_REACH = 10
 # The most iterations for one model. The next model starts where this one ended.
 MODEL_BUDGET = 2000
 COLUMN_ROUNDS = 3
@@ -68,6 +70,9 @@ class Newton(ABC):
             bending = loss.curvature(start.scores, self._lessons.damping)
             # A floor keeps the model bounded where the loss is nearly linear.
             bending = bending.maximum(1e-6 * slopes.abs().clamp_max(1) * (bending < 1e-12))
+            # A logit that is saturated on the wrong side has a slope, and all but no curvature.
+            wrong = loss.map(lambda block, u: u.abs() * block.classifies, slopes)
+            bending = bending.maximum(wrong * (self._lessons.damping / LOGIT_REACH))
         model = Model(slopes, bending, *term.gradient(slopes))
         step = self._minimize(
             start, model, error, target, min(max_iter - start.n_iter, MODEL_BUDGET)
