@@ -47,3 +47,16 @@ def trainer(folder, **options):
         "max_epochs": 3,
     }
     return Trainer(**quiet | options)
+
+
+def excess(ours, x, y):
+    """How far the head's objective lies above the least one for its own backbone."""
+    with torch.no_grad():
+        objective = ours.criterion(ours(x), y) + ours.head.penalty()
+        least = mtl.solve(ours.backbone(x).double(), y, ours.head.regularizer, loss=LOSS).objective
+    return float(objective) - least
+
+
+def load(path, layers=None):
+    layers = layers or backbone()
+    return MultiTaskModule.load_from_checkpoint(path, backbone=layers, weights_only=True).eval()

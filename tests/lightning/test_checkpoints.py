@@ -1,20 +1,15 @@
 """Checkpoints, with and without the exact refit."""
 
-import os
 from functools import partial
 
 import pytest
 import torch
-import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch.optim.lr_scheduler import StepLR
 from torch.utils.data import DataLoader
 
 import torchmtl as mtl
-from tests.lightning.runs import LOSS, backbone, module, rows, trainer
-from tests.ranks import run_ranks
+from tests.lightning.runs import backbone, excess, module, rows, trainer
 from torchmtl.lightning import ExactRefit, MultiTaskModule, TensorDataModule
 
 REGULARIZERS = [
@@ -22,14 +17,6 @@ REGULARIZERS = [
     mtl.Trace(0.1) + mtl.L1(0.01),
     mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.08)),
 ]
-
-
-def excess(ours, x, y):
-    """How far the head's objective lies above the least one for its own backbone."""
-    with torch.no_grad():
-        objective = ours.criterion(ours(x), y) + ours.head.penalty()
-        least = mtl.solve(ours.backbone(x).double(), y, ours.head.regularizer, loss=LOSS).objective
-    return float(objective) - least
 
 
 @pytest.mark.parametrize("regularizer", REGULARIZERS, ids=repr)
@@ -72,28 +59,3 @@ def test_the_refit_refuses_before_training_what_it_could_not_do_after(tmp_path):
     del ours.criterion
     with pytest.raises(TypeError, match="criterion"):
         trainer(tmp_path, callbacks=[ExactRefit()]).fit(ours, TensorDataModule(rows()))
-
-
-def fit_under_ddp(rank, folder):
-    # With LOCAL_RANK set, Lightning joins the ranks that exist and starts none.
-    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
-    strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
-    ours, saver = module(), ModelCheckpoint(folder)
-    run = trainer(
-        folder,
-        devices=2,
-        strategy=strategy,
-        callbacks=[saver, ExactRefit()],
-        enable_checkpointing=True,
-    )
-    run.fit(ours, TensorDataModule(rows(47), rows(), batch_size=8))
-    assert dist.get_world_size() == run.world_size == 2
-    return ours.state_dict(), saver.best_model_path
-
-
-def test_under_ddp_the_ranks_refit_on_all_rows_together(tmp_path):
-    (first, path), (second, _) = run_ranks(fit_under_ddp, 2, tmp_path)
-    loaded = MultiTaskModule.load_from_checkpoint(path, backbone=backbone(), weights_only=True)
-    for state in first, second:
-        torch.testing.assert_close(state, loaded.state_dict(), rtol=0, atol=0)
-    assert excess(loaded, *rows(47)) < 3e-4

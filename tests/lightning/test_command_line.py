@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+import torchmtl as mtl
 from tests.lightning.runs import rows
 from torchmtl.lightning import FileDataModule, MultiTaskModule, TensorDataModule
 from torchmtl.lightning.__main__ import main
-from torchmtl.lightning._config_files import decode
+from torchmtl.lightning._config_files import ConfigParser, decode
 
 CONFIG = """\
 # Größen
@@ -126,3 +127,68 @@ def test_a_file_is_never_run_as_code(folder):
     (folder / "cut.npz").write_bytes((folder / "rows.npz").read_bytes()[:100])
     with pytest.raises(ValueError, match="not a whole"):
         FileDataModule("cut.npz")
+
+
+WEIGHTED = """\
+data: {class_path: FileDataModule, init_args: {path: texts.pt, x: [input_ids, attention_mask]}}
+model:
+  backbone: {class_path: torchmtl.Pooled.from_pretrained, init_args: {name: encoder, pooling: cls}}
+  head:
+    class_path: torchmtl.MultiTaskLinear
+    init_args:
+      in_features: 16
+      tasks: {a: 1, b: 1, c: 2}
+      regularizer:
+        class_path: torchmtl.Sum
+        init_args:
+          terms:
+            - {class_path: torchmtl.NonNegative}
+            - {class_path: torchmtl.Fused, init_args: {strength: 0.01}}
+            - {class_path: torchmtl.TaskGroups, init_args: {strength: 0.01, groups: [[0, 1], [2, 3]]}}
+  loss:
+    a: {class_path: torchmtl.losses.Logistic, init_args: {pos_weight: 2}}
+    b: logistic
+    c:
+      class_path: torchmtl.losses.CrossEntropy
+      init_args: {class_weight: [1, 2], label_smoothing: 0.1}
+  task_weight: {a: 1, b: 2, c: 0.5}
+  ignore_index: -100
+  head_lr: 1e-2
+  init_bias: true
+trainer: {max_epochs: 1, accelerator: cpu, logger: false, enable_progress_bar: false}
+"""
+
+
+@pytest.mark.slow
+def test_an_encoder_with_weights_and_penalties_loads_from_its_path_alone(folder):
+    from tests.lightning.test_encoders import encoder, texts
+
+    encoder().save_pretrained("encoder")
+    data = texts()
+    torch.save(data | {"y": data["labels"]}, "texts.pt")
+    (folder / "run.yaml").write_text(WEIGHTED)
+    cli = main(["fit", "--config", "run.yaml"])
+    loaded = MultiTaskModule.load_from_checkpoint(cli.trainer.checkpoint_callback.best_model_path)
+    groups = mtl.TaskGroups(0.01, [[0, 1], [2, 3]])
+    assert loaded.head.regularizer == mtl.NonNegative() + mtl.Fused(0.01) + groups
+    assert loaded.criterion.loss["a"] == mtl.losses.Logistic(pos_weight=2)
+    assert loaded.criterion.loss["c"].class_weight == (1, 2)
+    assert loaded.criterion.task_weight == {"a": 1, "b": 2, "c": 0.5}
+    assert loaded.backbone.pooling == "cls"
+    torch.testing.assert_close(loaded.state_dict(), cli.model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("MCP", {"strength": 0.1, "gamma": 3}),
+        ("SCAD", {"strength": 0.1, "gamma": 3.7}),
+        ("ClusteredTasks", {"alpha": 0.1, "beta": 0.2, "n_clusters": 2}),
+        ("MaxRank", {"r": 2}),
+    ],
+)
+def test_a_regularizer_is_read_from_yaml(name, arguments):
+    parser = ConfigParser(exit_on_error=False)
+    parser.add_argument("--regularizer", type=mtl.Regularizer)
+    config = parser.parse_string(f"regularizer: {{class_path: {name}, init_args: {arguments}}}")
+    assert parser.instantiate_classes(config).regularizer == getattr(mtl, name)(**arguments)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchmtl.datasets import SPLITS
-from torchmtl.lightning._batch import read_batch
+from torchmtl.training import Keywords, read_batch
 
 Split = Sequence[Any] | Mapping[str, Any]
 
@@ -17,9 +17,9 @@ Split = Sequence[Any] | Mapping[str, Any]
 class TensorDataModule(LightningDataModule):
     """Batches from tensors in memory, shuffled for training.
 
-    A split is a tuple `(x, y)` or `(x, y, task)`, or a dict with the keys `"x"`, `"y"` and
-    optionally `"task"` and `"sample_weight"`. Each entry is a tensor with one row for each example,
-    or a dict of such tensors. Batches are dicts with these keys.
+    A split has any form that a batch of `MultiTaskModule` may have. Each entry is a tensor with one
+    row for each example, or a dict of such tensors. Batches are dicts with the keys `"x"`, `"y"`
+    and, where they are given, `"task"` and `"sample_weight"`.
 
     Args:
         train: The training rows.
@@ -129,7 +129,8 @@ class _Rows(Dataset):
 
 def _take(value: Any, rows: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _take(entry, rows) for key, entry in value.items()}
+        taken = {key: _take(entry, rows) for key, entry in value.items()}
+        return Keywords(taken) if isinstance(value, Keywords) else taken
     return value[rows]
 
 

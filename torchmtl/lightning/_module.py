@@ -1,33 +1,39 @@
 """The ready LightningModule."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchmetrics import Metric
 
-from torchmtl.data import Ranks
-from torchmtl.lightning._batch import Batch, as_rows, join_batches, read_batch
+from torchmtl._warnings import warn
+from torchmtl.lightning._arguments import check_rates, make_backbone, make_criterion, make_optimizer
+from torchmtl.lightning._base_rates import start_bias
+from torchmtl.lightning._evaluation import Evaluation
+from torchmtl.lightning._loaders import Part, split_batch
+from torchmtl.lightning._plateau import follow_scores
 from torchmtl.lightning._scores import check_metrics, score_tasks
 from torchmtl.lightning._stored import restore_head, restore_loss, store
+from torchmtl.lightning._task_labels import read_part
 from torchmtl.losses import Loss
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, one_for_each, resolve_losses
-from torchmtl.optim import ProximalOptimizer
+from torchmtl.nn import MultiTaskLinear, Pooling
+from torchmtl.optim import ProximalOptimizer, is_applied
+from torchmtl.training import Batch, as_rows, call, join_batches, read_batch
 
 
 class MultiTaskModule(LightningModule):
     """Train `head(backbone(x))` on `MultiTaskLoss` plus the head's regularizer.
 
     A batch is `(x, y)`, `(x, y, task)`, or a dict with the keys `"x"`, `"y"` and optionally
-    `"task"` and `"sample_weight"`. It logs `train/loss` and, over all rows of an epoch, `val/loss`,
-    `val/<metric>/<task>` and the mean over the tasks `val/<metric>`; the same under `test/`.
+    `"task"` and `"sample_weight"`. In place of `"x"` and `"y"` it may have the backbone's keyword
+    inputs and `"labels"`. Several loaders may be given, also one for each task.
+
+    It logs `train/loss` and, over all rows of an epoch, `val/loss`, `val/<metric>/<task>` and the
+    mean over the tasks `val/<metric>`; the same under `test/`.
 
     A checkpoint holds plain data only. `load_from_checkpoint(path, backbone=...)` rebuilds the head
     and the loss; the optimizer, the scheduler and the metrics are those that it is given. A run of
@@ -43,11 +49,20 @@ class MultiTaskModule(LightningModule):
         scheduler_interval: Whether the scheduler steps after each epoch or each optimizer step.
         metrics: Single-task torchmetrics by name, for all tasks; or a dict of task → such a dict.
             Each sees one task's labelled rows, as probabilities and class ids for a classification
-            loss. By default a task has `auroc`, `accuracy` or `nmse`, as suits its loss.
+            loss, and their weights if its `update` takes `sample_weight`.
+            By default a task has `auroc`, `accuracy` or `nmse`, as suits its loss.
         rule: As in `ProximalOptimizer`.
         horizon: As in `ProximalOptimizer`.
         every: As in `ProximalOptimizer`.
         warmup: As in `ProximalOptimizer`.
+        pooling: Wraps the backbone in `Pooled`, and puts it in training mode. For a model of the
+            transformers library the default is `"mean"`.
+        lr: The learning rate, in place of the optimizer's own. `Tuner.lr_find` sets it.
+        head_lr: The head's own learning rate.
+        head_weight_decay: The head's own weight decay; 0 leaves it to its regularizer alone.
+        init_bias: Whether a new run starts the head's bias at the base rates of its labels.
+        task_weight: As in `MultiTaskLoss`.
+        ignore_index: As in `MultiTaskLoss`.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -57,6 +72,12 @@ class MultiTaskModule(LightningModule):
         >>> module(torch.zeros(5, 4)).shape
         torch.Size([5, 3])
     """
+
+    # A module that version 1.0 pickled has none of these.
+    lr: float | None = None
+    _head_rates: Mapping[str, float] = {}
+    _init_bias, _trained = False, False
+    _evaluation: Evaluation | None = None
 
     def __init__(
         self,
@@ -73,23 +94,29 @@ class MultiTaskModule(LightningModule):
         horizon: float | None = None,
         every: int = 1,
         warmup: int | Callable[[int], float] = 0,
+        pooling: Pooling | None = None,
+        lr: float | None = None,
+        head_lr: float | None = None,
+        head_weight_decay: float | None = None,
+        init_bias: bool = False,
+        task_weight: list[float] | dict[Any, float] | None = None,
+        ignore_index: int | float | None = None,
     ) -> None:
         super().__init__()
-        objects = ["backbone", "head", "loss", "optimizer", "scheduler", "metrics"]
+        objects = ["backbone", "head", "loss", "optimizer", "scheduler", "metrics", "task_weight"]
         self.save_hyperparameters(ignore=objects + ["warmup"] * callable(warmup))
         if "_instantiator" in self.hparams:  # LightningCLI has every argument as plain data.
             self.save_hyperparameters()
 
-        if isinstance(backbone, list | None):
-            backbone = nn.Sequential(*backbone or ())
-        self.backbone = backbone
-        self.head = restore_head(head, backbone)
-        losses = resolve_losses(restore_loss(loss))
-        if isinstance(self.head.tasks, dict) and not isinstance(losses, Loss):
-            names = list(self.head.tasks)  # Ids count the tasks in the head's order.
-            losses = dict(zip(names, one_for_each(losses, names), strict=True))
-        self.criterion = MultiTaskLoss(losses, reduction)
+        self.backbone = make_backbone(backbone, pooling)
+        self.head = restore_head(head, self.backbone)
+        self.criterion = make_criterion(
+            self.head.tasks, restore_loss(loss), reduction, task_weight, ignore_index
+        )
 
+        check_rates(lr=lr, head_lr=head_lr, head_weight_decay=head_weight_decay)
+        if init_bias and self.head.bias is None:
+            raise ValueError("init_bias is True, but the head has no bias.")
         if not callable(optimizer) or not (scheduler is None or callable(scheduler)):
             raise TypeError(
                 f"optimizer and scheduler are of type {type(optimizer).__name__} and "
@@ -101,16 +128,24 @@ class MultiTaskModule(LightningModule):
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self._scheduler_interval, self._metrics = scheduler_interval, metrics
         self._options: Any = {"rule": rule, "horizon": horizon, "every": every, "warmup": warmup}
-        self._scored: dict[int, list[Batch]] = defaultdict(list)
+        own = {"lr": head_lr, "weight_decay": head_weight_decay}
+        self._head_rates = {name: value for name, value in own.items() if value is not None}
+        self.lr, self._init_bias = lr, init_bias
 
     def forward(self, x: Any, task: Any = None) -> Any:
         """The head's scores."""
-        return self.head(self.backbone(x), task)
+        return self.head(call(self.backbone, x), task)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        x, y, task, sample_weight = read_batch(batch)
-        features = self.backbone(x)
-        loss = self.criterion(self.head(features, task), y, task, sample_weight)
+        parts = split_batch(batch, self._trainer and self._trainer.train_dataloader)
+        if len(parts) == 1:
+            scored, rows = self._score(parts[0])
+            count = rows[0]
+        else:  # One loss on the rows of all loaders, as if one had given them.
+            pairs = [self._score(part) for part in parts]
+            scored = join_batches([as_rows(*pair) for pair in pairs])
+            count = sum(rows[0] for _, rows in pairs)
+        loss = self.criterion(*scored)
         self.log(
             "train/loss",
             loss,
@@ -118,25 +153,31 @@ class MultiTaskModule(LightningModule):
             on_step=False,
             on_epoch=True,
             sync_dist=True,
-            batch_size=len(features),
+            batch_size=count,
         )
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._keep_scores(read_batch(batch), dataloader_idx)
+        self._keep_scores(batch, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._keep_scores(read_batch(batch), dataloader_idx)
+        self._keep_scores(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         batch = read_batch(batch)
         return self(batch.x, batch.task)
 
+    def on_train_start(self) -> None:
+        report_unapplied(self)
+        if self._init_bias and not self._trained:
+            start_bias(self.trainer, self)
+        self._trained = True
+
     def on_validation_epoch_start(self) -> None:
-        self._scored.clear()  # An interrupted epoch leaves its scores behind.
+        self._evaluation = None  # An interrupted epoch leaves its scores behind.
 
     def on_test_epoch_start(self) -> None:
-        self._scored.clear()
+        self._evaluation = None
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -145,39 +186,56 @@ class MultiTaskModule(LightningModule):
         self._log_scores("test")
 
     def configure_optimizers(self) -> Any:
-        inner = self._make_optimizer(self.parameters())
+        inner = make_optimizer(self._make_optimizer, self, self.head, self.lr, self._head_rates)
         optimizer = ProximalOptimizer(inner, self, **self._options)
         if self._make_scheduler is None:
             return optimizer
         scheduler = self._make_scheduler(optimizer)
         config: dict[str, Any] = {"scheduler": scheduler, "interval": self._scheduler_interval}
         if isinstance(scheduler, ReduceLROnPlateau):
-            config["monitor"] = "val/loss"
+            config["monitor"] = getattr(scheduler, "monitor", "val/loss")
+            if self._trainer is not None:
+                follow_scores(self._trainer, config)
         return {"optimizer": optimizer, "lr_scheduler": config}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "_instantiator" not in self.hparams:
-            stored = store(self.backbone, self.head, self.criterion.loss)
+            stored = store(self.backbone, self.head, self.criterion)
             checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.hparams, **stored}
 
-    def _keep_scores(self, batch: Batch, loader: int) -> None:
-        features = self.backbone(batch.x)
-        scored = batch._replace(x=self.head(features, batch.task))
-        scored = as_rows(scored, tuple(features.shape[:-1]))
-        self._scored[loader].append(move_data_to_device(scored, "cpu"))
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._trained = checkpoint.get("global_step") != 0
+
+    def _score(self, part: Part) -> tuple[Batch, tuple[int, ...]]:
+        """A loader's batch with scores for inputs, and its batch dimensions."""
+        batch = read_part(part, self)
+        features = call(self.backbone, batch.x)
+        return batch._replace(x=self.head(features, batch.task)), tuple(features.shape[:-1])
+
+    def _keep_scores(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
+        self._evaluation = self._evaluation or Evaluation(self.trainer)
+        self._evaluation.add(batch, batch_idx, dataloader_idx, self._score)
 
     def _log_scores(self, stage: str) -> None:
-        """Neither a mean over each task's labels nor an AUC is a mean over the batches."""
-        ranks = Ranks(dist.group.WORLD if self.trainer.world_size > 1 else None)
-        shares = ranks.gather({loader: join_batches(own) for loader, own in self._scored.items()})
-        self._scored.clear()
-        loaders = sorted(set().union(*shares))
-        for loader in loaders:
-            scored = join_batches([share[loader] for share in shares if loader in share])
-            values: Mapping[str, Tensor] = {
-                "loss": self.criterion(*scored),
-                **score_tasks(scored, self.head.tasks, self.criterion.loss, self._metrics),
+        def measure(scored: Batch) -> dict[str, Tensor]:
+            loss = self.criterion(*scored)
+            return {
+                "loss": loss,
+                **score_tasks(scored, self.head.tasks, self.criterion, self._metrics),
             }
-            suffix = f"/dataloader_idx_{loader}" if len(loaders) > 1 else ""
-            logged = {f"{stage}/{key}{suffix}": float(value) for key, value in values.items()}
-            self.log_dict(logged, sync_dist=True)
+
+        evaluation, self._evaluation = self._evaluation or Evaluation(self.trainer), None
+        logged = {f"{stage}/{key}": value for key, value in evaluation.values(measure).items()}
+        self.log_dict(logged, sync_dist=True, add_dataloader_idx=False)
+
+
+def report_unapplied(module: nn.Module) -> None:
+    """Warn of each head whose regularizer the run's optimizers leave out."""
+    for name, head in module.named_modules():
+        if isinstance(head, MultiTaskLinear) and not is_applied(head):
+            warn(
+                f"No optimizer applies the regularizer of {name!r}, {head.regularizer!r}, so "
+                "training gives it no structure. Return a ProximalOptimizer from "
+                "configure_optimizers; under LightningCLI, set model.optimizer and not optimizer.",
+                UserWarning,
+            )

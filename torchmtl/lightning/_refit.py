@@ -1,163 +1,183 @@
-"""A callback that solves for the head exactly once training ends."""
+"""A callback that solves for the head exactly: when training ends, and during it."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import torch
-import torch.distributed as dist
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from torchmtl.data import Ranks
-from torchmtl.lightning._batch import Batch, as_rows, join_batches, read_batch
+from torchmtl.lightning._checkpoints import TRAINED_HEAD, kept_checkpoints, rewrite_checkpoints
+from torchmtl.lightning._loaders import check_rereadable, process_group, ranks_of
+from torchmtl.lightning._neighbours import (
+    LateCallback,
+    averaged_module,
+    check_unmasked,
+    log_at_end,
+)
+from torchmtl.lightning._schedule import RunSchedule, TrainingRows
+from torchmtl.lightning._spawn import Returning
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
 from torchmtl.solvers import Solution, check_limits, resolve_method
+from torchmtl.training import Batch, call, refit
 
 NEEDS = {"backbone": nn.Module, "head": MultiTaskLinear, "criterion": MultiTaskLoss}
 
 
-class ExactRefit(Callback):
-    """When training ends, solve for the head on the frozen backbone's features of the training set.
+class ExactRefit(Returning, LateCallback):
+    """Solve for the head on the backbone's features of the training rows, by `refit`.
 
-    The best and the last checkpoint of each `ModelCheckpoint` get the refit too, each for its own
-    backbone. Under DDP the ranks solve one problem together, each with its own rows.
+    The last solve comes after weight averaging and pruning, wherever they stand among the
+    callbacks. Under DDP the ranks solve one problem together, each with its own rows.
 
     The module is a `MultiTaskModule`, or any with the same `backbone`, `head` and `criterion`
-    attributes and the same batches. The features of all training rows are held on its device.
+    attributes and the same batches. The features of the rows are held on its device.
 
     Args:
         method: The name of the method, as in `solve`.
         tol: As in `solve`.
         max_iter: As in `solve`.
+        during_training: Whether to solve during the run too, by a `RefitSchedule` over all its
+            steps. This is the way to train under `MaxFeatures` and `MaxRank`.
+        max_rows: The most rows of the last solve, as in `refit`.
+        standardize: As in `solve`.
+        checkpoints: Whether the best and the last file of each `ModelCheckpoint` get the exact
+            head too, each for its own backbone.
 
     Attributes:
         solution: The refit of the final weights; None until training ends.
 
     Examples:
         >>> from torchmtl.lightning import ExactRefit
-        >>> callbacks = [ExactRefit(tol=1e-5)]  # for Trainer(callbacks=callbacks)
+        >>> callbacks = [ExactRefit(during_training=True)]  # for Trainer(callbacks=callbacks)
     """
 
+    # A callback that version 1.0 pickled has none of these.
+    _during_training, _checkpoints = False, True
+    _schedule: RunSchedule | None = None
+    _state: dict[str, Any] | None = None
+    _trained_head: dict[str, Any] | None = None
+
     def __init__(
-        self, *, method: str = "auto", tol: float | None = None, max_iter: int | None = None
+        self,
+        *,
+        method: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        during_training: bool = False,
+        max_rows: int | None = None,
+        standardize: bool = False,
+        checkpoints: bool = True,
     ) -> None:
+        super().__init__()
         resolve_method(method)  # A bad option must show before the training, not after it.
         check_limits(tol, max_iter)
-        self._options = {"method": method, "tol": tol, "max_iter": max_iter}
+        if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
+            raise ValueError(f"max_rows is {max_rows!r}; give a positive integer, or None.")
+        self._options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter}
+        self._options |= {"max_rows": max_rows, "standardize": standardize}
+        self._during_training, self._checkpoints = during_training, checkpoints
         self.solution: Solution | None = None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage == "fit":
+            # A Trainer that has taken steps goes on with its run.
+            self._state, self._trained_head = self._state if trainer.global_step else None, None
+            _check_strategy(trainer, self._checkpoints)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for name, kind in NEEDS.items():
             if not isinstance(getattr(pl_module, name, None), kind):
                 raise TypeError(
                     f"ExactRefit needs a {kind.__name__} in the attribute {name!r} of "
-                    f"{type(pl_module).__name__}. Name it so, or call head.fit yourself."
+                    f"{type(pl_module).__name__}. Name it so, or call refit yourself."
                 )
+        check_unmasked(trainer, pl_module.get_submodule("head"), self._during_training)
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        solution = self.solution = self._refit(trainer, pl_module)
-        values = {
-            "refit/objective": solution.objective,
-            "refit/features": int(solution.support.sum()),
-        }
-        if solution.gap is not None:
-            values["refit/gap"] = solution.gap
-        for logger in trainer.loggers:
-            logger.log_metrics(values, step=trainer.global_step)
-        for path in _kept_checkpoints(trainer):
-            self._refit_checkpoint(trainer, pl_module, path)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        check_rereadable(trainer, "ExactRefit")
+        self._inherited = kept_checkpoints(trainer)
+        if self._trained_head is not None:
+            saved = averaged_module(trainer) or pl_module
+            saved.load_state_dict(self._trained_head, strict=False)
+        if self._during_training:
+            self._schedule = RunSchedule(trainer, self._arguments(trainer), self._state)
 
-    def _refit(self, trainer: Trainer, module: Any) -> Solution:
-        group = dist.group.WORLD if trainer.world_size > 1 else None
-        with Ranks(group).together(), torch.no_grad(), _evaluating(module):
-            batches = [
-                _with_features(trainer, module, batch)
-                for batch in _each_row_once(trainer.train_dataloader)
-            ]
-            features, y, task, sample_weight = join_batches(batches)
-        del batches
-        return module.head.fit(
-            features,
-            y,
-            task=task,
-            loss=module.criterion.loss,
-            reduction=module.criterion.reduction,
-            sample_weight=sample_weight,
-            process_group=group,
-            **self._options,
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        if self._schedule is not None:
+            self._schedule.start()  # After the module's own on_train_start.
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self._schedule is not None:
+            self._schedule.catch_up()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._state = self.state_dict()
+        _share_statistics(trainer, pl_module)
+        done = None if self._schedule is None else self._schedule.still_solved()
+        solution = self.solution = self._solve(trainer) if done is None else done
+        if (average := averaged_module(trainer)) is not None:  # Later saves and scores take it.
+            average.head.load_state_dict(pl_module.head.state_dict())
+        self._send_back(trainer, "solution", solution)
+        values = {"objective": solution.objective, "features": int(solution.support.sum())}
+        values |= {} if solution.gap is None else {"gap": solution.gap}
+        log_at_end(trainer, {f"refit/{key}": float(value) for key, value in values.items()})
+        if self._checkpoints:
+            rewrite_checkpoints(trainer, lambda: self._solve(trainer), self._inherited)
+        self._schedule = None
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if self._schedule is not None:
+            self._state, self._schedule = self.state_dict(), None
+            pl_module.head.release()
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._state or {}) if self._schedule is None else self._schedule.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = state_dict
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        self._trained_head = checkpoint.get(TRAINED_HEAD, self._trained_head)
+
+    def _solve(self, trainer: Trainer) -> Solution:
+        if self._schedule is not None:
+            return self._schedule.finish()
+        rows = TrainingRows(trainer, trainer.fit_loop.total_batch_idx + 1)
+        return refit(trainer.lightning_module, rows, **self._arguments(trainer))
+
+    def _arguments(self, trainer: Trainer) -> dict[str, Any]:
+        module: Any = trainer.lightning_module
+
+        def forward(batch: Batch) -> Any:
+            with trainer.precision_plugin.forward_context():
+                return module.head(call(module.backbone, batch.x), batch.task)
+
+        given = {"head": module.head, "loss": module.criterion, "forward": forward}
+        return {**given, "process_group": process_group(trainer), **self._options}
+
+
+def _check_strategy(trainer: Trainer, checkpoints: bool) -> None:
+    name = type(trainer.strategy).__name__
+    if isinstance(trainer.strategy, FSDPStrategy | DeepSpeedStrategy):
+        raise ValueError(
+            f"ExactRefit cannot write a head that {name} has flattened. Use DDP or "
+            "ModelParallelStrategy, or call refit on the loaded checkpoint."
+        )
+    sharded = isinstance(trainer.strategy, ModelParallelStrategy)
+    if sharded and checkpoints and trainer.checkpoint_callbacks:
+        raise ValueError(
+            f"ExactRefit cannot rewrite the checkpoints of {name}. Give it checkpoints=False, and "
+            "call trainer.save_checkpoint after the fit."
         )
 
-    def _refit_checkpoint(self, trainer: Trainer, module: Any, path: str) -> None:
-        checkpoint = trainer.strategy.load_checkpoint(path)
-        saved = checkpoint["state_dict"]
-        final = {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()}
-        outside = [name for name in final.keys() & saved.keys() if not name.startswith("head.")]
-        same = all(torch.equal(final[name], saved[name].cpu()) for name in outside)
-        try:
-            if not trainer.strategy.broadcast(same):
-                module.load_state_dict(saved, strict=module.strict_loading)
-                self._refit(trainer, module)
-            saved.update(module.head.state_dict(prefix="head."))
-            trainer.strategy.barrier()  # Every rank has read the file.
-            trainer.strategy.save_checkpoint(checkpoint, path)
-            trainer.strategy.barrier()
-        finally:
-            module.load_state_dict(final)
 
-
-def _kept_checkpoints(trainer: Trainer) -> list[str]:
-    """The best and the last files of this run, each once although one may link to the other."""
-    paths: dict[str, None] = {}
-    for callback in trainer.checkpoint_callbacks:
-        for kind in ("best_model_path", "last_model_path"):
-            path = getattr(callback, kind, "")
-            # After a resume in a new folder, the best path may still point into the old run.
-            if path and path.startswith(os.path.join(getattr(callback, "dirpath", ""), "")):
-                paths[os.path.realpath(path) if os.path.islink(path) else path] = None
-    return list(paths)
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    modes = [(child, child.training) for child in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        for child, training in modes:
-            child.training = training
-
-
-def _each_row_once(loader: Any) -> Iterable[Any]:
-    """The loader without `drop_last`, and without the repeats that make the ranks' shares even."""
-    if (
-        not isinstance(loader, DataLoader)
-        or loader.batch_size is None
-        or isinstance(loader.dataset, IterableDataset)
-    ):
-        return loader
-    sampler: Any = loader.sampler
-    rows = list(sampler)
-    if isinstance(sampler, DistributedSampler):
-        whole: Any = sampler.dataset
-        rows = rows[: len(range(sampler.rank, len(whole), sampler.num_replicas))]
-    return DataLoader(
-        loader.dataset,
-        loader.batch_size,
-        sampler=rows,
-        num_workers=loader.num_workers,
-        collate_fn=loader.collate_fn,
-        worker_init_fn=loader.worker_init_fn,
-    )
-
-
-def _with_features(trainer: Trainer, module: Any, batch: Any) -> Batch:
-    """The batch as a training step gets it, with features for inputs and one batch dimension."""
-    batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-    batch = read_batch(trainer.strategy.batch_to_device(batch))
-    with trainer.precision_plugin.forward_context():
-        features = module.backbone(batch.x)
-    return as_rows(batch._replace(x=features), tuple(features.shape[:-1]))
+def _share_statistics(trainer: Trainer, module: nn.Module) -> None:
+    """Every rank ends with the statistics of BatchNorm that are saved, which are the first's."""
+    ranks = ranks_of(trainer)
+    for layer in module.modules():
+        if getattr(layer, "track_running_stats", False):
+            for buffer in layer.buffers(recurse=False):
+                buffer.copy_(ranks.first(buffer))

@@ -1,19 +1,19 @@
 """Each task's metrics, on the labels that it has."""
 
+import inspect
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
-from torchmetrics.classification import MulticlassAccuracy
+from torchmetrics import MeanMetric, Metric
 
-from torchmtl.data import list_some, locate_tasks
-from torchmtl.lightning._batch import Batch
+from torchmtl.data import list_some, locate_tasks, weigh_labels
 from torchmtl.losses import BinaryLoss, Loss, Poisson
 from torchmtl.metrics import AUROC, NMSE
-from torchmtl.nn import Losses, one_for_each, read_columns, read_rows
+from torchmtl.nn import MultiTaskLoss, one_for_each, read_columns, read_rows
+from torchmtl.training import Batch
 
 Metrics = Mapping[str, Metric] | Mapping[Any, Mapping[str, Metric]]
 Tasks = int | Mapping[Any, int]
@@ -39,19 +39,21 @@ def check_metrics(metrics: Metrics, tasks: Tasks) -> None:
 
 
 def score_tasks(
-    scored: Batch, tasks: Tasks, losses: Losses, metrics: Metrics | None
+    scored: Batch, tasks: Tasks, criterion: MultiTaskLoss, metrics: Metrics | None
 ) -> dict[str, Tensor]:
     """`metric/task` wherever it is defined, and `metric`, the mean of those. `x` holds scores."""
     by_metric: dict[str, dict[Hashable, Tensor]] = defaultdict(dict)
-    for task, column, loss, z, y in _each_task(scored, tasks, losses):
-        labelled = ~y.isnan()
-        if not labelled.any():
+    for task, column, loss, z, y, weights in _each_task(scored, tasks, criterion):
+        counted = ~y.isnan()
+        if not counted.any():
             continue
-        predictions, targets = _predictions(loss, z[labelled], y[labelled])
-        for name, metric in _metrics_of(metrics, task, loss, z.shape[1]).items():
+        z, y, weights = z[counted], y[counted], weights[counted]
+        for name, metric in _metrics_of(metrics, task, loss).items():
+            weighs = "sample_weight" in inspect.signature(metric.update).parameters
+            options = {"sample_weight": weights} if weighs else {}
             # Calling a metric gives its value on these rows alone, with no word to other ranks.
-            value = metric.clone()(predictions, targets)
-            if not value.isnan().all() or z[labelled].isnan().any():
+            value = metric.clone()(*_predictions(loss, z, y, soft=weighs), **options)
+            if not value.isnan().all() or z.isnan().any():
                 by_metric[name][column] = value
     values = {name: torch.stack(list(own.values())).mean() for name, own in by_metric.items()}
     for name, own in by_metric.items():
@@ -60,43 +62,53 @@ def score_tasks(
 
 
 def _each_task(
-    scored: Batch, tasks: Tasks, losses: Losses
-) -> Iterator[tuple[Hashable, Hashable, Loss, Tensor, Tensor]]:
-    """Each column of labels: its task, own name and loss, scores `(n, k)` and labels `(n,)`."""
+    scored: Batch, tasks: Tasks, criterion: MultiTaskLoss
+) -> Iterator[tuple[Hashable, Hashable, Loss, Tensor, Tensor, Tensor]]:
+    """Each column of labels: its task, own name and loss, scores `(n, k)`, labels and weights."""
     widths = dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
+    losses, reading = criterion.loss, (scored.sample_weight, criterion.ignore_index)
     if scored.task is not None:
         z, y = read_rows(losses, scored.x, scored.y)
-        names = list(widths)
+        (y, weights), names = weigh_labels(y, *reading), list(widths)
         position, _ = locate_tasks(scored.task, names, y, "y")
         for i, (name, loss) in enumerate(zip(names, one_for_each(losses, names), strict=True)):
-            yield name, name, loss, z[position == i, : widths[name]], y[position == i]
+            own = position == i
+            yield name, name, loss, z[own, : widths[name]], y[own], weights[own]
         return
     batch = read_columns(losses, scored.x, scored.y)
+    y, weights = weigh_labels(batch.y, *reading)
     owners = [name for name, width in widths.items() for _ in range(width)]
-    for i, (name, loss, own) in enumerate(
+    for i, (name, loss, span) in enumerate(
         zip(batch.names, batch.losses, batch.outputs, strict=True)
     ):
-        task = name if isinstance(tasks, int) else owners[own.start]
-        yield task, name, loss, batch.z[:, own.start : own.stop], batch.y[:, i]
+        task = name if isinstance(tasks, int) else owners[span.start]
+        yield task, name, loss, batch.z[:, span.start : span.stop], y[:, i], weights[:, i]
 
 
-def _predictions(loss: Loss, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Scores and labels as stock metrics take them."""
+def _predictions(loss: Loss, z: Tensor, y: Tensor, soft: bool) -> tuple[Tensor, Tensor]:
+    """Scores and labels as metrics take them. Stock ones take no soft labels."""
     if loss.multiclass:
         return z.softmax(1), y.long()
     if isinstance(loss, BinaryLoss):
         # In float32, all scores above 17 would tie at a probability of 1.
-        return z[:, 0].double().sigmoid(), (y > 0).long()
+        return z[:, 0].double().sigmoid(), y.clamp(min=0) if soft else (y > 0.5).long()
     return (z[:, 0].exp() if isinstance(loss, Poisson) else z[:, 0]), y
 
 
-def _metrics_of(metrics: Any, task: Hashable, loss: Loss, width: int) -> Mapping[str, Metric]:
+class _Accuracy(MeanMetric):
+    """torchmetrics' own takes no weights."""
+
+    def update(self, preds: Tensor, target: Tensor, sample_weight: Tensor) -> None:  # type: ignore[override]
+        super().update((preds.argmax(1) == target).float(), sample_weight)
+
+
+def _metrics_of(metrics: Any, task: Hashable, loss: Loss) -> Mapping[str, Metric]:
     if metrics is not None and _for_all_tasks(metrics):
         return metrics
     if metrics is not None and task in metrics:
         return metrics[task]
     if loss.multiclass:
-        return {"accuracy": MulticlassAccuracy(width, average="micro")}
+        return {"accuracy": _Accuracy()}
     return {"auroc": AUROC(1)} if isinstance(loss, BinaryLoss) else {"nmse": NMSE(1)}
 
 

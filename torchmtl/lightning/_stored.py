@@ -1,20 +1,22 @@
 """The head and the loss as plain data, which torch loads safely. Checkpoints hold this form."""
 
-from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 from torch import nn
 
+from torchmtl._storable import from_config, to_config
 from torchmtl.losses import LOSSES, Loss
-from torchmtl.nn import Losses, MultiTaskLinear
-from torchmtl.regularizers import from_config, to_config
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
+from torchmtl.regularizers import Regularizer
 
-FORMAT = 1
+# Format 1 has a loss's short name where format 2 has its class's.
+FORMAT = 2
 
 
-def store(backbone: nn.Module, head: MultiTaskLinear, losses: Losses) -> dict[str, Any]:
-    """The module's arguments by name. What is the user's own class is marked as not stored."""
-    stored: dict[str, Any] = {}
+def store(backbone: nn.Module, head: MultiTaskLinear, criterion: MultiTaskLoss) -> dict[str, Any]:
+    """The module's arguments by name. A user's class that is not `Storable` is marked as such."""
+    losses = criterion.loss
+    stored: dict[str, Any] = {"task_weight": criterion.task_weight}
     if type(backbone) is nn.Sequential and len(backbone) == 0:
         stored["backbone"] = None
     for name, describe, value in [("head", _plain_head, head), ("loss", _plain_losses, losses)]:
@@ -33,7 +35,7 @@ def restore_head(head: Any, backbone: nn.Module) -> MultiTaskLinear:
         raise TypeError(f"head is of type {type(head).__name__}; give a MultiTaskLinear.")
     arguments = dict(_value(head, "head"))
     if arguments["regularizer"] is not None:
-        arguments["regularizer"] = from_config(arguments["regularizer"])
+        arguments["regularizer"] = from_config(arguments["regularizer"], Regularizer)
     dtypes = (
         parameter.dtype for parameter in backbone.parameters() if parameter.is_floating_point()
     )
@@ -79,10 +81,7 @@ def _plain_losses(losses: Any) -> dict[str, Any]:
         return {"by_name": {name: _plain_losses(loss) for name, loss in losses.items()}}
     if isinstance(losses, tuple):
         return {"in_order": [_plain_losses(loss) for loss in losses]}
-    for name, loss in LOSSES.items():
-        if type(losses) is type(loss):
-            return {"name": name, "arguments": asdict(cast(Any, losses))}
-    raise TypeError(losses)
+    return to_config(losses)
 
 
 def _losses_from(plain: dict[str, Any]) -> Loss | list[Any] | dict[Any, Any]:
@@ -90,4 +89,6 @@ def _losses_from(plain: dict[str, Any]) -> Loss | list[Any] | dict[Any, Any]:
         return {name: _losses_from(loss) for name, loss in plain["by_name"].items()}
     if "in_order" in plain:
         return [_losses_from(loss) for loss in plain["in_order"]]
-    return type(LOSSES[plain["name"]])(**plain["arguments"])
+    if plain["name"] in LOSSES:
+        plain = {**plain, "name": type(LOSSES[plain["name"]]).__name__}
+    return from_config(plain, Loss)

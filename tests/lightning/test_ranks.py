@@ -1,0 +1,134 @@
+"""Runs on two gloo ranks, over loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+
+import torchmtl as mtl
+from tests.lightning.runs import ADAM, LOSS, backbone, excess, load, module, rows, trainer
+from tests.ranks import LOOPBACK, run_ranks
+from torchmtl.lightning import ExactRefit, MultiTaskModule, StructureMonitor, TensorDataModule
+
+X, WEIGHTS = rows(21)[0], 1 + torch.arange(21.0)
+
+
+def on_ranks(rank, folder, *callbacks, **options):
+    # With LOCAL_RANK set, Lightning joins the ranks that exist and starts none.
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
+    strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
+    options["enable_checkpointing"] = any(isinstance(c, ModelCheckpoint) for c in callbacks)
+    return trainer(folder, devices=2, strategy=strategy, callbacks=list(callbacks), **options)
+
+
+def normalised():
+    return backbone().insert(1, nn.BatchNorm1d(12))
+
+
+def without_a_shared_disk(rank, folder):
+    """memory:// belongs to one process."""
+    ours = MultiTaskModule(normalised(), module().head, LOSS, optimizer=ADAM, init_bias=True)
+    saver = ModelCheckpoint("memory://run", monitor="val/loss", mode="max", save_last=True)
+    on_ranks(rank, folder, saver, ExactRefit()).fit(
+        ours, TensorDataModule(rows(47), rows(), batch_size=8)
+    )
+    paths = [saver.best_model_path, saver.last_model_path] if rank == 0 else []
+    kept = [ours.eval(), *(load(path, normalised()) for path in paths)]
+    return ours.state_dict(), [excess(each, *rows(47)) for each in kept]
+
+
+def scores(rank, folder):
+    data = TensorDataModule(rows(), test=rows(11), batch_size=3)
+    return on_ranks(rank, folder).test(module(), data, verbose=False)[0]
+
+
+def weighted(rank, folder):
+    ours = MultiTaskModule(None, mtl.MultiTaskLinear(5, 2, regularizer=mtl.L21(0.2)))
+    sampler = WeightedRandomSampler(WEIGHTS, 21)
+    loader = DataLoader(TensorDataset(X, X[:, :2].sin()), 4, sampler=sampler)
+    on_ranks(rank, folder, ExactRefit(tol=1e-9)).fit(ours, loader)
+    return ours.head.weight.detach()
+
+
+def limited(rank, folder):
+    ours = module(mtl.MaxFeatures(3))
+    run = on_ranks(rank, folder, StructureMonitor(), ExactRefit(during_training=True))
+    run.fit(ours, TensorDataModule(rows(47), rows(), batch_size=8))
+    return ours.state_dict()
+
+
+def pickled_in_steps(rank, folder):
+    task = torch.arange(21) % 3
+    ours, counts = MultiTaskModule(None, mtl.MultiTaskLinear(5, 3, regularizer=mtl.L21(0.1))), []
+    c10d = dist.distributed_c10d
+    with mock.patch.object(c10d, "_object_to_tensor", wraps=c10d._object_to_tensor) as pickling:
+        watch = LambdaCallback(
+            on_train_batch_start=lambda *_: pickling.reset_mock(),
+            on_train_batch_end=lambda *_: counts.append(pickling.call_count),
+        )
+        on_ranks(rank, folder, watch).fit(ours, TensorDataModule((X, X[:, 0], task), batch_size=4))
+        pickling.reset_mock()
+        dist.all_gather_object([None, None], rank)
+        return counts, pickling.call_count
+
+
+def every_run(rank, folder):
+    runs = without_a_shared_disk, scores, weighted, limited, pickled_in_steps
+    return {run.__name__: run(rank, folder) for run in runs}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    ranks = run_ranks(every_run, 2, tmp_path_factory.mktemp("ranks"), timeout=300)
+    return {name: [own[name] for own in ranks] for name in ranks[0]}
+
+
+pytestmark = pytest.mark.slow
+
+
+def test_with_batch_norm_and_no_shared_disk_all_that_is_kept_is_certified(results):
+    (first, excesses), (second, own) = results["without_a_shared_disk"]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert len(excesses) == 3
+    assert max(excesses + own) < 3e-4
+
+
+def test_scores_leave_out_the_padding(results, tmp_path):
+    (alone,) = trainer(tmp_path).test(module(), TensorDataModule(rows(), test=rows(11)))
+    assert results["scores"] == [pytest.approx(alone, rel=1e-5)] * 2
+
+
+def test_a_weighted_sampler_is_seen_through_lightnings_wrapper(results):
+    best = mtl.solve(X, X[:, :2].sin(), mtl.L21(0.2), sample_weight=WEIGHTS, tol=1e-9)
+    torch.testing.assert_close(results["weighted"], [best.weight] * 2, rtol=0, atol=1e-4)
+
+
+def test_the_ranks_reach_the_same_features(results):
+    first, second = results["limited"]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["head.weight"].any(0).sum() == 3
+
+
+def test_a_training_step_pickles_nothing(results):
+    assert results["pickled_in_steps"] == [([0] * 9, 1)] * 2
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_the_solution_comes_back_from_started_ranks(tmp_path, method):
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-m", "tests.lightning.started_ranks", method, tmp_path]
+    root = Path(__file__).parents[2]
+    subprocess.run(command, cwd=root, env=os.environ | loopback, check=True, timeout=300)
+    solution, weight, features = torch.load(tmp_path / "result.pt")
+    assert torch.equal(solution, weight)
+    assert 0 < weight.any(0).sum() == features

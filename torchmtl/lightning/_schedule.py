@@ -1,0 +1,73 @@
+"""A `RefitSchedule` on a Trainer's loaders and steps."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch import nn
+
+from torchmtl.lightning._loaders import ranks_of, training_length, training_rows
+from torchmtl.lightning._neighbours import forget_scores
+from torchmtl.lightning._task_labels import read_part
+from torchmtl.solvers import Solution
+from torchmtl.training import RefitSchedule, Weighted
+
+
+class TrainingRows:
+    """The training rows, from whichever loaders the Trainer has at the time of a pass."""
+
+    def __init__(self, trainer: Trainer, stream_batches: int) -> None:
+        self._trainer, self._stream_batches = trainer, stream_batches
+
+    def __len__(self) -> int:
+        return training_length(self._trainer, self._stream_batches)
+
+    def __iter__(self) -> Iterator[Weighted]:
+        for part, weights in training_rows(self._trainer, self._stream_batches):
+            yield Weighted(read_part(part, self._trainer.lightning_module), weights)
+
+
+class RunSchedule(RefitSchedule):
+    """It spans the steps that the run had left when it first had a schedule."""
+
+    def __init__(
+        self, trainer: Trainer, arguments: dict[str, Any], state: dict[str, Any] | None
+    ) -> None:
+        last = trainer.estimated_stepping_batches
+        if last < 0 or math.isinf(last):
+            raise ValueError(
+                "ExactRefit(during_training=True) needs the length of the run. Give the Trainer "
+                "max_steps, or max_epochs with a loader of known length."
+            )
+        self._trainer, self._global_step = trainer, trainer.global_step
+        self._first_step = state["first_step"] if state else trainer.global_step
+        self._solved_for: list[float] | None = None
+        rows = TrainingRows(trainer, int(last) * trainer.accumulate_grad_batches)
+        steps = max(int(last) - self._first_step, 1)
+        super().__init__(trainer.lightning_module, rows, steps=steps, **arguments)
+        if state:
+            self.load_state_dict(state)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "first_step": self._first_step}
+
+    def catch_up(self) -> None:
+        """A batch brings no step while gradients accumulate, and several with manual steps."""
+        while self._global_step < self._trainer.global_step and not self.finished:
+            if not self.within_limit:
+                forget_scores(self._trainer)  # They are those of a larger model than is asked for.
+            self.step()
+            self._global_step += 1
+            if self.finished:
+                self._solved_for = _fingerprint(self._trainer.lightning_module)
+
+    def still_solved(self) -> Solution | None:
+        """The last step's solution, unless a callback has changed the weights since."""
+        same = self._solved_for == _fingerprint(self._trainer.lightning_module)
+        return self.solution if all(ranks_of(self._trainer).gather(same)) else None
+
+
+def _fingerprint(module: nn.Module) -> list[float]:
+    weights = (parameter.detach().float() for parameter in module.parameters())
+    return [float(value) for weight in weights for value in (weight.sum(), weight.norm())]
