@@ -11,7 +11,7 @@ from torchmtl import losses, prox, regularizers, solvers
 from torchmtl._loadable import allow_results
 from torchmtl._moved import keep_former_paths
 from torchmtl._warnings import ConvergenceWarning, DataWarning, GridWarning
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, export_onnx, narrow
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, Pooled, export_onnx, narrow
 from torchmtl.optim import ProximalOptimizer
 from torchmtl.regularizers import (
     L1,
@@ -71,6 +71,7 @@ __all__ = [
     "MultiTaskLoss",
     "NonNegative",
     "Path",
+    "Pooled",
     "ProximalOptimizer",
     "RefitSchedule",
     "Regularizer",

@@ -144,7 +144,7 @@ model:
           terms:
             - {class_path: torchmtl.NonNegative}
             - {class_path: torchmtl.Fused, init_args: {strength: 0.01}}
-            - {class_path: torchmtl.TaskGroups, init_args: {strength: 0.01, groups: [[0, 1], [2, 3]]}}
+            - {class_path: TaskGroups, init_args: {strength: 0.01, groups: [[0, 1], [2, 3]]}}
   loss:
     a: {class_path: torchmtl.losses.Logistic, init_args: {pos_weight: 2}}
     b: logistic

@@ -27,7 +27,7 @@ def bert(kind=transformers.BertModel):
 )
 def test_a_padded_row_pools_as_it_does_alone(pooling, alone):
     encoder = bert()
-    pooled = mtl.nn.Pooled(encoder, pooling)
+    pooled = mtl.Pooled(encoder, pooling)
     expected = torch.cat([alone(encoder(IDS[:1])), alone(encoder(IDS[1:, :2]))])
     inputs = {"input_ids": IDS, "attention_mask": (IDS > 0).long()}
     for found in pooled(**inputs), pooled(*inputs.values()), nn.Sequential(pooled)(inputs):
@@ -43,7 +43,7 @@ def test_padding_on_the_left():
 
     ids = torch.tensor([[0, 0, 5, 6], [0, 0, 0, 0]])
     found = {
-        p: mtl.nn.Pooled(Tokens(), p)(ids, ids > 0)[:, 0].tolist() for p in ("cls", "last", "max")
+        p: mtl.Pooled(Tokens(), p)(ids, ids > 0)[:, 0].tolist() for p in ("cls", "last", "max")
     }
     assert found == {"cls": [5, 0], "last": [6, 0], "max": [6, 0]}
 
@@ -52,15 +52,15 @@ def test_a_saved_encoder_decoder_loads_by_its_folder(tmp_path):
     config = transformers.T5Config(vocab_size=20, d_model=8, d_kv=4, d_ff=8, num_layers=1)
     model = transformers.T5Model(config).eval()
     model.save_pretrained(tmp_path)
-    found = mtl.nn.Pooled.from_pretrained(str(tmp_path), normalize=True)(IDS)
+    found = mtl.Pooled.from_pretrained(str(tmp_path), normalize=True)(IDS)
     mean = model.encoder(IDS).last_hidden_state.mean(1)
     torch.testing.assert_close(found, mean / mean.norm(dim=1, keepdim=True))
 
 
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pooling is 'avg'"):
-        mtl.nn.Pooled(bert(), "avg")
+        mtl.Pooled(bert(), "avg")
     with pytest.raises(ValueError, match=r"\['logits'\].*AutoModel"):
-        mtl.nn.Pooled(bert(transformers.BertForSequenceClassification))(IDS)
+        mtl.Pooled(bert(transformers.BertForSequenceClassification))(IDS)
     with pytest.raises(ValueError, match=r"shape \(2, 4\)"):
-        mtl.nn.Pooled(nn.Identity())(IDS)
+        mtl.Pooled(nn.Identity())(IDS)

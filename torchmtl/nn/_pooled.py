@@ -30,7 +30,7 @@ class Pooled(nn.Module):
         >>> class Encoder(torch.nn.Module):
         ...     def forward(self, input_ids, attention_mask=None):
         ...         return input_ids[..., None].float()
-        >>> pooled = mtl.nn.Pooled(Encoder(), "mean")
+        >>> pooled = mtl.Pooled(Encoder(), "mean")
         >>> pooled(torch.tensor([[2, 4, 0]]), attention_mask=torch.tensor([[1, 1, 0]]))
         tensor([[3.]])
     """
