@@ -12,6 +12,7 @@ nav:
       - training.md
       - optimizer.md
       - lightning.md
+      - serving.md
   - Solving:
       - solving.md
       - data.md

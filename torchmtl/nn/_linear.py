@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchmtl._constants import constant
 from torchmtl._rank import matrix_rank
-from torchmtl.data import locate_tasks, spoil
 from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
+from torchmtl.nn._head_arguments import check_part_names, is_none, part_names, read_count
 from torchmtl.nn._masked import Masked
+from torchmtl.nn._own_scores import own_scores
 from torchmtl.nn._stored import current, pruning, write_all
 from torchmtl.nn._units import penalised_in_other_units, warn_of_other_units
 from torchmtl.regularizers import Regularizer, ask
@@ -86,21 +85,25 @@ class MultiTaskLinear(nn.Module):
         super().__init__()
         if isinstance(bias, Regularizer):
             raise TypeError(f"bias is {bias!r}; pass a regularizer by name, as regularizer=...")
-        self.in_features = _count(in_features, "in_features")
+        self.in_features = read_count(in_features, "in_features")
         self.tasks: int | dict[Any, int]
         if isinstance(tasks, Mapping) and tasks:
-            self.tasks = {name: _count(size, f"tasks[{name!r}]") for name, size in tasks.items()}
+            self.tasks = {
+                name: read_count(size, f"tasks[{name!r}]") for name, size in tasks.items()
+            }
             self.out_features = sum(self.tasks.values())
         else:
-            self.tasks = self.out_features = _count(tasks, "tasks", " or a dict of name → outputs")
+            self.tasks = self.out_features = read_count(
+                tasks, "tasks", " or a dict of name → outputs"
+            )
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
         shape = self.out_features, self.in_features
-        self._part_names = _part_names(regularizer)
+        self._part_names = part_names(regularizer)
         if self._part_names:
-            _check_part_names(self._part_names)
+            check_part_names(self._part_names)
             self.parts = nn.ParameterDict([(name, parameter(*shape)) for name in self._part_names])
         else:
             self.weight = parameter(*shape)
@@ -201,7 +204,7 @@ class MultiTaskLinear(nn.Module):
                 f"features; give the shape (..., {self.in_features})."
             )
         if task is not None:
-            return self._own_scores(x, task)
+            return own_scores(x, task, self.tasks, self.weight, self.bias)
         scores = functional.linear(x, self.weight, self.bias)
         if isinstance(self.tasks, int):
             return scores
@@ -253,7 +256,7 @@ class MultiTaskLinear(nn.Module):
             tensor([ True, False,  True])
         """
         device = self._matrices()[0].device
-        if isinstance(regularizer, Regularizer) and _is_none(regularizer):
+        if isinstance(regularizer, Regularizer) and is_none(regularizer):
             if support is None:  # So the optimizer's state has the same entries at every stage.
                 support = torch.ones(self.in_features, dtype=torch.bool, device=device)
         elif regularizer is not None:
@@ -406,7 +409,7 @@ class MultiTaskLinear(nn.Module):
         return [getattr(module, name) for module, name in self._places()]
 
     def _check_regularizer(self, regularizer: Regularizer | None) -> None:
-        names = _part_names(regularizer)
+        names = part_names(regularizer)
         if set(names) != set(self._part_names):
             raise ValueError(
                 f"regularizer has the parts {list(names)}, but the head has a parameter for each "
@@ -414,49 +417,3 @@ class MultiTaskLinear(nn.Module):
             )
         for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
             ask.check(part, self._matrices()[0])
-
-    def _own_scores(self, x: Tensor, task: Any) -> Tensor:
-        tasks = self.tasks
-        names = range(tasks) if isinstance(tasks, int) else list(tasks)
-        position, known = locate_tasks(task, names, x[..., 0], "x")
-        if isinstance(tasks, int) or len(tasks) == self.out_features:
-            return spoil(self._scores_at(x, position[..., None]).squeeze(-1), known)
-        widths = constant(tuple(tasks.values()), position)
-        start, width = (widths.cumsum(0) - widths)[position, None], widths[position, None]
-        offset = torch.arange(max(tasks.values()), device=x.device)
-        scores = self._scores_at(x, start + offset.minimum(width - 1))
-        return spoil(scores.masked_fill(offset >= width, -torch.inf), known[..., None])
-
-    def _scores_at(self, x: Tensor, outputs: Tensor) -> Tensor:
-        """The scores `(..., k)` of each row's k outputs, by the way that takes less memory."""
-        if outputs.shape[-1] * self.in_features >= self.out_features:
-            return functional.linear(x, self.weight, self.bias).gather(-1, outputs)
-        scores = (functional.embedding(outputs, self.weight) @ x[..., None]).squeeze(-1)
-        return scores if self.bias is None else scores + self.bias[outputs].to(scores.dtype)
-
-
-def _is_none(regularizer: Regularizer) -> bool:
-    return not ask.parts(regularizer) and not ask.terms(regularizer)
-
-
-def _count(value: Any, name: str, alternative: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} is {value!r}; give a positive integer{alternative}.")
-    return int(value)
-
-
-def _part_names(regularizer: Regularizer | None) -> tuple[str, ...]:
-    if regularizer is None:
-        return ()
-    if not isinstance(regularizer, Regularizer):
-        raise TypeError(f"regularizer is {regularizer!r}; give one such as L21(0.1), or None.")
-    return tuple(ask.parts(regularizer))
-
-
-def _check_part_names(names: tuple[str, ...]) -> None:
-    for name in names:
-        if "." in name or hasattr(nn.ParameterDict(), name):
-            raise ValueError(
-                f"regularizer has a part named {name!r}, which torch does not take as the name of "
-                "a parameter; choose another."
-            )

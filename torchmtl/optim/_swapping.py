@@ -12,7 +12,9 @@ from torchmtl.optim._exact import DECAY, ExactUpdate
 from torchmtl.optim._scalars import Scalar, at_least, at_most, choose, read
 from torchmtl.regularizers import Regularizer, ask
 
-LONGEST_HORIZON = 1000.0
+LONGEST_HORIZON = 3000.0
+# Under noise the mean gradient is a small part of a batch's, and τ starts so many times longer.
+REACH_UNDER_NOISE = 16.0
 # τ halves whenever each place has changed hands this often under noise.
 TURNS_PER_HALVING = 4.0
 # Without noise there is no luck to wait for, and an exchange counts this many times more.
@@ -27,11 +29,9 @@ def feature_limit(regularizer: Regularizer) -> int | None:
 class SwappingUpdate(ExactUpdate):
     """The third of the running statistics counts the columns that have entered."""
 
-    # The share of the gradient that S explains.
-    signal: Scalar = 0.0
-
     def begin(self, disturbed: bool) -> None:
         super().begin(disturbed)
+        self.clear: Scalar = 0.0
         # Between rare proxes every column is alive.
         self.was_live = (self._project(self.start) if self.settings.every > 1 else self.start).any(
             0
@@ -44,15 +44,18 @@ class SwappingUpdate(ExactUpdate):
     def _horizon(self, means: Scalar, size: Scalar) -> Scalar:
         taken, residual, entered = means
         k = feature_limit(self.regularizer) or 1
-        self.signal = size / (residual + size)
-        # Here a dead column whose gradient is free of noise proposes about as much as a live one.
+        explained = size / (residual + size)
+        # Clear of noise is what S explains, or what keeps to the line of the last step.
+        self.clear = at_least(read(self.along) / at_least(read(self.length), self.tiny), explained)
+        # Here a dead column whose gradient is all clear proposes about as much as a live one.
         reach = abs(read(self.state["weight_norm"])) * (len(self.was_live) / k) ** 0.5
-        even = reach * (1 - self.signal) / at_least(taken, self.tiny)
+        reach = reach * (1 + (REACH_UNDER_NOISE - 1) * (1 - self.clear) ** 4)
+        even = reach * (1 - explained) / at_least(taken, self.tiny)
         horizon = at_most(even, LONGEST_HORIZON) * 0.5 ** (entered / (TURNS_PER_HALVING * k))
         return at_least(horizon, float(self.settings.every))
 
     def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         super()._shrink(moved, step, where)
         entered = (self.whole(self.parameter).any(0) > self.was_live).sum()
-        counted = entered.to(moved.dtype) * (1 + CLEAR_EXCHANGE * self.signal**2)
+        counted = entered.to(moved.dtype) * (1 + CLEAR_EXCHANGE * self.clear**2)
         self.state["means"][2].add_(choose(where, counted, 0))
