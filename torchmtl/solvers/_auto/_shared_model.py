@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchmtl.solvers._auto._consensus import Consensus
 from torchmtl.solvers._curvature import (
+    Classes,
     Moments,
     Secants,
     SharedBasis,
@@ -30,8 +31,8 @@ FEWEST_OUTPUTS = 16
 # The splitting is checked after so many iterations, and ends when its residual is this share of the
 # step. It starts where the last one ended, so a few are enough.
 ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 0.25
-# So few iterations do better with shorter steps than a long run would.
-RHO_FACTOR = 3.0
+# rho is this factor times the geometric mean of the loss's curvature and the penalty's.
+RHO_FACTOR = 0.7
 
 
 @dataclass
@@ -69,12 +70,11 @@ class SharedModel:
         full = size**2 <= min(budget, memory_limit / (6 * self._dtype.itemsize))
         self._spread_ndim = 2 if full else 1
         # A step's size says how far to trust it only where the curvature falls off exponentially.
-        self._curved = term.loss.map(
-            lambda block, z: torch.full_like(z, block.least_at_infinity),
-            start.bias[:, None].to(self._dtype),
-        )[:, 0]
-        self._curved = self._curved / self._curved.sum()
+        like = start.bias.to(self._dtype)
+        curved = term.loss.for_each_strip(lambda block: block.least_at_infinity, like)
+        self._curved = curved / curved.sum()
 
+        self._classes = Classes(term.widths, like)
         known = _KNOWN.get(term)
         if known is None or known.spread.dtype != self._dtype:
             room = memory_limit / (6 * self._dtype.itemsize * n_outputs * (size + 1))
@@ -135,8 +135,12 @@ class SharedModel:
         origin, copies = parts.sum(0), consensus.copies(parts)
         stiffness = self._known.secants.stiffness(curvature.diagonal) * caution
         rho = self._set_rho(copies, gradient, stiffness)
+        diagonal, classes = curvature.diagonal * stiffness, self._classes
         shift = pad(torch.full_like(self._scales, rho), (0, 1))
-        resolvent = self._known.secants.resolvent(curvature.diagonal * stiffness, shift)
+        inverse = classes.resolvent(diagonal, shift)
+        resolvent = self._known.secants.resolvent(
+            diagonal, lambda x: classes.centered(x) * shift, inverse
+        )
         descent = curvature.of_gradient(gradient, evaluation.bias_gradient.to(dtype)).neg_()
 
         assert self._subgradients is not None
@@ -146,9 +150,12 @@ class SharedModel:
             for _ in range(ROUND):
                 part_targets, wanted = consensus.targets(argument.lerp(moved, 2.0))
                 right = descent.clone()
-                right[:, :-1].add_(curvature.basis.of_step(wanted - origin), alpha=rho)
+                wish = wanted - origin
+                right[:, :-1].add_(curvature.basis.of_step(classes.centered(wish)), alpha=rho)
                 step = resolvent(right)
-                smooth = curvature.basis.to_step(step[:, :-1]).add_(origin)
+                smooth = curvature.basis.to_step(step[:, :-1])
+                slide = classes.means(wish - smooth)
+                smooth = smooth.add_(slide).add_(origin)
                 tied = consensus.tie(part_targets, wanted, smooth)
                 argument = argument.add(tied - moved, alpha=consensus.relaxation)
                 moved = consensus.prox(argument)
@@ -161,7 +168,7 @@ class SharedModel:
         self._copies, self._subgradients = moved, (argument - moved) / consensus.steps
         wide = point.bias.dtype
         found = self._problem.penalty.make_feasible(consensus.parts(moved).to(wide))
-        bias_step = curvature.bias_step(found.sum(0).to(dtype) - origin, step[:, -1])
+        bias_step = curvature.bias_step(found.sum(0).to(dtype) - origin - slide, step[:, -1])
         found, bias = self._ranks.first(found), self._ranks.first(point.bias + bias_step)
         subgradients = None if self._problem.penalty.closed_form else self._subgradients.to(wide)
         return Proposal(Iterate(found, bias, point.n_iter, subgradients=subgradients), reach)
@@ -201,8 +208,8 @@ class SharedModel:
         self._curvature = known.curvature = new
 
     def _step(self, start: Iterate, end: Iterate) -> Tensor:
-        weight, bias = end.weight - start.weight, end.bias - start.bias
-        return self._curvature.of_step(weight.to(self._dtype), bias.to(self._dtype))
+        weight, bias = (end.weight - start.weight).to(self._dtype), end.bias - start.bias
+        return self._curvature.of_step(self._classes.centered(weight), bias.to(self._dtype))
 
     def _reach(self, step: Tensor) -> Tensor:
         return self._curvature.reach(step).dot(self._curved)

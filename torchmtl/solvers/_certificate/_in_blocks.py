@@ -6,29 +6,21 @@ conjugates.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
+from torchmtl.solvers._certificate._balanced_slopes import BalancedSlopes
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 from torchmtl.solvers._objective import (
-    Block,
     DataTerm,
     Evaluation,
     Iterate,
     Penalty,
     RowBlocks,
-    StripLoss,
 )
-
-# Up to this many slopes are kept between the passes. More are computed again.
-KEPT_SLOPES = 2**22
-# What rounding may leave of the pull on a bias, in rounding errors of the slopes' total size.
-IMBALANCE = 1e4
 
 
 class BlockCertifier(Certifier):
@@ -88,7 +80,7 @@ class BlockCertifier(Certifier):
             return super()._certify(replace(iterate, slopes=slopes))
 
         wide = self._blocks(iterate.bias.dtype)
-        dual = _BalancedSlopes(self._blocks(self.dtype), wide, witness)
+        dual = BalancedSlopes(self._blocks(self.dtype), wide, witness)
         affine, sums = wide.affine(iterate.weight, iterate.bias), wide.new_sums()
         loss = iterate.bias.new_zeros(())
         for block, slopes in zip(wide, dual, strict=True):
@@ -110,86 +102,3 @@ class BlockCertifier(Certifier):
         blocks = self._term.row_blocks(dtype)
         assert blocks is not None
         return blocks
-
-
-class _BalancedSlopes:
-    """The slopes at a point, block by block, changed so that they pull on no bias.
-
-    Attributes:
-        rounding: The pull on a bias that rounding can explain.
-    """
-
-    def __init__(self, narrow: RowBlocks, wide: RowBlocks, point: Iterate) -> None:
-        self._narrow, self._wide = narrow, wide
-        self._affine = narrow.affine(point.weight, point.bias)
-        self._totals: Tensor | None = None
-        self._kept: list[Tensor] | None = None
-        design = wide.design
-        keep = design.n_outputs * design.length <= KEPT_SLOPES
-        self.rounding = point.bias.new_zeros(())
-        if design.center is None:
-            self._kept = list(self) if keep else None
-            return
-
-        totals, found = point.bias.new_zeros(2, design.n_outputs), []
-        for loss, slopes in zip(wide.losses(), self, strict=True):
-            totals[0] += _weighted_sums(slopes, loss.weights)
-            totals[1] += _weighted_sums(loss.map(_mass, slopes), loss.weights)
-            found += [slopes] * keep
-        self._totals = totals = design.ranks.sum(totals)
-        self.rounding = IMBALANCE * torch.finfo(totals.dtype).eps * totals.abs().sum()
-        if keep:
-            for index, loss in enumerate(wide.losses()):
-                found[index] = self._balanced(loss, found[index])
-            self._kept = found
-
-    def __iter__(self) -> Iterator[Tensor]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        for block, loss in zip(self._narrow, self._wide.losses(), strict=True):
-            yield self._balanced(
-                loss, loss.slopes(block.scores(*self._affine).to(self._wide.dtype))
-            )
-
-    def conjugates(self, scales: list[Tensor | None]) -> Tensor:
-        """This rank's share of the loss's conjugate at each multiple of the slopes."""
-        totals = self.rounding.new_zeros(len(scales))
-        for loss, slopes in zip(self._wide.losses(), self, strict=True):
-            for total, scale in zip(totals, scales, strict=True):
-                value = loss.conjugate(slopes if scale is None else scale * slopes)
-                assert value is not None
-                total += value
-        return totals
-
-    def _balanced(self, loss: StripLoss, slopes: Tensor) -> Tensor:
-        if self._totals is None:
-            return slopes
-        excess, mass = self._totals[:, :, None]
-        return loss.map(lambda b, u: _balance(b, u, b.take(excess), b.take(mass)), slopes)
-
-
-def _weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
-    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
-
-
-def _mass(block: Block, slopes: Tensor) -> Tensor:
-    """The part of the slopes that may shrink: the probabilities, or else the positive slopes."""
-    probabilities = block.coupling(slopes)
-    return slopes.clamp_min(0) if probabilities is None else probabilities
-
-
-def _balance(block: Block, slopes: Tensor, excess: Tensor, mass: Tensor) -> Tensor:
-    """Remove each output's weighted sum of slopes, `excess`, without leaving the domain."""
-    over, under = excess.clamp_min(0), -excess.clamp_max(0)
-    share = divide_or_zero(over, mass).clamp_max(1)
-    probabilities = block.coupling(slopes)
-    if probabilities is None:  # The slopes of the heavier sign shrink.
-        lighter = divide_or_zero(mass, mass + under).where(under > 0, 1)
-        return slopes * torch.where(slopes > 0, 1 - share, lighter)
-    # Each row hands a share of the classes that are predicted too often to those that fall short
-    # (Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for optimal
-    # transport via Sinkhorn iteration").
-    taken = probabilities.mul_(share)
-    wanted = divide_or_zero(under, under.sum(-1, keepdim=True))
-    return (slopes - taken).addcmul_(taken.sum(-1, keepdim=True), wanted)

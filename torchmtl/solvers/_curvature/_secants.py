@@ -40,24 +40,21 @@ class Secants:
         _, change = self._pairs[-1]
         return (change.square() / diagonal).sum()
 
-    def resolvent(self, diagonal: Tensor, shift: Tensor) -> Transform:
-        """The inverse of the updated diagonal plus diag(shift)."""
-        inverse = (diagonal + shift).reciprocal_()
+    def resolvent(self, diagonal: Tensor, shift: Transform, inverse: Transform) -> Transform:
+        """The inverse of the updated diagonal plus a shift, from that without the updates."""
         if not self._pairs:
-            return inverse.mul
+            return inverse
         count = len(self._pairs)
         known = torch.stack([pair[side] for side in (0, 1) for pair in self._pairs])
-        steps, changes = known[:count], known[count:]
-        solved = torch.empty_like(known)
-        torch.mul(steps, diagonal * inverse, out=solved[:count])
-        torch.mul(changes, inverse, out=solved[count:])
-        shifted = (solved[:count] * shift).flatten(1)
-        steps, changes, solved = steps.flatten(1), changes.flatten(1), solved.flatten(1)
+        steps, changes = known[:count], known[count:].flatten(1)
+        products, shifted = steps.flatten(1) @ changes.T, shift(steps).flatten(1)
+        steps.mul_(diagonal)
+        solved = inverse(known).flatten(1)
 
         # The compact form's middle matrix, less Uᵀ·inverse·U for U = [diagonal·steps, changes].
-        products, across = steps @ changes.T, solved @ changes.T
+        across = solved @ changes.T
         corner = products.tril(-1) - across[:count]
-        upper = torch.cat([shifted @ steps.T, corner], 1)
+        upper = torch.cat([solved[:count] @ shifted.T, corner], 1)
         lower = torch.cat([corner.T, -products.diag().diag() - across[count:]], 1)
         middle = torch.cat([upper, lower]).to(precise_dtype(known.device))
         # Steps that depend on each other make it singular, and then the diagonal is left alone.
@@ -66,6 +63,6 @@ class Secants:
 
         def solve(right: Tensor) -> Tensor:
             shares = mixing @ (solved @ right.flatten())
-            return (shares @ solved).view_as(right).addcmul_(right, inverse)
+            return inverse(right).add_((shares @ solved).view_as(right))
 
         return solve

@@ -51,7 +51,7 @@ def measure(blocks: RowBlocks, weight: Tensor, bias: Tensor, spread_ndim: int | 
     totals, sums = torch.zeros_like(affine[1]), torch.zeros_like(affine[0])
     second = totals.new_zeros([size] * (spread_ndim or 0))
     voices = None
-    for part in list(blocks.chunks(len(order))) or [slice(0)]:
+    for part in blocks.chunks(len(order)):
         block = blocks.take(order[part].sort().values)
         bending = _bending(block, block.scores(*affine))
         x = block.x if center is None else block.x - center
@@ -78,10 +78,21 @@ def measure(blocks: RowBlocks, weight: Tensor, bias: Tensor, spread_ndim: int | 
         own = between.T @ means if spread_ndim == 2 else (between * means).sum(0)
         spread = design.scaled(divide_or_zero(ranks.sum(second) - own, voices.dot(totals)))
         spread = design.scaled(spread.T if spread_ndim == 2 else spread)
-    totals = totals * (counts[1] / counts[0])
+    totals = _evened(blocks, totals * (counts[1] / counts[0]))
     floor = 1e-3 * totals.median() + 1e-6 * totals.mean() + torch.finfo(totals.dtype).tiny ** 0.5
     noise = 0.1 * min(size / counts[0], 1.0) ** 2
     return Moments(totals + floor, design.scaled(means), spread, noise)
+
+
+def _evened(blocks: RowBlocks, totals: Tensor) -> Tensor:
+    """The totals, with those of classes and labels taken halfway to their mean.
+
+    A rare one's curvature comes from few rows, so its largest values lie further above its average.
+    """
+    weights = blocks.design.output_sums(blocks.loss.weights).to(totals.dtype)
+    weights = weights * blocks.loss.for_each_strip(lambda block: block.classifies, totals)
+    rate = divide_or_zero((totals * (weights > 0)).sum(), weights.sum())
+    return torch.where(weights > 0, (totals * rate * weights).sqrt(), totals)
 
 
 def _shuffled(count: int, device: torch.device) -> Tensor:
@@ -167,8 +178,7 @@ class SharedCurvature:
 
     def __init__(self, moments: Moments, basis: SharedBasis) -> None:
         self.basis, self.totals, self.means = basis, moments.totals, moments.means
-        self._values = pad(basis.values, (0, 1), value=1.0)
-        self.diagonal = self.totals[:, None] * self._values
+        self.diagonal = self.totals[:, None] * pad(basis.values, (0, 1), value=1.0)
 
     def of_step(self, weight: Tensor, bias: Tensor) -> Tensor:
         at_mean = bias + (weight * self.means).sum(-1)
@@ -193,5 +203,5 @@ class SharedCurvature:
         return at_mean - (weight_step * self.means).sum(-1)
 
     def reach(self, coordinates: Tensor) -> Tensor:
-        """For each output, the root mean square change of its scores under a step."""
-        return (coordinates.square() @ self._values).sqrt()
+        """For each output, the standard deviation of the change of its scores under a step."""
+        return (coordinates[:, :-1].square() @ self.basis.values).sqrt()

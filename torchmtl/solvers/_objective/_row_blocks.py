@@ -53,8 +53,8 @@ class RowBlocks:
     """
 
     def __init__(self, design: Design, loss: StripLoss, dtype: torch.dtype) -> None:
-        self.design, self.dtype, self._loss = design, dtype, loss
-        self._parts = list(self.chunks(design.length))
+        self.design, self.dtype, self.loss = design, dtype, loss
+        self._parts = self.chunks(design.length)
         kept = sum(block.labels.y.numel() for block in loss.blocks) <= KEPT_LABELS
         self._losses = [loss.on_rows(part, dtype) for part in self._parts] if kept else None
 
@@ -63,16 +63,18 @@ class RowBlocks:
 
     def losses(self) -> Iterator[StripLoss]:
         """Each block's loss, for work that needs no features."""
-        return iter(self._losses or (self._loss.on_rows(part, self.dtype) for part in self._parts))
+        return iter(self._losses or (self.loss.on_rows(part, self.dtype) for part in self._parts))
 
-    def chunks(self, n_rows: int) -> Iterator[slice]:
-        """Slices of so many rows, each the size of a block."""
+    def chunks(self, n_rows: int) -> list[slice]:
+        """Slices of so many rows, each the size of a block. A rank without rows has one too."""
         widest = max(self.design.n_features, self.design.n_outputs)
-        return chunks(n_rows, widest // 2, FEWEST_ROWS, self._loss.weights.device)
+        return list(chunks(n_rows, widest // 2, FEWEST_ROWS, self.loss.weights.device)) or [
+            slice(0)
+        ]
 
     def take(self, rows: Tensor | slice, loss: StripLoss | None = None) -> RowBlock:
         x = self.design.matrix.rows(rows).to(self.dtype)
-        return RowBlock(x, loss or self._loss.on_rows(rows, self.dtype))
+        return RowBlock(x, loss or self.loss.on_rows(rows, self.dtype))
 
     def affine(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the bias that act on the rows as they are stored."""
@@ -82,7 +84,7 @@ class RowBlocks:
 
     def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
         affine = self.affine(weight, bias)
-        total = bias.new_zeros(self._loss.blocks[0].labels.n_tasks)
+        total = bias.new_zeros(self.loss.blocks[0].labels.n_tasks)
         for block in self:
             total += block.loss.task_values(block.scores(*affine))
         return self.design.ranks.sum(total)
@@ -97,7 +99,7 @@ class RowBlocks:
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
     def new_sums(self) -> "RowSums":
-        return RowSums(self.design, self.dtype, self._loss.weights)
+        return RowSums(self.design, self.dtype, self.loss.weights)
 
 
 class RowSums:

@@ -107,6 +107,10 @@ class StripLoss:
                 found.index_fill_(0, block.tasks, True)
         return found
 
+    def for_each_strip(self, holds: Callable[[Block], bool], like: Tensor) -> Tensor:
+        """1 for the strips of the blocks for which something holds and else 0, as `like`."""
+        return self.map(lambda block, z: torch.full_like(z, holds(block)), like[:, None])[:, 0]
+
     def separated(self, scores: Tensor) -> Tensor:
         """For each task, whether it is a classification in which every label is scored right."""
         return self._add(Block.separated, scores)

@@ -1,0 +1,171 @@
+"""The path of large classifications: float32 passes over blocks of rows, and a float64 bound."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchmtl as mtl
+from tests.robustness.watch import PRODUCTS, TF32, Operations
+from torchmtl.solvers._auto import _large
+
+cut_short = pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")
+
+
+def embeddings(n=4000, d=96, n_classes=40, seed=0):
+    """Correlated features with a large mean and a dead column, and classes of uneven size."""
+    generator = torch.Generator().manual_seed(seed)
+    y = torch.multinomial(1 / torch.arange(3.0, 3 + n_classes), n, True, generator=generator)
+    centers, noise, mixing = (
+        torch.randn(size, d, generator=generator) for size in (n_classes, n, d)
+    )
+    X = (0.35 * centers[y] + noise) @ (mixing / torch.arange(1, d + 1)[:, None] ** 0.5) / 4 + 2
+    X[:, 5] = 0
+    return X, y
+
+
+def objective(X, y, fit):
+    """By torch's own losses, in float64."""
+    scores = X.double() @ fit.weight.double().T + fit.bias.double()
+    if y.ndim == 1:
+        loss = functional.cross_entropy(scores, y)
+    else:
+        loss = functional.binary_cross_entropy_with_logits(scores, y.double()) * y.shape[1]
+    return float(loss + fit.regularizer(fit.weight.double()))
+
+
+def problem(loss, kind=mtl.L21, share=0.05, **sizes):
+    X, y = embeddings(**sizes)
+    y = y if loss == "cross_entropy" else functional.one_hot(y).bool()
+    return X, y, kind(share * mtl.max_strength(X, y, kind(1.0), loss=loss))
+
+
+@pytest.fixture(autouse=True)
+def precisions(monkeypatch):
+    """Every test here must take the path. This lists the dtypes that it worked in."""
+    found, steps_in = [], _large._steps_in
+    monkeypatch.setattr(_large, "_steps_in", lambda *a: (found.append(a[0]), steps_in(*a))[1])
+    yield found
+    assert found
+
+
+class Multiplications(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = {torch.float32: 0, torch.float64: 0}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket in PRODUCTS:
+            self.counts[args[-1].dtype] += args[-2].numel() * args[-1].shape[-1]
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16], ids=str)
+def test_nine_tenths_of_the_work_are_in_float32(loss, dtype, precisions):
+    X, y, regularizer = problem(loss)
+    X = X.to(dtype)
+    with Multiplications() as work:
+        fit = mtl.solve(X, y, regularizer, loss=loss)
+    assert work.counts[torch.float32] >= 9 * work.counts[torch.float64] > 0
+    assert (precisions, fit.weight.dtype) == ([torch.float32], torch.float32)
+    assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
+
+
+def test_ridge_matches_scikit_learn():
+    X, y = embeddings()
+    fit = mtl.solve(X, y, mtl.Ridge(1e-2), loss="cross_entropy")
+    peer = LogisticRegression(C=1 / (1e-2 * len(X)), tol=1e-9, max_iter=3000)
+    peer.fit((X - X.mean(0)).double().numpy(), y.numpy())
+    scores = torch.from_numpy(peer.decision_function((X - X.mean(0)).double().numpy()))
+    optimum = float(functional.cross_entropy(scores, y)) + 0.5e-2 * np.square(peer.coef_).sum()
+    assert -1e-7 <= objective(X, y, fit) - optimum <= fit.gap
+
+
+def test_a_tight_tolerance_moves_up_to_float64_and_meets_the_conditions(precisions):
+    X, y, regularizer = problem("cross_entropy", share=0.2)
+    fit = mtl.solve(X, y, regularizer, loss="cross_entropy", tol=1e-8)
+    assert precisions == [torch.float32, torch.float64]
+    weight = fit.weight.double().requires_grad_()
+    bias = fit.bias.double().requires_grad_()
+    functional.cross_entropy(X.double() @ weight.T + bias, y).backward()
+    pulls = weight.grad.norm(dim=0) / regularizer.strength
+    assert 0 < fit.support.sum() < 90
+    assert pulls.max() < 1 + 1e-4
+    assert pulls[fit.support].min() > 1 - 1e-4
+    assert bias.grad.abs().max() < 1e-6
+
+
+def test_the_gap_holds_under_tf32_and_the_setting_is_kept():
+    X, y, regularizer = problem("logistic")
+    optimum = mtl.solve(X.double(), y, regularizer, loss="logistic").objective
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TF32():
+            fit = mtl.solve(X, y, regularizer, loss="logistic")
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert objective(X, y, fit) - optimum <= fit.gap
+
+
+def test_a_working_set_reaches_the_optimum_on_all_features():
+    X, y, regularizer = problem("logistic", share=0.4, n=2500, d=700, n_classes=20)
+    fit = mtl.solve(X, y, regularizer, loss="logistic", tol=1e-5)
+    slopes = (fit.predict(X.double()).sigmoid() - y.double()) / len(X)
+    assert 0 < fit.support.sum() < 200
+    assert (slopes.T @ (X - X.mean(0)).double()).norm(dim=0).max() < 1.01 * regularizer.strength
+
+
+def test_a_solved_start_and_a_strength_above_the_largest_take_no_step():
+    X, y, regularizer = problem("cross_entropy")
+    fit = mtl.solve(X, y, regularizer, loss="cross_entropy", tol=1e-5)
+    assert mtl.solve(X, y, regularizer, loss="cross_entropy", init=fit).n_iter == 0
+    empty = mtl.solve(X, y, 21 * regularizer, loss="cross_entropy")
+    assert (empty.n_iter, int(empty.support.sum())) == (0, 0)
+
+
+@cut_short
+@pytest.mark.parametrize("max_iter", [0, 1, 6])
+def test_a_solve_cut_short_has_an_exact_objective_and_a_true_gap(max_iter):
+    X, y, regularizer = problem("cross_entropy")
+    best = mtl.solve(X, y, regularizer, loss="cross_entropy")
+    options = {"loss": "cross_entropy", "max_iter": max_iter, "init": 0.5 * best.weight}
+    fit = mtl.solve(X, y, regularizer, **options)
+    assert (fit.n_iter, fit.converged) == (max_iter, False)
+    assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
+    assert fit.objective - objective(X, y, best) <= fit.gap
+
+
+def test_a_long_solve_reports_every_twenty_iterations(monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._reporter.PULSE_SECONDS", 0)
+    X, y, regularizer = problem("cross_entropy", mtl.L1, 0.003)
+    heard = []
+    fit = mtl.solve(X, y, regularizer, loss="cross_entropy", callback=heard.append, tol=1e-5)
+    assert fit.n_iter > 20
+    assert np.diff([so_far.n_iter for so_far in heard]).max() <= 20
+    assert all(objective(X, y, so_far) - fit.objective <= so_far.gap for so_far in heard)
+
+
+@cut_short
+@pytest.mark.slow
+def test_memory_follows_neither_rows_by_classes_nor_a_widened_x(tmp_path):
+    X, y = embeddings(n=70_000, d=64, n_classes=120)
+    np.save(tmp_path / "x.npy", X.half().numpy())
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    with Operations() as operations:
+        top = mtl.max_strength(mapped, y, mtl.L21(1.0), loss="cross_entropy")
+        fit = mtl.solve(mapped, y, mtl.L21(0.1 * top), loss="cross_entropy", max_iter=2)
+    assert operations.largest < X.nbytes * 0.6  # The scores would be twice as large as X.
+    assert fit.objective == pytest.approx(objective(X.half(), y, fit), rel=1e-12)
+    torch.testing.assert_close(fit.predict(mapped), fit.predict(X.half().float()))
+
+
+def test_a_solve_leaves_the_random_state_alone_and_repeats_exactly():
+    X, y, regularizer = problem("logistic")
+    state = torch.get_rng_state()
+    first, second = (mtl.solve(X, y, regularizer, loss="logistic") for _ in range(2))
+    assert torch.equal(torch.get_rng_state(), state)
+    assert torch.equal(first.weight, second.weight)
