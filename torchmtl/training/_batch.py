@@ -103,8 +103,10 @@ def _leading(values: Tensor, ndim: int) -> Tensor:
 
 
 def _weights_like(batch: Batch, widest: Tensor) -> Tensor:
-    own = torch.as_tensor(1 if batch.sample_weight is None else batch.sample_weight)
-    return _leading(own.to(widest.device), widest.ndim).expand(len(batch.x), *widest.shape[1:])
+    own = widest.new_ones(()) if batch.sample_weight is None else batch.sample_weight
+    x = next(iter(batch.x.values())) if isinstance(batch.x, Mapping) else batch.x
+    own = torch.as_tensor(own).to(widest.device)
+    return _leading(own, widest.ndim).expand(len(x), *widest.shape[1:])
 
 
 def _task_of_each_row(task: Any, rows: tuple[int, ...]) -> Any:
