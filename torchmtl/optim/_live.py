@@ -4,6 +4,7 @@ import weakref
 from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
@@ -31,6 +32,7 @@ def restart(head: nn.Module) -> None:
             forget_course(optimizer, parameter)
 
 
+@torch.no_grad()  # A look is no training step, and so warns of nothing.
 def is_applied(head: Any) -> bool:
     """Whether some ProximalOptimizer regularizes each weight of the head that needs it."""
     waiting = {weight for weight in head.regularized_parameters() if weight.requires_grad}
