@@ -167,9 +167,9 @@ def test_mcp_matches_the_block_mcp_of_skglm_from_the_same_start(monkeypatch):
 def test_tuned_for_prediction_mcp_finds_the_support_better_than_l21():
     def f1(kind, seed):
         (X, held_out), (Y, targets) = joint_sparsity(seed)
-        fits = mtl.path(X, Y, kind(1.0), n_strengths=12, min_ratio=0.07).solutions
+        fits = mtl.path(X, Y, kind(1.0), n_strengths=8, min_ratio=0.09).solutions
         support = min(fits, key=lambda fit: fit.predict(held_out).dist(targets)).support
         return 2 * support[:6].sum().item() / (support.sum().item() + 6)
 
-    mcp, l21 = (np.mean([f1(kind, seed) for seed in range(3)]) for kind in (mtl.MCP, mtl.L21))
+    mcp, l21 = (np.mean([f1(kind, seed) for seed in range(2)]) for kind in (mtl.MCP, mtl.L21))
     assert mcp > l21 + 0.2

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import cast, read_numbers
 from torchmtl.regularizers._base import Regularizer, multiply
+from torchmtl.regularizers._builtin import LONGEST_SHOWN, show
 from torchmtl.regularizers._merge import merge
 from torchmtl.regularizers._merged import Merged
 from torchmtl.regularizers._task_tree import Groups, TaskTree
@@ -47,6 +48,11 @@ class TaskGroups(Merged):
             )
         self._set(strength=strengths, groups=rows)
         self._merge([TaskTree(strengths, rows, layers) for layers in _trees(rows)])
+
+    def __repr__(self) -> str:
+        is_short = sum(map(len, self.groups)) <= 2 * LONGEST_SHOWN
+        groups = [list(rows) for rows in self.groups] if is_short else f"<{len(self.groups)} sets>"
+        return f"{type(self).__name__}({show(self.strength)}, groups={groups})"
 
     def times(self, factor: Amount) -> Regularizer:
         trees = tuple(multiply(tree, factor) for tree in self._members)
