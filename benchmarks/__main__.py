@@ -17,6 +17,7 @@ from benchmarks.differentiable import gradients
 from benchmarks.formulations import formulations, school
 from benchmarks.least_squares import l21, norms, paths
 from benchmarks.peers import THREADS
+from benchmarks.release import corners, release
 from benchmarks.scale import growth, memory
 from benchmarks.training import optimizer, proxes, startup
 from benchmarks.tuning import tuning
@@ -25,6 +26,7 @@ SECTIONS = {
     section.__name__: section
     for group in [
         (l21, norms, paths, formulations, school, tuning, gradients),
+        (corners, release),
         (proxes, optimizer, startup, growth, memory),
     ]
     for section in group
@@ -37,6 +39,7 @@ def main() -> None:
     add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     add("--device", type=torch.device, default="cpu", help="where torchmtl runs")
     add("--no-peers", action="store_true", help="time torchmtl alone")
+    add("--quick", action="store_true", help="one peer for each case of l21, and fewer repeats")
     add("--out", type=Path, default=Path("results/benchmarks"), help="default: %(default)s")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
@@ -49,7 +52,7 @@ def main() -> None:
     threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1})
     warnings.simplefilter("ignore", mtl.GridWarning)
     options.out.mkdir(parents=True, exist_ok=True)
-    with Arena(options.device, options.out, peers=not options.no_peers) as arena:
+    with Arena(options.device, options.out, not options.no_peers, options.quick) as arena:
         for name in options.sections or SECTIONS:
             lines = [f"## {name}\n\n{SECTIONS[name].__doc__}\n"]
             print(f"\n{lines[0]}")

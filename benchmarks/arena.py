@@ -1,6 +1,7 @@
 """The peers' environments and processes."""
 
 import json
+import pickle
 import shutil
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from scipy import sparse
 from benchmarks.timing import Timing
 
 ROOT = Path(__file__).parents[1]
+FIRST_RELEASE = "82113c9"
 ENVIRONMENTS = {
     "skglm": "current",
     "spams": "current",
@@ -32,7 +34,10 @@ class PeerError(Exception):
 class Arena:
     """Where a run takes place: our device, the peers, and the data that they are to solve."""
 
-    def __init__(self, device: torch.device, folder: Path, peers: bool = True) -> None:
+    def __init__(
+        self, device: torch.device, folder: Path, peers: bool = True, quick: bool = False
+    ) -> None:
+        self.quick = quick
         self.device, self.folder, self.has_peers = device, folder, peers
         self._workers: dict[str, subprocess.Popen[str]] = {}
         self._data = Path(tempfile.mkdtemp())
@@ -55,10 +60,15 @@ class Arena:
             np.save(self._data / "X.npy", X)
         np.save(self._data / "Y.npy", Y)
 
+    def lay_out_call(self, arguments: tuple[Any, ...]) -> None:
+        """Set X, y, the regularizer and the options for a version of torchmtl."""
+        (self._data / "call.pickle").write_bytes(pickle.dumps(arguments))
+
     def run(self, peer: str, job: dict[str, Any], limit: float, repeat: bool) -> Timing | None:
         """The peer's time and result, or None if it is stopped after `limit` seconds."""
         if peer not in self._workers:
             command = [python_for(peer), "-m", "benchmarks.worker", peer]
+            command += [str(self._first_release())] if peer == "first_release" else []
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             self._workers[peer] = subprocess.Popen(command, cwd=ROOT, text=True, **pipes)
         worker = self._workers[peer]
@@ -72,6 +82,17 @@ class Arena:
             raise PeerError(peer)
         with np.load(self._data / "result.npz") as saved:
             return Timing(float(saved["seconds"]), saved["result"])
+
+    def _first_release(self) -> Path:
+        """A folder that holds its package, from the repository's history."""
+        folder = self.folder.resolve() / FIRST_RELEASE
+        if not (folder / "torchmtl").exists():
+            archive = self._data / "release.zip"
+            command = ["git", "archive", "--output", str(archive), FIRST_RELEASE, "torchmtl"]
+            if subprocess.run(command, cwd=ROOT, check=False).returncode:
+                raise FileNotFoundError(f"The commit {FIRST_RELEASE} is not in this clone.")
+            shutil.unpack_archive(archive, folder)
+        return folder
 
     def tensor(self, array: Any) -> torch.Tensor:
         if sparse.issparse(array):

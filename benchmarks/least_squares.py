@@ -16,6 +16,7 @@ from benchmarks.arena import Arena
 from benchmarks.cases import CASES, max_strength, relative_gap
 from benchmarks.race import (
     GAP,
+    LOOSEST,
     Entry,
     figure,
     geometric_mean,
@@ -29,9 +30,24 @@ from benchmarks.timing import timed
 
 SHARES = (0.1, 0.01)
 L21_PEERS = ("scikit_learn", "celer", "skglm", "adelie")
+NORM_CASES = ("head", "square", "Scene", "Yeast")
+FLOAT32_CASES = ("head", "wide", "square", "Scene", "head, equicorrelated")
+# Float32 weights cannot show a finer gap.
+FLOAT32_GAP = 1e-4
+# A quick run races scikit-learn alone, or this peer where a full run has found it the fastest.
+FASTEST = {
+    "wide": "celer",
+    "wide, equicorrelated": "skglm",
+    "square, equicorrelated": "celer",
+    "Yahoo Arts": "skglm",
+}
 PLOTTED = ("head", "wide", "Scene")
 # A peer is stopped after this many times our time, within these bounds in seconds.
 PATIENCE, SHORTEST, LONGEST = 30, 1.0, 12.0
+
+
+def shares_for(name: str) -> tuple[float, ...]:
+    return (0.1, 0.03) if name == "Yahoo Arts" else SHARES
 
 
 def each_case(names: Iterable[str]) -> Iterator[tuple[str, Any, np.ndarray]]:
@@ -46,28 +62,40 @@ def race(
     arena: Arena, X: Any, Y: np.ndarray, norm: str, share: float, peers: Sequence[str]
 ) -> list[Entry]:
     """Our entry, then the peers'."""
-    strength = share * max_strength(X, Y, norm)
-    judge = partial(relative_gap, X, Y, norm, strength)
+    exact, goal = (X.astype(float), Y.astype(float)), GAP if X.dtype == float else FLOAT32_GAP
+    strength = share * max_strength(*exact, norm)
+
+    def judge(weight: np.ndarray) -> float:
+        return relative_gap(*exact, norm, strength, weight.astype(float))
+
     x, y, regularizer = arena.tensor(X), arena.tensor(Y), getattr(mtl, norm)(strength)
     ours = our_entry(
         arena,
         lambda tol: mtl.solve(x, y, regularizer, bias=False, tol=tol),
         lambda fit: judge(fit.weight.cpu().numpy()),
+        LOOSEST,
+        goal,
     )
     arena.lay_out(X, Y)
     limit = min(max(PATIENCE * ours.seconds, SHORTEST), LONGEST)
-    return [ours, *peer_entries(arena, peers, {"norm": norm, "strength": strength}, judge, limit)]
+    job = {"norm": norm, "strength": strength}
+    return [ours, *peer_entries(arena, peers, job, judge, limit, LOOSEST, goal)]
 
 
 def l21(arena: Arena) -> Iterator[str]:
     """ℓ2,1 least squares: seconds, and the fastest peer's time over ours."""
-    names = [peer.replace("_", "-") for peer in L21_PEERS]
+    names = ["the fastest peer"] if arena.quick else [peer.replace("_", "-") for peer in L21_PEERS]
     yield heading("case", "λ / λ_max", "torchmtl", *names, "lead", "times XᵀY")
     leads, plotted = [], {}
-    for name, X, Y in each_case(CASES):
+    for name, X, Y in _in_both_dtypes():
+        field = (
+            [FASTEST.get(name.removesuffix(", float32"), L21_PEERS[0])]
+            if arena.quick
+            else L21_PEERS
+        )
         floor = _product_time(arena, X, Y) if X.shape[0] > X.shape[1] else None
-        for share in SHARES if name != "Yahoo Arts" else (0.1, 0.03):
-            ours, *peers = entries = race(arena, X, Y, "L21", share, L21_PEERS)
+        for share in shares_for(name):
+            ours, *peers = entries = race(arena, X, Y, "L21", share, field)
             ahead = lead(ours, peers)
             yield row(name, share, *entries, ahead, figure(ours.seconds / floor) if floor else "")
             leads += [] if name.startswith("small") else [ahead]
@@ -79,11 +107,17 @@ def l21(arena: Arena) -> Iterator[str]:
     _plot(plotted).savefig(arena.folder / "gap_against_time.png", dpi=110)
 
 
+def _in_both_dtypes() -> Iterator[tuple[str, Any, np.ndarray]]:
+    yield from each_case(CASES)
+    for name, X, Y in each_case(FLOAT32_CASES):
+        yield f"{name}, float32", X.astype(np.float32), Y.astype(np.float32)
+
+
 def norms(arena: Arena) -> Iterator[str]:
     """ℓ1,∞ and the trace norm: seconds."""
     yield heading("case", "norm", "λ / λ_max", "torchmtl", "SPAMS", "lead")
     leads = []
-    for name, X, Y in each_case(["head", "square", "Scene", "Yeast"]):
+    for name, X, Y in each_case(NORM_CASES):
         for norm in "L1Inf", "Trace":
             for share in SHARES:
                 ours, spams = race(arena, X, Y, norm, share, ["spams"])

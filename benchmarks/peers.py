@@ -4,7 +4,9 @@ A peer takes the job, X and Y, and returns the call to time, which gives a weigh
 The squared loss is ‖XWᵀ − Y‖² / 2n, without a bias.
 """
 
+import pickle
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import sparse
 
 THREADS = 2
 MANY = 10**6
+VERSIONS = ("this_version", "first_release")
 Job = dict[str, Any]
 Call = Callable[[], Any]
 
@@ -109,6 +112,21 @@ def scikit_learn_cv(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
     X, Y, folds = by_columns(X), by_columns(Y), PredefinedSplit(np.arange(len(X)) % 5)
     options = {"alphas": job["strengths"], "tol": job["tol"], "max_iter": MANY, "n_jobs": THREADS}
     return lambda: MultiTaskLassoCV(cv=folds, fit_intercept=False, **options).fit(X, Y).coef_
+
+
+def version(job: Job) -> Call:
+    """The torchmtl that the worker has imported. The call gives `converged` and `n_iter`."""
+    import torchmtl
+
+    X, y, regularizer, options = pickle.loads(Path(job["folder"], "call.pickle").read_bytes())
+    # A fresh process pays once for its threads and for torch's lazy imports.
+    torchmtl.solve(np.eye(300), np.eye(300)[:, :3], torchmtl.L21(1e-3))
+
+    def call() -> tuple[int, int]:
+        fit = torchmtl.solve(X, y, regularizer, **options)
+        return fit.converged, fit.n_iter
+
+    return call
 
 
 def _cvxpy(job: Job, X: np.ndarray, Y: np.ndarray, solver: str, **limits: float) -> Call:

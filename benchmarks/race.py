@@ -33,7 +33,9 @@ class Entry:
         return "–" if math.isnan(self.seconds) else f"{'>' * self.short}{figure(self.seconds)}"
 
 
-def climb(attempt: Attempt, judge: Judge, limit: float = math.inf, tol: float = LOOSEST) -> Entry:
+def climb(
+    attempt: Attempt, judge: Judge, limit: float = math.inf, tol: float = LOOSEST, goal: float = GAP
+) -> Entry:
     """Tighten the tolerance until the gap is reached."""
     entry = Entry(short=True)
     while tol >= TIGHTEST:
@@ -43,21 +45,21 @@ def climb(attempt: Attempt, judge: Judge, limit: float = math.inf, tol: float = 
             break
         entry.seconds, gap = timing.seconds, judge(timing.result)
         entry.tried.append((timing.seconds, gap))
-        if gap <= GAP:
+        if gap <= goal:
             again = attempt(tol, True) if timing.seconds < SECONDS_FOR_RUNS else None
             entry.seconds, entry.short = (again or timing).seconds, False
             break
-        tol *= min(max(GAP / gap, 0.03), 0.5)
+        tol *= min(max(goal / gap, 0.03), 0.5)
     return entry
 
 
 def our_entry(
-    arena: Arena, solve: Callable[[float], Any], judge: Judge, tol: float = 1e-5
+    arena: Arena, solve: Callable[[float], Any], judge: Judge, tol: float = 1e-5, goal: float = GAP
 ) -> Entry:
     def attempt(tol: float, repeat: bool) -> Timing:
         return timed(lambda: (solve(tol), arena.wait())[0], repeat)
 
-    return climb(attempt, judge, tol=tol)
+    return climb(attempt, judge, tol=tol, goal=goal)
 
 
 def peer_entries(
@@ -67,6 +69,7 @@ def peer_entries(
     judge: Judge,
     limit: float,
     tol: float = LOOSEST,
+    goal: float = GAP,
 ) -> list[Entry]:
     def attempt(peer: str, limit: float, tol: float, repeat: bool) -> Timing | None:
         return arena.run(peer, job | {"tol": tol}, limit, repeat)
@@ -75,7 +78,11 @@ def peer_entries(
     for peer in peers:
         try:
             running = arena.has_peers
-            entry = climb(partial(attempt, peer, limit), judge, limit, tol) if running else Entry()
+            entry = (
+                climb(partial(attempt, peer, limit), judge, limit, tol, goal)
+                if running
+                else Entry()
+            )
         except PeerError:
             entry = Entry()
         if not (entry.short or math.isnan(entry.seconds)):

@@ -13,10 +13,12 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(call: Callable[[], Any], repeat: bool = True) -> Timing:
-    """The median over as many runs as fit into two seconds, or else one run."""
+def timed(
+    call: Callable[[], Any], repeat: bool = True, seconds: float = SECONDS_FOR_RUNS
+) -> Timing:
+    """The median over as many runs as fit into the seconds, or else one run."""
     times: list[float] = []
-    while not times or (repeat and len(times) < MOST_RUNS and sum(times) < SECONDS_FOR_RUNS):
+    while not times or (repeat and len(times) < MOST_RUNS and sum(times) < seconds):
         began = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - began)

@@ -28,6 +28,9 @@ def warm_up(name: str) -> None:
     """Pay for imports and compilation. A peer with its own threads must not run before a fork."""
     if name in ("clarabel", "scs"):
         import tests.solvers.oracle  # noqa: F401
+    if name in peers.VERSIONS:
+        sys.path[:0] = sys.argv[2:]
+        import torchmtl  # noqa: F401
     if name == "skglm":
         X = np.random.default_rng(0).normal(size=(30, 20))
         for form in np.asarray, sparse.csc_matrix:
@@ -38,9 +41,12 @@ def warm_up(name: str) -> None:
 
 def run(name: str, job: peers.Job) -> None:
     folder = Path(job["folder"])
-    call = getattr(peers, name)(job, *load(folder))
-    signal.setitimer(signal.ITIMER_REAL, job["limit"] + SECONDS_FOR_RUNS * job["repeat"])
-    seconds, result = timed(call, job["repeat"])
+    call = (
+        peers.version(job) if name in peers.VERSIONS else getattr(peers, name)(job, *load(folder))
+    )
+    for_runs = job.get("seconds_for_runs", SECONDS_FOR_RUNS)
+    signal.setitimer(signal.ITIMER_REAL, job["limit"] + for_runs * job["repeat"])
+    seconds, result = timed(call, job["repeat"], for_runs)
     signal.setitimer(signal.ITIMER_REAL, 0)
     np.savez(folder / "result.npz", seconds=seconds, result=result)
 

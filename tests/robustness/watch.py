@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 BACKENDS = {torch.strided: "CUDA", torch.sparse_coo: "SparseCUDA"}
+DENSE = ("CUDA", "MPS")
 PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
 # These return a Python value, or a tensor whose size depends on the values.
 READ_BACKS = {
@@ -66,15 +67,23 @@ def _operator_table():
     return {entry["func"].split("(")[0]: entry for entry in entries}
 
 
+def without_mps_kernel(names):
+    """The operations of which no overload has one."""
+    overloads = collections.defaultdict(list)
+    for overload in _operator_table():
+        overloads[overload.partition(".")[0]].append(overload)
+    return {n for n in names if not any(_has_kernel(each, "MPS") for each in overloads[n])}
+
+
 def _has_kernel(name, backend):
     entry = _operator_table()[name]
     keys = {key for group in entry.get("dispatch", ()) for key in group.split(", ")}
     if keys & {backend, "CompositeExplicitAutograd", "CompositeImplicitAutograd"}:
         return True
     if "structured_delegate" in entry:
-        return backend == "CUDA" and _has_kernel(entry["structured_delegate"], backend)
+        return backend in DENSE and _has_kernel(entry["structured_delegate"], backend)
     if "ufunc_inner_loop" in entry or "CompositeExplicitAutogradNonFunctional" in keys:
-        return backend == "CUDA"
+        return backend == "CUDA" or (backend == "MPS" and "ufunc_inner_loop" not in entry)
     return not keys  # Without a table of its own, an operation is made of others.
 
 

@@ -21,9 +21,12 @@ from torchmtl.prox import Amount
 MOST_STEPS, MOST_HALVINGS = 20, 4
 # A step takes in so many features.
 ENTERING = 48
-# Once many stay, and more than this wait at the door or take part in all, splitting costs less.
-CROWD, MOST_FEATURES = 96, 200
-GUESSES = 4
+# Splitting costs less with more features than the most, and with more than a few of which many
+# have stayed and more wait than a step takes in.
+FEW, MOST_FEATURES = 100, 200
+# From W = 0 that is to be expected where the largest pull is this many times its strength.
+LOW_STRENGTH = 30
+GUESSES = 2
 
 
 class _Fit(NamedTuple):
@@ -57,13 +60,25 @@ class ColumnNewton:
 
         None if too many features take part, or if the steps fail.
         """
+        # The calls cost more than their arithmetic, and a fifth less without autograd's books.
+        with torch.inference_mode():
+            found = self._minimize(start, gradient, target)
+        return None if found is None else (found[0].clone(), found[1])
+
+    def _minimize(
+        self, start: Tensor, gradient: Tensor, target: float
+    ) -> tuple[Tensor, int] | None:
         sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
-        if sizes.count_nonzero() > MOST_FEATURES:
+        if (n_used := int(sizes.count_nonzero())) > MOST_FEATURES:
             return None
         cross = torch.addmm(gradient, self._bare, start, beta=-1)
         best, lowest, least, halvings = sizes, math.inf, math.inf, 0
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
-        for n_iter in range(MOST_STEPS):
+        if not n_used:
+            if (first := self._first_sizes(cross)) is None:
+                return None
+            sizes, lowest = first, 0.0
+        for n_iter in range(0 if n_used else 1, MOST_STEPS):
             fit = self._fit(sizes, cross)
             merit, gap = torch.stack([fit.merit, self._gap(fit)]).tolist()
             if not merit <= lowest + rounding:
@@ -79,6 +94,13 @@ class ColumnNewton:
                 break
             best, lowest, least, sizes = sizes, merit, gap, wanted
         return None
+
+    def _first_sizes(self, cross: Tensor) -> Tensor | None:
+        """The step from s = 0, unless the strengths are so low that most features will enter."""
+        none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
+        if len(cross) > FEW and (norms / self._strengths).amax() > LOW_STRENGTH:
+            return None
+        return self._step(_Fit(torch.zeros_like(norms), none, none, cross, norms, none))
 
     def _fit(self, sizes: Tensor, cross: Tensor) -> _Fit:
         used = sizes.nonzero()[:, 0]
@@ -108,12 +130,14 @@ class ColumnNewton:
         excess = fit.norms / self._strengths - 1
         urgency = excess.masked_fill(fit.sizes > 0, math.inf)
         n_used, n_wanted = len(fit.rows), int((urgency > 0).sum())
-        if n_used > ENTERING / 2 and n_wanted > min(n_used + CROWD, MOST_FEATURES):
+        if n_used > ENTERING / 2 and n_wanted > min(max(n_used + ENTERING, FEW), MOST_FEATURES):
             return None
         count = min(n_wanted, n_used + ENTERING)
         free = urgency.topk(count, sorted=False).indices
-        reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)
-        hessian = _columns(self._gram.index_select(0, free), free).addmm_(reach.T, reach, alpha=-1)
+        hessian = _columns(self._gram.index_select(0, free), free)
+        if n_used:
+            reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)
+            hessian.addmm_(reach.T, reach, alpha=-1)
         pull = fit.pull.index_select(0, free)
         hessian.mul_(pull @ pull.T).diagonal().mul_(1 + torch.finfo(pull.dtype).eps ** 0.6)
         # 1/‖p‖ is nearly linear in s, so the step aims to make that, not ‖p‖², equal its goal.
@@ -130,10 +154,12 @@ def _least_non_negative(matrix: Tensor, pull: Tensor) -> Tensor:
     positive = x > 0
     if positive.all():
         return x
-    for _ in range(GUESSES):
+    for remaining in reversed(range(GUESSES)):
         kept = positive.nonzero()[:, 0]
         own = _solve(_columns(matrix.index_select(0, kept), kept), pull.index_select(0, kept))
         x = torch.zeros_like(pull).index_copy_(0, kept, own)
+        if not remaining:
+            break
         before, positive = positive, x.where(positive, pull.addmv(matrix, x, alpha=-1)) > 0
         if torch.equal(positive, before):
             break

@@ -8,7 +8,7 @@ from torchmtl.solvers._auto._inner import Experience, Inner, acts_kinked, distan
 from torchmtl.solvers._auto._large import block_steps, newton_price, suits_blocks
 from torchmtl.solvers._auto._working_set import WorkingSet
 from torchmtl.solvers._method import Method, Steps
-from torchmtl.solvers._objective import DataTerm, Iterate, as_stored, compressed, draft
+from torchmtl.solvers._objective import DataTerm, Iterate, as_stored, compressed, draft, suits_draft
 from torchmtl.solvers._problem import Problem
 
 # Rounds in a row without progress after which rounding errors must be in the way.
@@ -48,6 +48,8 @@ class Auto(Method):
     def _prepare(self, problem: Problem) -> Problem:
         if suits_blocks(problem, self.memory_limit):
             return replace(problem, in_blocks=True)
+        if _takes_draft(problem, self.memory_limit):
+            return problem
         term = compressed(problem.term, problem.tol, self.memory_limit)
         return problem if term is problem.term else replace(problem, term=term)
 
@@ -58,10 +60,15 @@ class Auto(Method):
             if newton_price(problem, limit) is None:
                 return NO_PROGRESS
             problem = replace(problem, in_blocks=False)
-        elif (rough := draft(problem.term, limit)) is not None:
+        elif _takes_draft(problem, limit) and (rough := draft(problem.term)) is not None:
             start = _solve_draft(problem, rough, start, min(max_iter, DRAFT_BUDGET), limit)
             yield start
         return (yield from default_steps(problem, start, max_iter, limit))
+
+
+def _takes_draft(problem: Problem, memory_limit: float) -> bool:
+    """With free directions, the certificate itself needs the Gram matrix in full precision."""
+    return suits_draft(problem.term, memory_limit) and not problem.certifier.has_free_moves
 
 
 def _solve_draft(

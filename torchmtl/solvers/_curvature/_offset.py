@@ -23,12 +23,13 @@ def centered_if_offset(design: Design) -> Design | None:
     if design.center is not None:
         return None
     rows = design.matrix.rows(slice(0, SAMPLE_ROWS)).to(precise_dtype(design.outputs.device))
-    count, sums, squares = design.ranks.sum(
-        torch.stack([torch.ones_like(rows), rows, rows.square()]).sum(1)
+    sums, squares = design.ranks.sum(rows.sum(0)), design.ranks.sum(rows.square().sum(0))
+    count = (
+        int(design.ranks.sum(sums.new_tensor(len(rows)))) if design.ranks.distributed else len(rows)
     )
-    mean = sums / count
-    offset = (mean * sums > squares * (1 - DWARFING**-2)).sum() > 1
-    return replace(design, center=mean) if offset and count[0] > 3 else None
+    if count < 4 or int((sums.square() > squares * (count * (1 - DWARFING**-2))).sum()) < 2:
+        return None
+    return replace(design, center=sums / count)
 
 
 class OffsetCurvature(Curvature):

@@ -1,7 +1,7 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
 from torchmtl.solvers._objective._block import Block
-from torchmtl.solvers._objective._compression import compressed, draft
+from torchmtl.solvers._objective._compression import compressed, draft, suits_draft
 from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
@@ -31,5 +31,6 @@ __all__ = [
     "ranks_agree",
     "slope_units",
     "stack",
+    "suits_draft",
     "with_task_weight",
 ]

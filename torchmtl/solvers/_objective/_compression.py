@@ -27,7 +27,7 @@ RIDGES = (2e-7, 4e-6, 1e-4)
 
 def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     """The term on few rows where that pays off and is accurate enough; else the term itself."""
-    if not _pays(term, memory_limit) or _suits_draft(term):
+    if not _pays(term, memory_limit):
         return term
     if term.on_few_rows is None:
         term.on_few_rows = (_compress(term, term.grams()[0]),)
@@ -37,13 +37,11 @@ def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     return few if few is not None and few.inexactness <= allowed else term
 
 
-def draft(term: DataTerm, memory_limit: float) -> DataTerm | None:
-    """The term on few rows from products in float32, where that is faster; else None.
+def draft(term: DataTerm) -> DataTerm | None:
+    """The term on few rows from products in float32; None if they lose too much.
 
     Nothing bounds its error. It gives a point, which only the true rows can certify.
     """
-    if not (_suits_draft(term) and _pays(term, memory_limit)):
-        return None
     size = term.loss.weights.amax()
     gram = term.design.grams((term.loss.weights / size).float())[0].to(size.dtype).mul_(size)
     for ridge in RIDGES:
@@ -66,7 +64,7 @@ def _pays(term: DataTerm, memory_limit: float) -> bool:
     )
 
 
-def _suits_draft(term: DataTerm) -> bool:
+def suits_draft(term: DataTerm, memory_limit: float) -> bool:
     """Whether the Gram matrix would cost more than certifying one solve on the rows."""
     design = term.design
     return (
@@ -77,6 +75,7 @@ def _suits_draft(term: DataTerm) -> bool:
         and design.n_features >= DRAFT_FROM * max(design.n_outputs, FEWEST_OUTPUTS)
         and term.n_scores <= DRAFT_SCORES
         and term.n_features_without_gram() > 0
+        and _pays(term, memory_limit)
     )
 
 
