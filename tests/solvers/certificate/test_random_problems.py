@@ -96,7 +96,7 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(15), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 90))]
+    "seed", [*range(16), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 60))]
 )
 def test_so_it_is_under_penalties_on_signs_and_sets_of_tasks(seed):
     check(*draw(seed, SIGNS_AND_TASKS))

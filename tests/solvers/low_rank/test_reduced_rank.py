@@ -90,7 +90,7 @@ def test_a_float32_result_has_the_rank_and_no_penalty():
 
 @pytest.mark.parametrize("loss", ["squared", "huber"])
 def test_a_path_runs_over_the_ranks_and_cross_validation_finds_the_true_one(loss):
-    data = mtl.datasets.make_low_rank(n_tasks=5, n_rows=90, n_features=10, rank=2)
+    data = mtl.datasets.make_low_rank(n_tasks=5, n_rows=90, n_features=10, rank=2, noise=0.3)
     path = mtl.path(data.X, data.y, mtl.MaxRank(4), loss=loss)
     assert [fit.rank for fit in path.solutions] == list(path.strengths) == [0, 1, 2, 3, 4]
     chosen = mtl.cross_validate(data.X, data.y, mtl.MaxRank(4), loss=loss, cv=3)

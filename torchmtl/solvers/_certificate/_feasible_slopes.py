@@ -104,11 +104,14 @@ class SlopeProjector:
             weight, bias = term.gradient(change)
             image = space.project(weight + ridge[0] * direction[0]), bias + ridge[1] * direction[1]
             length = divide_or_zero(energy, _dot(direction, image))
-            corrected = corrected - length * change
             residual = residual[0] - length * image[0], residual[1] - length * image[1]
             towards = precondition(residual)
             previous, energy = energy, _dot(residual, towards)
-            going = (length > 0) & (energy > torch.finfo(energy.dtype).eps * first_energy)
+            # Where an output's slopes have no room at all there is no solution, and steps explode.
+            eps = torch.finfo(energy.dtype).eps
+            sound = eps * energy < first_energy
+            corrected = corrected - torch.where(sound, length, 0) * change
+            going = sound & (length > 0) & (energy > eps * first_energy)
             if not term.ranks.first(going.to(energy.dtype)) or negligible(residual, 1):
                 break
             ratio = energy / previous
