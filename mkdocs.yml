@@ -10,6 +10,7 @@ nav:
       - extending.md
   - Training:
       - training.md
+      - pretrained.md
       - optimizer.md
       - lightning.md
       - serving.md

@@ -1,6 +1,7 @@
 """Multi-task heads with shared structure: proximal training, and exact solves with a certificate.
 
-The modules `datasets`, `metrics`, `lightning`, `sklearn` and `plot` load when they are first used.
+The modules `datasets`, `metrics`, `lightning`, `sklearn`, `transformers` and `plot` load when they
+are first used.
 """
 
 import importlib
@@ -104,10 +105,11 @@ if TYPE_CHECKING:
         metrics as metrics,
         plot as plot,
         sklearn as sklearn,
+        transformers as transformers,
     )
 else:
 
     def __getattr__(name: str) -> ModuleType:
-        if name not in ("datasets", "metrics", "lightning", "sklearn", "plot"):
+        if name not in ("datasets", "metrics", "lightning", "sklearn", "transformers", "plot"):
             raise AttributeError(f"module 'torchmtl' has no attribute {name!r}")
         return importlib.import_module(f"torchmtl.{name}")

@@ -157,9 +157,12 @@ class Reader:
     def _call_model(self, batch: Batch) -> Any:
         if isinstance(self.model, nn.Sequential) and isinstance(batch.x, Keywords):
             return self.model(batch.x)  # It passes one argument on.
-        if batch.task is not None and "task" in inspect.signature(self.model.forward).parameters:
-            return call(self.model, batch.x, task=batch.task)
-        return call(self.model, batch.x)
+        takes, more = inspect.signature(self.model.forward).parameters, {}
+        if "task" in takes and batch.task is not None:
+            more["task"] = batch.task
+        if "labels" in takes and takes["labels"].default is inspect.Parameter.empty:
+            more["labels"] = batch.y
+        return call(self.model, batch.x, **more)
 
 
 def find_head(model: nn.Module, head: MultiTaskLinear | None = None) -> MultiTaskLinear:

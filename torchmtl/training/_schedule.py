@@ -30,7 +30,7 @@ FIRST_CUT, LAST_CUT = 0.1, 0.6
 BATCHES_PER_STEP = 0.25
 FEWEST_ROWS, MOST_ROWS = 512, 8192
 # A sample's own error is far above this.
-SAMPLE_TOL = 1e-3
+SAMPLE_TOL = 1e-2
 
 
 class RefitSchedule:
