@@ -106,7 +106,8 @@ def test_the_weights_reach_max_strength_path_and_cross_validate():
     train, test = next(KFold(3).split(X))
     tuned = mtl.cross_validate(X, Y, grid[2:], cv=[(train, test)], tol=1e-10, **options)
     fit = mtl.solve(X[train], Y[train], grid[2], tol=1e-10, **options)
-    held_out = mtl.MultiTaskLoss(**options)(fit.predict(X[test]), Y[test]) / 3
+    held_out = mtl.MultiTaskLoss(**options)(fit.predict(X[test]), Y[test])
+    held_out = held_out / sum(options["task_weight"])
     assert tuned.scores.item() == pytest.approx(held_out.item(), rel=1e-4)
 
 
