@@ -162,7 +162,10 @@ class HardLogistic(Logistic):
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
         wrong = u.abs()
-        return torch.xlogy(wrong, wrong) + torch.special.xlog1py(1 - wrong, -wrong)
+        # `xlogy` would take three times as long. The masks stand for 0·log 0 = 0.
+        of_wrong = wrong.masked_fill(wrong == 0, 1).log()
+        of_right = wrong.masked_fill(wrong == 1, 0).neg().log1p()
+        return torch.addcmul(wrong * of_wrong, 1 - wrong, of_right)
 
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         return _hard_prox(z, y, step)

@@ -21,7 +21,8 @@ from torchmtl.solvers._curvature import (
 from torchmtl.solvers._objective import DataTerm, Evaluation, Iterate, RowBlocks, stack
 from torchmtl.solvers._problem import Problem
 
-SECANTS = 8
+# Along a path the same few directions are slow in every solve, so a longer memory pays.
+SECANTS, SECANTS_ALONG_A_PATH = 8, 48
 # The means are measured again once the scores have moved this far, and the covariance this far.
 NEW_MEANS, NEW_SPREAD = 0.5, 1.5
 # The covariance is a full matrix while d² is at most this many times rows × outputs. Its
@@ -80,7 +81,10 @@ class SharedModel:
             room = memory_limit / (6 * self._dtype.itemsize * n_outputs * (size + 1))
             moments = measure(blocks, start.weight, start.bias, self._spread_ndim)
             assert moments.spread is not None
-            secants = Secants(int(max(1, min(SECANTS, room))))
+            # Their cost grows with the square of their number, and must stay below a pass's.
+            along = min(SECANTS_ALONG_A_PATH, (term.n_scores / n_outputs) ** 0.5 / 4)
+            wanted = max(SECANTS, along if term.n_solves > 1 else 0)
+            secants = Secants(int(max(1, min(wanted, room))))
             known = _KNOWN[term] = _Knowledge(secants, moments, moments.spread, [start, start])
         self._known = known
         self._subgradients: Tensor | None = None
