@@ -15,16 +15,18 @@ import torchmtl as mtl
 from benchmarks.arena import Arena
 from benchmarks.differentiable import gradients
 from benchmarks.formulations import formulations, school
+from benchmarks.heads import head_peers, heads
 from benchmarks.least_squares import l21, norms, paths
 from benchmarks.peers import THREADS
 from benchmarks.release import corners, release
-from benchmarks.scale import growth, memory
+from benchmarks.scale import growth, many_outputs, memory
 from benchmarks.training import optimizer, proxes, startup
 from benchmarks.tuning import tuning
 
 SECTIONS = {
     section.__name__: section
     for group in [
+        (heads, head_peers, many_outputs),
         (l21, norms, paths, formulations, school, tuning, gradients),
         (corners, release),
         (proxes, optimizer, startup, growth, memory),

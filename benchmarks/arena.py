@@ -24,6 +24,7 @@ ENVIRONMENTS = {
     "spams_prox": "current",
     "celer": "older",
     "adelie": "older",
+    "adelie_multinomial": "older",
 }
 
 

@@ -129,6 +129,53 @@ def version(job: Job) -> Call:
     return call
 
 
+def _heads(job: Job, X: np.ndarray, Y: np.ndarray, **options: Any) -> Call:
+    """The call gives the weight, with the bias as a last column. Each label is a fit of its own."""
+    from sklearn.linear_model import LogisticRegression
+
+    options |= {"C": 1 / (job["strength"] * len(X)), "tol": 0, "max_iter": job["effort"]}
+
+    def call() -> np.ndarray:
+        columns = [Y] if Y.ndim == 1 else Y.T
+        fits = [LogisticRegression(**options, random_state=0).fit(X, y) for y in columns]
+        return np.vstack([np.column_stack([fit.coef_, fit.intercept_]) for fit in fits])
+
+    return call
+
+
+def scikit_lbfgs(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
+    return _heads(job, X, Y, solver="lbfgs")
+
+
+def scikit_saga(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
+    return _heads(job, X, Y, solver="saga", l1_ratio=1.0)
+
+
+def adelie_multinomial(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
+    import adelie
+
+    n_classes = Y.max() + 1
+    X, targets = by_columns(X), np.eye(n_classes, dtype=X.dtype)[Y]
+
+    def call() -> np.ndarray:
+        # adelie averages its loss over the classes too.
+        state = adelie.grpnet(
+            X,
+            adelie.glm.multinomial(targets),
+            penalty=np.ones(X.shape[1], X.dtype),
+            lmda_path=np.array([job["strength"] / n_classes], X.dtype),
+            tol=1e-3 / job["effort"] ** 3,
+            irls_tol=1e-3 / job["effort"] ** 3,
+            early_exit=False,
+            progress_bar=False,
+            n_threads=THREADS,
+        )
+        weight = state.betas[-1].toarray().reshape(-1, n_classes).T
+        return np.column_stack([weight, state.intercepts[-1]])
+
+    return call
+
+
 def _cvxpy(job: Job, X: np.ndarray, Y: np.ndarray, solver: str, **limits: float) -> Call:
     """Y holds y and each row's task if the job says so. The call gives CVXPY's own objective."""
     from tests.solvers.oracle import Oracle

@@ -97,6 +97,42 @@ def growth(arena: Arena) -> Iterator[str]:
         yield row(name, figure(slower), figure(larger))
 
 
+def embedded(n: int, d: int, n_outputs: int, loss: str, **options: Any) -> Problem:
+    """Correlated float32 features about the centre of a class, or those of a row's three labels."""
+    labels = torch.randint(n_outputs, (n, 1 if loss == "cross_entropy" else 3))
+    centers = torch.randn(n_outputs, d) * (torch.rand(d) ** 2)
+    mixing = torch.randn(d, d) / (d * torch.arange(1, d + 1)[:, None] / 20).sqrt()
+    X = torch.empty(n, d)
+    for rows, own in zip(X.split(10_000), labels.split(10_000), strict=True):
+        rows.copy_(centers[own].sum(1) + torch.randn(len(rows), d) @ mixing)
+    y = labels[:, 0]
+    if loss == "logistic":
+        y = torch.zeros(n, n_outputs, dtype=torch.bool).scatter_(1, labels, True)
+    top = mtl.max_strength(X, y, mtl.L21(1.0), loss=loss)
+    return {"X": X, "y": y, "regularizer": mtl.L21(0.1 * top), "loss": loss, **options}
+
+
+MANY_OUTPUTS = {
+    "10,000 × 384, 1,000 classes": partial(embedded, 10_000, 384, 1000, "cross_entropy"),
+    "5,000 × 768, 2,000 labels": partial(embedded, 5000, 768, 2000, "logistic"),
+    "200,000 × 256, 1,000 classes, cut short": partial(
+        embedded, 200_000, 256, 1000, "cross_entropy", max_iter=5
+    ),
+    "20,000 × 2,048, 1,000 classes, cut short": partial(
+        embedded, 20_000, 2048, 1000, "cross_entropy", max_iter=5
+    ),
+}
+
+
+def many_outputs(arena: Arena) -> Iterator[str]:
+    """Float32 heads under `L21` at 0.1 of the largest strength: megabytes."""
+    yield heading("problem", "seconds", "iterations", "X", "peak beyond the inputs")
+    for name, make in MANY_OUTPUTS.items():
+        cost = _in_a_process(make, arena.device, 4e9)
+        sizes = (f"{size / MB:,.0f}" for size in (cost.x_bytes, cost.added))
+        yield row(name, figure(cost.seconds), cost.n_iter, *sizes)
+
+
 def _in_a_process(
     make: Callable[[], Problem], device: torch.device, cap: float, runs: int = 1
 ) -> Cost:
@@ -119,7 +155,7 @@ def _measure(make: Callable[[], Problem], device: torch.device, cap: int, runs: 
         fit = mtl.solve(**problem)
         times.append(time.perf_counter() - began)
         peak = peak or _status("VmHWM")
-    if not fit.converged:
+    if not fit.converged and "max_iter" not in problem:
         raise RuntimeError(f"{fit} has not converged.")
     X = problem["X"]
     x_bytes = X.values().nbytes + X.indices().nbytes if X.is_sparse else X.nbytes

@@ -68,7 +68,7 @@ def _steps_in(
 ) -> Generator[Iterate, None, Iterate]:
     certifier = problem.certifier
     assert isinstance(certifier, BlockCertifier)
-    working, inner = WorkingSet(problem, FEWEST_TO_SELECT), None
+    working, inner, failures = WorkingSet(problem, FEWEST_TO_SELECT), None, 0
     evaluation, goal = certifier.evaluate(point), MARGIN * problem.threshold
     changed = working.update(point, -evaluation.gradient)
     while True:
@@ -81,7 +81,8 @@ def _steps_in(
         if working.features is not None:
             error = certifier.estimate(point, -evaluation.gradient)
             target = max(goal, ROUND * min(float(problem.term.ranks.first(error)), inner.error))
-        inner.improve(target, max_iter)
+        # Certificates that fail are ever further apart.
+        inner.improve(target, point.n_iter + failures**2, max_iter)
         point, changed = working.expand(inner.result), False
         is_last = inner.stalled or point.n_iter >= max_iter
         if working.features is not None and not is_last:
@@ -94,7 +95,7 @@ def _steps_in(
         yield as_stored(problem.term, problem.penalty, point).point if narrow else point
         if is_last:
             return replace(point, witness=None)
-        goal = AFTER_FAILURE * min(goal, inner.error)
+        goal, failures = AFTER_FAILURE * min(goal, inner.error), failures + 1
 
 
 def _restrict(evaluation: Evaluation, features: torch.Tensor | None) -> Evaluation:

@@ -64,8 +64,8 @@ class QuasiNewton:
         witness = self._point if self._witness is None else self._witness.point
         return replace(self._point, witness=witness)
 
-    def improve(self, target: float, max_iter: int) -> None:
-        """Step until the estimate is at most `target`, and once at least."""
+    def improve(self, target: float, min_iter: int, max_iter: int) -> None:
+        """Step until the estimate is at most `target`, once at least and up to `min_iter`."""
         noise = NOISE * torch.finfo(self._blocks.dtype).eps
         noise *= max(abs(self._objective), self._problem.term.null_fit.scale)
         narrow = self._blocks.dtype != self._point.bias.dtype
@@ -75,7 +75,7 @@ class QuasiNewton:
             if self.error < 0.9 * self._least or self._objective < before - 4 * noise:
                 self._least, self._idle = min(self._least, self.error), 0
             self._idle += 1
-            if self.error <= target:
+            if self.error <= target and self._point.n_iter >= min_iter:
                 return
             self.stalled = self._idle > PATIENCE or (narrow and self.error < 4 * noise)
             if self.stalled or self._point.n_iter >= max_iter:
