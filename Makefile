@@ -1,7 +1,9 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
+PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test test-slow test-gpu lint docs bench reproduce
+.PHONY: install demo test test-slow test-oldest test-gpu lint docs bench reproduce
 
 install: .venv/installed
 
@@ -15,10 +17,19 @@ demo: install
 	$(BIN)/python examples/demo.py
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m "not slow"
 
 test-slow: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal -m slow
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m slow
+
+# It downloads gigabytes, so CI leaves it out.
+test-oldest: .venv-oldest/installed
+	OMP_NUM_THREADS=1 .venv-oldest/bin/$(PYTEST) -m "not slow" $(ARGS)
+
+.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[test]"
+	touch $@
 
 test-gpu: install
 	$(BIN)/python -m tests.gpu_report $(ARGS)
@@ -33,6 +44,7 @@ docs: install
 	$(BIN)/mkdocs build --strict
 
 bench: install
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(ARGS)
 
 reproduce: install

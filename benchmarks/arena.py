@@ -8,11 +8,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
+from typing_extensions import Self
 
 from benchmarks.timing import Timing
 

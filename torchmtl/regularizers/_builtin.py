@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from torch import Tensor
+from typing_extensions import Self
 
 from torchmtl._storable import Storable
 from torchmtl.prox import Amount, amount, widen

@@ -4,10 +4,11 @@ import operator
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from types import MappingProxyType
-from typing import Any, Self, overload
+from typing import Any, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torchmtl.prox import Amount, amount, precise, widen, without_autocast
 from torchmtl.regularizers import _ask as ask

@@ -1,7 +1,7 @@
 """What the regressor and the classifier share."""
 
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
+from typing_extensions import Self
 
 from torchmtl import _warnings
 from torchmtl.data import check_ignore_index, check_weights, read_numbers, weigh_labels

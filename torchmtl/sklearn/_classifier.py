@@ -1,7 +1,7 @@
 """The estimator for labels and classes."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
+from typing_extensions import Self
 
 from torchmtl.data import column_names
 from torchmtl.losses import BinaryLoss, CrossEntropy, Logistic, Loss, Probabilistic, resolve_loss

@@ -1,10 +1,11 @@
 """The estimator for real targets and counts."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from typing_extensions import Self
 
 from torchmtl.data import column_names
 from torchmtl.losses import Poisson
