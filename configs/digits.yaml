@@ -1,5 +1,5 @@
 # python -m torchmtl.lightning fit --config configs/digits.yaml
-# A 10-class task beside a regression, on the digits that come with scikit-learn.
+# Sixteen features for a 10-class task and a regression, on scikit-learn's digits.
 seed_everything: 0
 data:
   name: digits
@@ -14,8 +14,8 @@ model:
       in_features: 256
       tasks: {digit: 10, ink: 1}
       regularizer:
-        class_path: torchmtl.L21
-        init_args: {strength: 0.03}
+        class_path: torchmtl.MaxFeatures
+        init_args: {k: 16}
   loss: {digit: cross_entropy, ink: squared}
   optimizer:
     class_path: torch.optim.AdamW
@@ -29,3 +29,4 @@ trainer:
   callbacks:
     - class_path: torchmtl.lightning.StructureMonitor
     - class_path: torchmtl.lightning.ExactRefit
+      init_args: {during_training: true}

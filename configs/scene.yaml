@@ -1,5 +1,6 @@
 # python -m torchmtl.lightning fit --config configs/scene.yaml
-# Six labels of natural scenes (Boutell et al. 2004), from the folder that TORCHMTL_DATA names.
+# Sixteen features for six labels of natural scenes (Boutell et al. 2004), from the folder that
+# TORCHMTL_DATA names. With under 1,000 training rows, the ridge keeps the head from overfitting.
 seed_everything: 0
 data:
   name: scene
@@ -14,8 +15,11 @@ model:
       in_features: 256
       tasks: 6
       regularizer:
-        class_path: torchmtl.L21
-        init_args: {strength: 0.1}
+        class_path: torchmtl.Sum
+        init_args:
+          terms:
+            - {class_path: torchmtl.MaxFeatures, init_args: {k: 16}}
+            - {class_path: torchmtl.Ridge, init_args: {strength: 0.1}}
   loss: logistic
   optimizer:
     class_path: torch.optim.AdamW
@@ -28,3 +32,5 @@ trainer:
   log_every_n_steps: 10
   callbacks:
     - class_path: torchmtl.lightning.StructureMonitor
+    - class_path: torchmtl.lightning.ExactRefit
+      init_args: {during_training: true}

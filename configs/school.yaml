@@ -36,3 +36,4 @@ trainer:
   callbacks:
     - class_path: torchmtl.lightning.StructureMonitor
     - class_path: torchmtl.lightning.ExactRefit
+      init_args: {during_training: true}

@@ -1,6 +1,6 @@
 # python -m torchmtl.lightning fit --config configs/tox21.yaml
 # Twelve assays with missing labels (Tox21 Challenge 2014), from the folder that TORCHMTL_DATA
-# names. The regularizer is a sum.
+# names. The regularizer is a sum: sixteen features, under a ridge.
 seed_everything: 0
 data:
   name: tox21
@@ -19,8 +19,8 @@ model:
         class_path: torchmtl.Sum
         init_args:
           terms:
-            - class_path: torchmtl.L21
-              init_args: {strength: 0.03}
+            - class_path: torchmtl.MaxFeatures
+              init_args: {k: 16}
             - class_path: torchmtl.Ridge
               init_args: {strength: 0.01}
   loss: logistic
@@ -35,3 +35,5 @@ trainer:
   log_every_n_steps: 10
   callbacks:
     - class_path: torchmtl.lightning.StructureMonitor
+    - class_path: torchmtl.lightning.ExactRefit
+      init_args: {during_training: true}

@@ -13,7 +13,12 @@ from torchmtl import datasets
 from torchmtl.lightning import MultiTaskModule
 
 ROOT = Path(__file__).parents[2]
-REGULARIZERS = {"digits": mtl.L21, "scene": mtl.L21, "tox21": mtl.Sum, "school": mtl.Decomposed}
+REGULARIZERS = {
+    "digits": mtl.MaxFeatures,
+    "scene": mtl.Sum,
+    "tox21": mtl.Sum,
+    "school": mtl.Decomposed,
+}
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ if __name__ == "__main__":
     method, folder = sys.argv[1:]
     torch.manual_seed(0)
     x, refit = torch.randn(40, 200), ExactRefit()
-    ours = MultiTaskModule(None, mtl.MultiTaskLinear(200, 100, regularizer=mtl.L21(3.5)))
+    ours = MultiTaskModule(None, mtl.MultiTaskLinear(200, 100, regularizer=mtl.L21(1.8)))
     strategy = DDPStrategy(start_method=method, process_group_backend="gloo")
     run = trainer(folder, devices=2, strategy=strategy, callbacks=[refit, StructureMonitor()])
     run.fit(ours, TensorDataModule((x, x[:, :100])))

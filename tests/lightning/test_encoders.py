@@ -27,6 +27,7 @@ def texts(n=64):
     return {"input_ids": ids, "attention_mask": (ids > 0).long(), "labels": labels}
 
 
+@pytest.mark.slow
 def test_an_encoder_trains_to_k_features_and_loads_again(tmp_path):
     def collate(examples):
         return transformers.BatchEncoding(transformers.default_data_collator(examples))

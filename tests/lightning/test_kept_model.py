@@ -90,6 +90,7 @@ def scheduled(folder, regularizer, *callbacks, **resume):
     return ours, saver.best_model_path
 
 
+@pytest.mark.slow
 def test_refits_during_training_equal_the_plain_loop(tmp_path):
     ours, _ = scheduled(tmp_path, mtl.MaxFeatures(3))
     plain = module(mtl.MaxFeatures(3))
@@ -109,6 +110,7 @@ def test_refits_during_training_equal_the_plain_loop(tmp_path):
 @pytest.mark.parametrize(
     "regularizer", [mtl.MaxFeatures(3), mtl.MaxRank(2), mtl.L21(0.1)], ids=repr
 )
+@pytest.mark.slow
 def test_a_run_that_stops_early_keeps_the_limit_and_resumes_exactly(tmp_path, regularizer):
     stop = At(8, lambda run: setattr(run.fit_loop, "max_epochs", 3))
     stopped, path = scheduled(tmp_path / "parts", regularizer, stop)
@@ -119,6 +121,7 @@ def test_a_run_that_stops_early_keeps_the_limit_and_resumes_exactly(tmp_path, re
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_scores_from_before_the_limit_holds_choose_nothing(tmp_path):
     saver = ModelCheckpoint(tmp_path, monitor="val/loss")
     callbacks = [saver, EarlyStopping("val/loss", patience=1), ExactRefit(during_training=True)]

@@ -51,6 +51,7 @@ def test_a_plateau_without_validation_rows_resumes(tmp_path):
     assert rates(run) == [0.02 / 8]
 
 
+@pytest.mark.slow
 def test_the_rate_that_lr_find_suggests_is_the_one_that_trains(tmp_path):
     ours, data = module(head_lr=0.03, init_bias=True), TensorDataModule(rows(), batch_size=2)
     run = trainer(tmp_path, max_epochs=2, callbacks=[ExactRefit(during_training=True)])
@@ -69,6 +70,7 @@ def test_the_rate_finder_as_a_callback(tmp_path):
     assert rates(run) == [finder.optimal_lr.suggestion()]
 
 
+@pytest.mark.slow
 def test_the_batch_size_can_be_scaled(tmp_path):
     data, ours = TensorDataModule(rows(), batch_size=2), module()
     run = trainer(tmp_path, callbacks=[ExactRefit()])
@@ -87,6 +89,7 @@ def test_pruning_and_the_regularizer_both_hold(tmp_path):
 
 
 @pytest.mark.parametrize("during_training", [False, True])
+@pytest.mark.slow
 def test_a_head_that_is_masked_at_a_solve_is_refused_before_training(tmp_path, during_training):
     def run(*layers):
         pruning = ModelPruning(
@@ -119,6 +122,7 @@ def test_a_head_that_is_masked_at_a_solve_is_refused_before_training(tmp_path, d
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_limit_is_reached_under_the_trainers_flags(tmp_path, options):
     ours = module(mtl.MaxFeatures(3))
     run = trainer(tmp_path, callbacks=[ExactRefit(during_training=True)], **options)
