@@ -26,7 +26,7 @@ def able(value: object, ability: Callable[..., Ability]) -> Ability | None:
     kinds = type(value).__mro__
     if ability not in kinds:
         return None
-    if is_builtin(kinds[0]) or opts_in(kinds[0], cast(type, ability)):
+    if is_builtin(kinds[0]) or opts_in(kinds[0], ability):
         return cast(Ability, value)
     first = next(index for index, kind in enumerate(kinds) if is_builtin(kind))
     return cast(Ability, super(kinds[first - 1], value))

@@ -16,6 +16,11 @@ REGULARIZERS = [
     mtl.L21(0.1),
     mtl.Trace(0.1) + mtl.L1(0.01),
     mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.08)),
+    mtl.Decomposed(
+        ordered=mtl.NonNegative() + mtl.Fused(0.01) + mtl.L21(0.02),
+        grouped=mtl.TaskGroups([0.02, 0.05], [[0, 1, 2], [2, 3, 4]]),
+        clustered=mtl.ClusteredTasks(0.5, 0.1, 2),
+    ),
 ]
 
 

@@ -124,7 +124,7 @@ def test_what_is_not_plain_data_is_not_stored():
             to_config(regularizer)
 
 
-@pytest.mark.parametrize("where", ["class", "instance"])
+@pytest.mark.parametrize("where", ["class", "instance", "mixin"])
 @pytest.mark.parametrize(
     ("base", "arguments"),
     [
@@ -140,9 +140,11 @@ def test_what_is_not_plain_data_is_not_stored():
 def test_a_subclass_may_use_the_names_of_abilities_for_its_own_purposes(base, arguments, where):
     assert {"arguments", "free_space", "limits", "times"} <= set(NAMES)
     attributes = dict.fromkeys([*NAMES, "prox_at", "nesting", "column_values"], taken)
-    own = type("Own", (base,), attributes if where == "class" else {})(*arguments)
+    bases = (base, type("Mixin", (), attributes)) if where == "mixin" else (base,)
+    own = type("Own", bases, attributes if where == "class" else {})(*arguments)
     if where == "instance":
         vars(own).update(attributes)
+    assert all(getattr(own, name).__name__ == "taken" for name in NAMES)
     X, Y = make_problem()
     fit, expected = (mtl.solve(X, Y, 2 * each) for each in (own, base(*arguments)))
     assert fit.objective == pytest.approx(expected.objective, rel=1e-9)
@@ -182,4 +184,5 @@ def test_limits_are_found_and_changed_in_sums_and_parts():
     assert ask.with_limit(model(2, 5), count, 9) == model(2, 9)
     assert ask.with_limit(model(2, 5), rank, None).parts["low"] == mtl.Sum([mtl.Ridge(0.1)])
     assert ask.max_features(mtl.MaxFeatures(5) + mtl.MaxFeatures(3)) == 3
+    assert len(ask.limits(mtl.MaxFeatures(5) + mtl.MaxRank(3))) == 2
     assert ask.max_features(mtl.MaxFeatures(5) + mtl.NonNegative()) is None

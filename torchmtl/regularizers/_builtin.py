@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 from typing_extensions import Self
 
+from torchmtl._opting import is_builtin
 from torchmtl._storable import Storable
 from torchmtl.prox import Amount, amount, widen
 from torchmtl.regularizers import _ask as ask
@@ -34,6 +35,16 @@ class Value(Regularizer, Storable, Prepares, Composes):
 
     # The constructor's arguments, each kept in the attribute of that name.
     _fields: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """An ability hides no name of a user's mixin that comes later among the bases."""
+        super().__init_subclass__(**options)
+        ours = [base for base in cls.__mro__ if is_builtin(base)]
+        abilities = [base for base in ours if not issubclass(base, Regularizer)]
+        for name in {name for base in abilities for name in vars(base) if name[0] != "_"}:
+            owners = [base for base in cls.__mro__ if base not in ours and name in vars(base)]
+            if owners:
+                setattr(cls, name, vars(owners[0])[name])
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)

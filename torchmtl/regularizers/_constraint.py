@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchmtl._opting import is_builtin
 from torchmtl.prox import Amount, whole_number
-from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import Limit
 from torchmtl.regularizers._arguments import is_zero
 from torchmtl.regularizers._base import Regularizer, multiply
@@ -46,9 +45,10 @@ class Counted(Constraint):
         return self._replace(**{self._fields[0]: whole_number(size, self._fields[0], 0)})
 
     def plus(self, other: Regularizer) -> Regularizer | None:
-        if type(other) is not type(self) or not is_builtin(type(self)):
+        if not (isinstance(other, Counted) and is_builtin(type(other))):
             return None
-        return self if self._size <= ask.limits(other)[0].size else other
+        (limit,) = other.limits()
+        return other.with_limit(Limit(self._counts, self._size), min(self._size, limit.size))
 
     @property
     def _size(self) -> int:

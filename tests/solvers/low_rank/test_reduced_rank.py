@@ -44,7 +44,8 @@ def test_so_it_has_with_weights_and_collinear_features():
 @pytest.mark.parametrize(
     ("loss", "layout"),
     [
-        *((loss, "shared") for loss in LOSSES),
+        *((loss, "shared") for loss in LOSSES if loss != "hinge"),
+        pytest.param("hinge", "shared", marks=pytest.mark.slow),
         ("squared", "long"),
         ("logistic", "sparse_long"),
         (["cross_entropy", "squared", "logistic", "poisson"], "lists"),
@@ -89,9 +90,22 @@ def test_a_float32_result_has_the_rank_and_no_penalty():
 
 
 @pytest.mark.parametrize("loss", ["squared", "huber"])
-def test_a_path_runs_over_the_ranks_and_cross_validation_finds_the_true_one(loss):
-    data = mtl.datasets.make_low_rank(n_tasks=5, n_rows=90, n_features=10, rank=2, noise=0.3)
-    path = mtl.path(data.X, data.y, mtl.MaxRank(4), loss=loss)
+def test_a_path_runs_over_the_ranks(loss):
+    X, Y = make_problem(loss, n=60, n_tasks=4)
+    path = mtl.path(X, Y, mtl.MaxRank(9), loss=loss)
     assert [fit.rank for fit in path.solutions] == list(path.strengths) == [0, 1, 2, 3, 4]
-    chosen = mtl.cross_validate(data.X, data.y, mtl.MaxRank(4), loss=loss, cv=3)
-    assert chosen.solution.rank == 2
+    assert path.solutions[-1].objective == pytest.approx(Oracle(X, Y, loss=loss).optimum())
+
+
+def test_cross_validation_scores_each_rank_on_the_rows_held_out():
+    data = mtl.datasets.make_low_rank(n_tasks=5, n_rows=90, n_features=10, rank=2)
+    X, Y, folds = data.X, data.y, torch.arange(90) % 3
+
+    def error(rank, out):
+        weight = reduced_rank_regression(X[~out], Y[~out], rank)
+        return ((X[out] - X[~out].mean(0)) @ weight.T + Y[~out].mean(0) - Y[out]).square().mean()
+
+    errors = torch.tensor([[error(rank, folds == k) for k in range(3)] for rank in range(6)])
+    chosen = mtl.cross_validate(X, Y, mtl.MaxRank(5), cv=folds)
+    torch.testing.assert_close(chosen.scores, errors / 2)
+    assert chosen.solution.rank == errors.mean(1).argmin()
