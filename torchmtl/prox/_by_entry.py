@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox._inputs import Amount
+from torchmtl.prox._l1 import clip
 
 EntryProx = Callable[[Tensor, Tensor], Tensor]
 FIRST_STEPS, LATER_STEPS = 12, 2
 
 
 def l1_by_entry(strength: Amount) -> EntryProx:
-    return lambda pull, metric: (pull - pull.clamp(-strength, strength)).div_(metric)
+    return lambda pull, metric: (pull - clip(pull, strength)).div_(metric)
 
 
 def l21_by_entry(strength: Amount) -> EntryProx:
