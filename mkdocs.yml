@@ -16,6 +16,7 @@ nav:
       - serving.md
   - Solving:
       - solving.md
+      - large.md
       - data.md
       - methods.md
       - selection.md
