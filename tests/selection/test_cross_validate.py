@@ -236,12 +236,13 @@ def test_scores_in_blocks_weigh_tasks_and_labels_as_the_objective_does(monkeypat
 
 
 @anywhere
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "regularizer", [mtl.L21(1.0), mtl.Trace(1.0), mtl.Decomposed(a=mtl.L21(1.0), b=mtl.L1(0.7))]
 )
 def test_starts_from_other_folds_leave_no_trace_in_the_scores(regularizer):
-    X, Y = make_problem("logistic", n=200)
-    options = {"cv": 3, "loss": "logistic"}
+    X, Y = make_problem("logistic", n=400, d=40)
+    options = {"cv": 2, "loss": "logistic", "standardize": True}
     shared = mtl.cross_validate(X, Y, regularizer, n_strengths=6, **options)
     apart = mtl.cross_validate(X, Y, list(shared.regularizers), **options)
     torch.testing.assert_close(shared.scores, apart.scores, rtol=1e-3, atol=0)
@@ -260,6 +261,7 @@ def test_the_chosen_count_comes_from_the_search_that_was_scored():
     assert torch.equal(tuned.solution.weight, mtl.path(X, y, mtl.MaxFeatures(6)).weights[2])
 
 
+@pytest.mark.slow
 def test_the_rank_is_found():
     X = torch.randn(100, 8, dtype=torch.float64)
     Y = X @ torch.randn(8, 2).double() @ torch.randn(2, 5).double() + torch.randn(100, 5)
@@ -283,6 +285,7 @@ def test_a_splitter_takes_groups_from_an_accelerator_that_streams_x(metric):
 
 
 @anywhere
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "regularizer",
     [

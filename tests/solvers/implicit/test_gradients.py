@@ -224,6 +224,7 @@ def test_the_rest_is_refused(options, message):
         mtl.solve(**{"X": X, "y": Y} | options, differentiable=True)
 
 
+@pytest.mark.slow
 def test_an_accelerator_gives_the_same_gradients():
     X, Y = make_problem(n=12, d=3)
     found = []

@@ -22,7 +22,7 @@ from torchmtl.solvers._objective import DataTerm, Evaluation, Iterate, RowBlocks
 from torchmtl.solvers._problem import Problem
 
 # Along a path the same few directions are slow in every solve, so a longer memory pays.
-SECANTS, SECANTS_ALONG_A_PATH = 8, 48
+SECANTS, SECANTS_ALONG_A_PATH = 8, 32
 # The means are measured again once the scores have moved this far, and the covariance this far.
 NEW_MEANS, NEW_SPREAD = 0.5, 1.5
 # The covariance is a full matrix while d² is at most this many times rows × outputs. Its

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmtl._constants import constant
 from torchmtl.data import chunks, moments
 from torchmtl.losses import Logistic
 from torchmtl.solvers._implicit._fixed_point import FixedPoint
@@ -48,7 +47,9 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     """The gradient in this rank's targets; None for class ids."""
     term, dataset = point.term, point.term.dataset
     # The logistic slope is linear in the label, and hard labels take a shortcut that hides it.
-    soft = constant(tuple(isinstance(loss, Logistic) for loss in term.losses), change, torch.bool)
+    soft = torch.zeros_like(term.task_weights, dtype=torch.bool)
+    for block in term.loss.blocks:
+        soft.index_fill_(0, block.tasks, isinstance(block.loss, Logistic))
     soft = (
         soft if dataset.task_index is None else soft[dataset.task_index]
     ) & ~dataset.targets.isnan()
