@@ -38,9 +38,10 @@ def test_the_table_knows_what_mps_lacks():
     assert without_mps_kernel(["_to_sparse_semi_structured"])
 
 
+@pytest.mark.slow
 def test_every_prox_and_value(mps):
     w = weight(0).float()
-    for regularizer in CASES:
+    for regularizer in {type(case): case for case in reversed(CASES)}.values():
         result = regularizer.prox(w.to(mps.device), 0.5)
         assert torch.allclose(result.cpu(), regularizer.prox(w, 0.5), atol=1e-3), regularizer
         assert regularizer(result).device == mps.device

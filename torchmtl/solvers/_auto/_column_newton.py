@@ -74,6 +74,7 @@ class ColumnNewton:
         cross = torch.addmm(gradient, self._bare, start, beta=-1)
         best, lowest, least, halvings = sizes, math.inf, math.inf, 0
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
+        is_whole_step = not n_used
         if not n_used:
             if (first := self._first_sizes(cross)) is None:
                 return None
@@ -84,15 +85,16 @@ class ColumnNewton:
             if not merit <= lowest + rounding:
                 if (halvings := halvings + 1) > MOST_HALVINGS:
                     break
-                sizes = sizes.lerp(best, 0.5)
+                sizes, is_whole_step = sizes.lerp(best, 0.5), False
                 continue
-            if gap <= target:
-                return fit.weight, max(n_iter, 1)
+            if gap <= target and is_whole_step:  # Only that gives exact zeros.
+                return fit.weight, n_iter
             if (merit > lowest - rounding and gap > least / 2) or (
                 wanted := self._step(fit)
             ) is None:
                 break
             best, lowest, least, sizes = sizes, merit, gap, wanted
+            is_whole_step = True
         return None
 
     def _first_sizes(self, cross: Tensor) -> Tensor | None:

@@ -40,7 +40,10 @@ class OffsetCurvature(Curvature):
         sums, totals = design.adjoint(weights.expand(len(design.outputs), design.length))
         self._centered, self._totals = centered, totals[:, None]
         self._means = divide_or_zero(sums, self._totals) + design.scaled(design.center)
-        self.scales = centered.scales
+        # What centring leaves of a constant column is rounding, and no scale.
+        whole = (self._totals * self._means.square()).mean(0)
+        is_constant = centered.scales < whole * (1e3 * torch.finfo(whole.dtype).eps) ** 2
+        self.scales = whole.where(is_constant, centered.scales)
 
     def times(self, weight: Tensor) -> Tensor:
         return self._centered.times(weight).addcmul_(
