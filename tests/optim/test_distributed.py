@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torchmtl as mtl
 from tests.optim.runs import N_FEATURES, adam, assert_same, regression
 from tests.ranks import run_ranks
+from torchmtl.optim import restart
 
 CASES = {
     "L21": (mtl.L21(0.3), {}),
@@ -76,6 +77,22 @@ def resume_sharded(rank, folder, full):
     return train(resumed, optimizer, rank, N_STEPS // 2)
 
 
+def train_a_wrapped_head(distribute):
+    """In bfloat16, from a solution, on a held support. Every rank has the same rows."""
+    head = network(mtl.L21(0.3))[-1].bfloat16()
+    x, y = regression(40, torch.float32)
+    x, y, model = x[:, :8], y[:, :3], distribute(torch.nn.Sequential(head))
+    optimizer = wrap(model)
+    head.init_bias(y).fit(x, y)
+    head.hold(support=torch.arange(8) < 2)
+    for _ in range(3):
+        optimizer.zero_grad()
+        (model(x.bfloat16()) - y).square().mean().backward()
+        optimizer.step()
+        restart(head)
+    return getattr(head.weight, "full_tensor", head.weight.clone)().detach(), head.rank
+
+
 def refusal(use_orig_params):
     model = FullyShardedDataParallel(
         network(mtl.L21(0.1)), device_id=torch.device("cpu"), use_orig_params=use_orig_params
@@ -93,6 +110,8 @@ def everything(rank, folder):
         for kind, distribute in [("DDP", DistributedDataParallel), ("FSDP2", shard)]:
             model = distribute(network(regularizer))
             results[kind, name] = train(model, wrap(model, **options), rank)
+    for kind, distribute in [("DDP", DistributedDataParallel), ("FSDP2", shard)]:
+        results[kind, "wrapped"] = train_a_wrapped_head(distribute)
     for flag in (False, True):
         results["resumed", flag] = resume_sharded(rank, folder, full=flag)
         results["refusal", flag] = refusal(use_orig_params=flag)
@@ -114,6 +133,13 @@ def test_two_ranks_equal_one_process(ranks, kind, name):
     for actual, wanted in zip(ranks[0][kind, name], expected, strict=True):
         torch.testing.assert_close(actual, wanted, rtol=0, atol=1e-7)
         assert torch.equal(actual == 0, wanted == 0)
+
+
+@pytest.mark.parametrize("kind", ["DDP", "FSDP2"])
+def test_a_held_bfloat16_head_is_that_of_one_process(ranks, kind):
+    expected = train_a_wrapped_head(lambda model: model)
+    assert expected[1] == 2
+    assert_same([each[kind, "wrapped"] for each in ranks], [expected] * 2)
 
 
 def test_these_runs_do_drop_features(ranks):

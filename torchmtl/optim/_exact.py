@@ -22,6 +22,7 @@ from torchmtl.optim._scalars import (
     both,
     choose,
     read,
+    signed,
     times,
     within,
 )
@@ -69,7 +70,7 @@ class ExactUpdate(Update):
         self.subgradient = subgradients[0] if len(self.terms) == 1 else subgradients.sum(0)
         self.pull = -self.multiple if self.group.get("maximize") else self.multiple
         self.start = self.whole(self.parameter).clone()
-        self.settled = read(self.state["weight_norm"]) < 0
+        self.norm = read(self.state["weight_norm"])
         self.direction: Tensor | None = None
 
     def gradient(self, gradient: Tensor) -> Tensor:
@@ -91,18 +92,18 @@ class ExactUpdate(Update):
         movement = vector_norm(self.start.sub_(moved))
         step, learnt = self._measure(movement)
         # A step that went nowhere says nothing about τ, and must change nothing.
-        live = (read(movement) > 0) & (read(learnt["means"])[1] > self.tiny)
+        live = at_most(read(movement), read(learnt["means"])[1]) > self.tiny
         self._store(learnt, where=live)
         if self.prox_is_due is not False and live is not False:
             self._shrink(moved, times(step, self.multiple), both(live, self.prox_is_due))
         norm = self.state["weight_norm"]
-        if self.settled is False:
+        if not isinstance(self.norm, Tensor) and self.norm > 0:
             vector_norm(gather(self.parameter), out=norm)
         else:
             torch.copysign(vector_norm(gather(self.parameter)), norm, out=norm)
 
     def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
-        weight, subgradients = self._prox(moved, choose(where, step, 1))
+        weight, subgradients = self._prox(moved, step)
         self.write(choose(where, weight, moved))
         self._store({"subgradients": subgradients}, where)
 
@@ -118,7 +119,7 @@ class ExactUpdate(Update):
             horizon = self.settings.horizon + self.settings.every - 1
         step = horizon * taken / at_least(residual, self.tiny)
         # Where τS is lost in the rounding of W, V − W would leave nothing of S.
-        least = _resolution(means) * abs(read(self.state["weight_norm"])) / (size + residual)
+        least = _resolution(means) * abs(self.norm) / (size + residual)
         return at_least(step, least), {"means": means, "direction": self.direction}
 
     def _statistics(self, movement: Tensor) -> Tensor:
@@ -139,10 +140,9 @@ class ExactUpdate(Update):
         share = (means[1] - means[2]) / size
         noise = share * share
         longest = at_most(SHORTEST_HORIZON + HORIZON_PER_STEP * self.state["step"], LONGEST_HORIZON)
-        if self.settled is not False:
-            wanted = SETTLED_HORIZON_PER_NOISE * noise
-            wanted = within(wanted, LONGEST_HORIZON, LONGEST_SETTLED_HORIZON)
-            longest = choose(self.settled, wanted, longest)
+        # This is negative, and so of no effect, unless the weight is settled.
+        settled = -SETTLED_HORIZON_PER_NOISE * signed(noise, self.norm)
+        longest = within(settled, longest, LONGEST_SETTLED_HORIZON)
         wanted = at_least(HORIZON_PER_NOISE * noise, SHORTEST_HORIZON + between)
         return at_most(wanted, longest + between if between else longest)
 

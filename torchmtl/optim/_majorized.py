@@ -1,4 +1,4 @@
-"""The exact rule under a penalty that is a norm near 0 and concave beyond, as MCP is.
+"""The exact rule under a penalty that is not convex but knows a convex bound, as MCP does.
 
 Its own prox bears only a short τ, under which noise keeps every feature alive. So each step is
 taken under the convex penalty that touches it at the current weight. Both have the same
@@ -7,10 +7,6 @@ subgradients there, and so the same fixed points.
 
 from torchmtl.optim._exact import ExactUpdate
 from torchmtl.regularizers import Regularizer, ask
-
-
-def has_convex_bounds(terms: tuple[Regularizer, ...]) -> bool:
-    return all(term.convex or ask.kink(term) is not term for term in terms)
 
 
 class MajorizedUpdate(ExactUpdate):

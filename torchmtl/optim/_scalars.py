@@ -3,6 +3,7 @@
 On the CPU, an operation on a 0-d tensor costs nearly as much as one on a head's whole weight.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ def is_free_to_read(tensor: Tensor) -> bool:
 
 def read(tensor: Tensor) -> Scalar:
     """The number in a 0-d tensor, or the numbers in a vector."""
-    return tensor.tolist() if is_free_to_read(tensor) else tensor
+    return tensor.tolist() if tensor.device.type in FREE_TO_READ else tensor
 
 
 def times(value: Scalar, factor: Scalar) -> Scalar:
@@ -33,8 +34,14 @@ def at_most(value: Scalar, most: Scalar) -> Scalar:
     return value.clamp(max=most) if isinstance(value, Tensor) else min(value, most)
 
 
-def within(value: Scalar, least: float, most: float) -> Scalar:
-    return value.clamp(least, most) if isinstance(value, Tensor) else min(max(value, least), most)
+def within(value: Scalar, least: Scalar, most: float) -> Scalar:
+    if isinstance(value, Tensor) and not isinstance(least, Tensor):
+        return value.clamp(least, most)
+    return at_most(at_least(value, least), most)
+
+
+def signed(value: Scalar, sign: Scalar) -> Scalar:
+    return value.copysign(sign) if isinstance(value, Tensor) else math.copysign(value, sign)
 
 
 def both(first: Scalar, second: Scalar) -> Scalar:

@@ -15,11 +15,14 @@ from torchmtl.optim import _inner, _state
 from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
 from torchmtl.optim._half import Twin
-from torchmtl.optim._majorized import MajorizedUpdate, has_convex_bounds
+from torchmtl.optim._majorized import MajorizedUpdate
 from torchmtl.optim._swapping import SwappingUpdate, feature_limit
 from torchmtl.optim._targets import Target, Targets, check_shape
 from torchmtl.optim._update import PlainUpdate, Settings, Update
 from torchmtl.regularizers import Regularizer, ask
+
+# torch.compiler.disable would import the compiler, which takes seconds.
+eagerly = torch._disable_dynamo
 
 
 @dataclass
@@ -44,7 +47,7 @@ def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Upd
         rule = DampedUpdate
     elif not target.regularizer.convex and feature_limit(target.regularizer):
         rule = SwappingUpdate
-    elif not target.regularizer.convex and has_convex_bounds(terms):
+    elif not target.regularizer.convex and "low_rank" not in ask.structure(target.regularizer):
         rule = MajorizedUpdate
     return rule(target, terms, _state.get(optimizer, target.parameter), settings)
 
@@ -71,7 +74,7 @@ class Step:
         self.twinned: list[tuple[Twin, dict[str, Any]]] = []
         self.data_gradients: list[tuple[Tensor, Tensor | None]] = []
 
-    @torch._disable_dynamo
+    @eagerly
     def begin(self) -> None:
         """Start the updates, now that the gradients are final."""
         self.begun = True
@@ -96,7 +99,7 @@ class Step:
                     update.twin = self._twin(update.parameter)
                 if is_capturing(update.parameter):
                     _check_capture(update)
-                update.begin(replaced or version != update.parameter._version)
+                update.begin(replaced or version != update.version)
                 if update.twin is not None:
                     update.twin.step_in(self.optimizer, update.group)
                     self.twinned.append((update.twin, update.group))
@@ -104,14 +107,14 @@ class Step:
 
     def evaluate(self, closure: Callable[[], Any]) -> Any:
         """The closure as the inner optimizer sees it. L-BFGS calls it many times in a step."""
-        self._return_gradients()
-        loss = closure()
         if not self.begun:
+            loss = closure()
             self.begin()
             return loss
-        return self._tilt(loss)
+        self._untilt()
+        return self._tilt(closure())
 
-    @torch._disable_dynamo
+    @eagerly
     def finish(self) -> None:
         with self._full_precision():
             for update in self.updates:
@@ -121,10 +124,10 @@ class Step:
                     update.write(update.whole(update.stepped))
                 if update.penalised:
                     update.finish()
-                    self.marks[update.parameter] = update.parameter._version, update.regularizer
+                    self.marks[update.parameter] = update.version, update.regularizer
                 update.state["step"] += 1
 
-    @torch._disable_dynamo
+    @eagerly
     def close(self) -> None:
         """Put the gradients and the state back, also after an error."""
         self._return_gradients()
@@ -133,7 +136,11 @@ class Step:
         for update in self.updates:
             _state.put(self.optimizer, update.parameter, update.state)
 
-    @torch._disable_dynamo
+    @eagerly
+    def _untilt(self) -> None:
+        self._return_gradients()
+
+    @eagerly
     def _tilt(self, loss: Any) -> Any:
         with self._full_precision():
             self._lend_gradients()
@@ -169,7 +176,6 @@ class Step:
         self.data_gradients.append((parameter, parameter.grad))
         parameter.grad = gradient
 
-    @torch._disable_dynamo
     def _return_gradients(self) -> None:
         while self.data_gradients:
             parameter, gradient = self.data_gradients.pop()

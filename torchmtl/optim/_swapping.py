@@ -48,7 +48,7 @@ class SwappingUpdate(ExactUpdate):
         # Clear of noise is what S explains, or what keeps to the line of the last step.
         self.clear = at_least(read(self.along) / at_least(read(self.length), self.tiny), explained)
         # Here a dead column whose gradient is all clear proposes about as much as a live one.
-        reach = abs(read(self.state["weight_norm"])) * (len(self.was_live) / k) ** 0.5
+        reach = abs(self.norm) * (len(self.was_live) / k) ** 0.5
         reach = reach * (1 + (REACH_UNDER_NOISE - 1) * (1 - self.clear) ** 4)
         even = reach * (1 - explained) / at_least(taken, self.tiny)
         horizon = at_most(even, LONGEST_HORIZON) * 0.5 ** (entered / (TURNS_PER_HALVING * k))
@@ -56,6 +56,6 @@ class SwappingUpdate(ExactUpdate):
 
     def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         super()._shrink(moved, step, where)
-        entered = (self.whole(self.parameter).any(0) > self.was_live).sum()
-        counted = entered.to(moved.dtype) * (1 + CLEAR_EXCHANGE * self.clear**2)
+        entered = (self.whole(self.parameter).any(0) > self.was_live).sum(dtype=moved.dtype)
+        counted = read(entered) * (1 + CLEAR_EXCHANGE * self.clear**2)
         self.state["means"][2].add_(choose(where, counted, 0))

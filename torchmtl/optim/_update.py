@@ -79,6 +79,11 @@ class Update:
         """The tensor that the inner optimizer moves."""
         return self.parameter if self.twin is None else self.twin.weight
 
+    @property
+    def version(self) -> int:
+        """A number that changes with every write to the parameter."""
+        return self.parameter._version
+
     def needs_count(self) -> bool:
         """Whether a step depends on the number of steps before it."""
         return self.settings.every > 1 or bool(self.settings.warmup) or self.twin is not None

@@ -1,6 +1,5 @@
 """The capped ℓ1,ℓ1 penalty."""
 
-import torch
 from torch import Tensor
 
 from torchmtl import prox
@@ -11,6 +10,9 @@ from torchmtl.regularizers._base import Regularizer, multiply
 from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._l1 import L1
 from torchmtl.regularizers._nesting import IgnoresSigns
+
+# Made once: a training step takes a multiple of it, and a constructor checks its arguments.
+_UNIT = L1(1.0)
 
 
 class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
@@ -56,4 +58,4 @@ class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
 
     def majorize(self, w: Tensor) -> Regularizer:
         below = w.abs().sum(0) < cast(self.cap, w)
-        return multiply(L1(1.0), torch.where(below, self._strength(w), w.new_zeros(())))
+        return multiply(_UNIT, below.to(w.dtype) * self._strength(w))

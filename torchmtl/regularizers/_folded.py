@@ -12,6 +12,9 @@ from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._l21 import L21
 from torchmtl.regularizers._nesting import IgnoresSigns
 
+# Made once: a training step takes a multiple of it, and a constructor checks its arguments.
+_UNIT = L21(1.0)
+
 
 class Folded(Separable, HasBounds, IgnoresSigns):
     """A concave function of each column's ℓ2 norm, whose slope falls from `strength` to 0."""
@@ -51,7 +54,7 @@ class Folded(Separable, HasBounds, IgnoresSigns):
         return L21(self.strength).feature_scores(g)
 
     def majorize(self, w: Tensor) -> Regularizer:
-        return multiply(L21(1.0), self._fold(w).slope(w.norm(dim=0)))
+        return multiply(_UNIT, self._fold(w).slope(w.norm(dim=0)))
 
     def at_strength(self, factor: float) -> Regularizer:
         return self._replace(strength=self.strength * factor)
