@@ -79,7 +79,7 @@ def resume_sharded(rank, folder, full):
 
 def train_a_wrapped_head(distribute):
     """In bfloat16, from a solution, on a held support. Every rank has the same rows."""
-    head = network(mtl.L21(0.3))[-1].bfloat16()
+    head = network(mtl.L21(0.01))[-1].bfloat16()
     x, y = regression(40, torch.float32)
     x, y, model = x[:, :8], y[:, :3], distribute(torch.nn.Sequential(head))
     optimizer = wrap(model)
