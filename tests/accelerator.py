@@ -20,9 +20,10 @@ import torch
 import torch._lazy.ts_backend
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 import torchmtl
+from tests.robustness.watch import READ_BACKS, tensors_in
 
 aten = torch.ops.aten
 # Every build of torch knows this device. A backend of our own would become the default accelerator
@@ -32,21 +33,7 @@ PACKAGE = Path(torchmtl.__file__).parent
 
 COPIES = {aten._to_copy, aten.copy_, aten.to}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
-# These return a Python value, or a tensor whose size depends on the values.
-WAITS = {
-    aten._local_scalar_dense,
-    aten._linalg_check_errors,
-    aten._linalg_eigh,
-    aten._linalg_svd,
-    aten._unique2,
-    aten.bincount,
-    aten.equal,
-    aten.is_nonzero,
-    aten.masked_select,
-    aten.nonzero,
-    aten.unique_consecutive,
-    aten.unique_dim,
-}
+WAITS = READ_BACKS | {aten.is_nonzero}
 _active = []
 
 
@@ -89,7 +76,7 @@ class Accelerator:
 
     def run(self, func, args, kwargs):
         """One operation, on the CPU tensors behind its arguments."""
-        tensors = _tensors(args, kwargs)
+        tensors = tensors_in(args, kwargs)
         remote = [tensor for tensor in tensors if isinstance(tensor, Remote)]
         ends_here = bool(remote)
         if func.overloadpacket is aten.copy_:
@@ -105,7 +92,7 @@ class Accelerator:
         result = func(*plain_args, **plain_kwargs)
         if not ends_here:
             return result
-        if not self.float64 and any(t.dtype == torch.float64 for t in _tensors(result)):
+        if not self.float64 and any(t.dtype == torch.float64 for t in tensors_in(result)):
             raise TypeError(f"The device has no float64: {func} at {_line()}")
         written = {id(t.local): t for t in remote} if func._schema.is_mutable else {}
 
@@ -129,8 +116,8 @@ class Accelerator:
             self._account_indices(func, *args[:3])
         elif not name.startswith("new_") and not name.endswith("_like"):
             # A number on the host may stand beside device tensors, as long as it is only read.
-            host = [t for t in _tensors(args, kwargs) if not isinstance(t, Remote)]
-            target = _tensors(kwargs.get("out", args[:1])) if func._schema.is_mutable else []
+            host = [t for t in tensors_in(args, kwargs) if not isinstance(t, Remote)]
+            target = tensors_in(kwargs.get("out", args[:1])) if func._schema.is_mutable else []
             if any(t.ndim or any(t is each for each in target) for t in host):
                 raise _mixed_devices(func)
         unsized = operation is aten.repeat_interleave and kwargs.get("output_size") is None
@@ -144,7 +131,7 @@ class Accelerator:
             raise _mixed_devices(func)
         if isinstance(values, torch.Tensor) and values.ndim and not isinstance(values, Remote):
             raise _mixed_devices(func)
-        for index in _tensors(indices):
+        for index in tensors_in(indices):
             if not isinstance(index, Remote):
                 self.uploads["index", _line()] += 1
             elif index.dtype == torch.bool:
@@ -248,10 +235,6 @@ def _as_index(index):
     if isinstance(index, list):
         return torch.tensor(index, dtype=None if index else torch.long, device="cpu")
     return index
-
-
-def _tensors(*trees):
-    return [leaf for leaf in tree_leaves(trees) if isinstance(leaf, torch.Tensor)]
 
 
 def _mixed_devices(func):

@@ -1,15 +1,12 @@
 """Under the noise of small batches, a head keeps its structure, or finds the one it needs."""
 
-import os
-from pathlib import Path
-
-import numpy as np
 import pytest
 import torch
 from torch.nn import functional
 
 import torchmtl as mtl
 from tests.real_data import load_or_skip
+from torchmtl.datasets._files import read_npz
 
 
 def train(head, x, y, loss, n_steps, rate, batch=32):
@@ -38,8 +35,8 @@ def rare_labels():
 
 
 def load_emotions():
-    with np.load(Path(os.environ.get("TORCHMTL_DATA", ".")) / "goemotions_minilm.npz") as data:
-        return [torch.tensor(data[name][~data["is_test"].astype(bool)]).float() for name in "XY"]
+    x, y, is_test = read_npz("goemotions_minilm.npz", None, "X", "Y", "is_test")
+    return [torch.tensor(each[is_test == 0]).float() for each in (x, y)]
 
 
 def emotions():
