@@ -16,7 +16,7 @@ from torchmtl.solvers._problem import Problem
 FEWEST_TO_SELECT = 512
 # The share of the tolerance at which the estimate calls for a certificate, and by how much it falls
 # after one that fails.
-MARGIN, AFTER_FAILURE = 0.8, 0.4
+MARGIN, AFTER_FAILURE = 0.9, 0.4
 # The share of the error that a round on some of the features is to leave.
 ROUND = 0.02
 # Newton's method takes over after at least this many passes, if they have cost as much as it would.

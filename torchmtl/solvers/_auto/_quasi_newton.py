@@ -13,6 +13,8 @@ from torchmtl.solvers._problem import Problem
 
 # A step is taken in full while it changes the scores by at most this much.
 FULL_REACH = 0.25
+# Over a step this short, the gradients at its ends give the change of the loss.
+SHORT_REACH = 0.03
 # The objective's rounding error, in units of the working dtype's.
 NOISE = 4
 # Iterations in a row without progress after which rounding errors must be in the way.
@@ -91,7 +93,12 @@ class QuasiNewton:
             length = math.log1p(excess) / excess
             parts, bias = point.parts.lerp(trial.parts, length), point.bias.lerp(trial.bias, length)
             trial = replace(trial, parts=parts, bias=bias)
-        evaluation = self._blocks.evaluate(trial.weight, trial.bias)
+        short = reach < SHORT_REACH and self._caution == 1 and self._blocks.loss.bounded_curvature
+        evaluation = self._blocks.evaluate(trial.weight, trial.bias, with_loss=not short)
+        if short:
+            evaluation = evaluation._replace(
+                loss=_trapezoid(point, trial, self._evaluation, evaluation)
+            )
         loss, objective = self._values(trial, evaluation)
         bent = model.learn(point, trial, self._evaluation, evaluation)
 
@@ -108,7 +115,7 @@ class QuasiNewton:
         self._caution = max(self._caution / 4, 1.0)
         # A shortened step lacks the prox's exact zeros and rank, so it is never the last.
         self.error = math.inf if damped else self._estimate(target, bent)
-        model.renew(self._point)
+        model.moved(self._point, reach)
 
     def _estimate(self, target: float, bent: float) -> float:
         """Move the witness to the mean that promises the least gap, and return that."""
@@ -139,3 +146,10 @@ class QuasiNewton:
         self._reports += 1
         bounded = self._reports % BOUND_EVERY == 0
         return self.result if bounded else replace(self._point, loss=self._loss)
+
+
+def _trapezoid(start: Iterate, end: Iterate, before: Evaluation, after: Evaluation) -> Tensor:
+    """The loss at the end of a step, exact for a quadratic."""
+    by_weight = ((before.gradient + after.gradient) * (end.weight - start.weight)).sum()
+    by_bias = (before.bias_gradient + after.bias_gradient).dot(end.bias - start.bias)
+    return before.loss + (by_weight + by_bias) / 2

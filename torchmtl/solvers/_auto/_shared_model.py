@@ -59,7 +59,7 @@ class Proposal(NamedTuple):
 
 
 class SharedModel:
-    """Shared curvature with BFGS updates. No step of it touches the rows, except `renew`."""
+    """Shared curvature with BFGS updates. No step of it touches the rows, except `moved`."""
 
     def __init__(
         self, problem: Problem, blocks: RowBlocks, start: Iterate, memory_limit: float
@@ -90,7 +90,8 @@ class SharedModel:
         self._subgradients: Tensor | None = None
         self._copies: Tensor | None = None
         self._set_up()
-        self.renew(start)
+        self._slack = 0.0
+        self.moved(start, 0.0)
 
     @property
     def scales(self) -> Tensor:
@@ -101,12 +102,16 @@ class SharedModel:
         """Minus the gradient in the weight, once the bias is at its best."""
         return -self._curvature.reduce(evaluation.gradient, evaluation.bias_gradient)
 
-    def renew(self, point: Iterate) -> None:
-        """Measure the curvature again if the point has moved far from where that was done."""
+    def moved(self, point: Iterate, reach: float) -> None:
+        """Measure the curvature again if a step has led far from where that was done."""
         known = self._known
+        self._slack -= reach
+        if self._slack > 0:
+            return
         moves = torch.stack([self._reach(self._step(anchor, point)) for anchor in known.anchors])
         from_means, from_spread = self._ranks.first(moves).tolist()
-        if from_means <= NEW_MEANS and from_spread <= NEW_SPREAD:
+        self._slack = min(NEW_MEANS - from_means, NEW_SPREAD - from_spread)
+        if self._slack >= 0:
             return
         ndim = self._spread_ndim if from_spread > NEW_SPREAD else None
         known.moments = measure(self._blocks, point.weight, point.bias, ndim)

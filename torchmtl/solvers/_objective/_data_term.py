@@ -40,6 +40,8 @@ from torchmtl.solvers._objective._weighting import weigh
 # A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
 # score costs about as much as `SCORE_COST` of them.
 LARGE, SCORE_COST = 3e7, 100
+# Newton's method pays least at float32's tolerance, and where classes share one large Hessian.
+SOONER = 10
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 
@@ -301,7 +303,8 @@ class DataTerm:
 
     def _is_large(self) -> bool:
         whole = self._whole or self
-        return whole.n_scores * (whole.design.n_features + SCORE_COST) >= LARGE
+        sooner = SOONER if self.loss.multiclass or self.dataset.dtype == torch.float32 else 1
+        return sooner * whole.n_scores * (whole.design.n_features + SCORE_COST) >= LARGE
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)

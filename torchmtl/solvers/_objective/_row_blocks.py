@@ -89,12 +89,16 @@ class RowBlocks:
             total += block.loss.task_values(block.scores(*affine))
         return self.design.ranks.sum(total)
 
-    def evaluate(self, weight: Tensor, bias: Tensor) -> Evaluation:
-        """One pass over the rows: each block serves both products while it is in the cache."""
+    def evaluate(self, weight: Tensor, bias: Tensor, with_loss: bool = True) -> Evaluation:
+        """One pass over the rows: each block serves both products while it is in the cache.
+
+        The loss takes a fifth of the time. Left out, it is given as 0.
+        """
         affine, value, sums = self.affine(weight, bias), bias.new_zeros(()), self.new_sums()
         for block in self:
             scores = block.scores(*affine)
-            value += block.loss.value(scores)
+            if with_loss:
+                value += block.loss.value(scores)
             sums.add(block.loss.slopes(scores).mul_(block.loss.weights), block.x)
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
