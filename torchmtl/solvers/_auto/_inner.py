@@ -23,6 +23,8 @@ CHECK_EVERY = 10
 ROUND = 2000
 # A smooth loss acts like one with kinks if it is linear on this share of the labels at W = 0.
 MOSTLY_LINEAR = 0.95
+# With this many rows for each feature, enough of them bend for Newton's method all the same.
+TALL = 30
 # A pooled loss passes for smooth for so many rounds, while it is above this share of that at W = 0.
 POOLED_ROUNDS, NEAR_KINK = 20, 1e-3
 
@@ -49,7 +51,8 @@ def acts_kinked(term: DataTerm) -> bool:
     if not loss.smooth:
         # A pooled loss has its only kink at an exact fit. Beside others it may pass for smooth.
         return len(loss.blocks) == 1 or not all(b.loss.smooth or b.pooled for b in loss.blocks)
-    if loss.quadratic or null.classifies.all():
+    is_tall = term.n_scores > TALL * term.design.n_outputs * term.design.n_features
+    if loss.quadratic or is_tall or null.classifies.all():
         return False
     linear = loss.weights * (loss.curvature(term.design.constant_scores(null.bias)) == 0)
     sums = term.design.output_sums
