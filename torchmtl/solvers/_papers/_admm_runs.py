@@ -75,7 +75,9 @@ class LinearSolveRun(_SplittingRun):
             scores = term.scores(term.zeros(), torch.zeros_like(start.bias))
             self._gradients = term.gradient(term.loss.slopes(scores))
         else:
-            self._scores = Split.of_scores(term, problem.certify(start).scores, self._first_rho)
+            known = problem.certify(start).scores
+            assert known is not None
+            self._scores = Split.of_scores(term, known, self._first_rho)
         self._weight = start.weight
         self._follow_rho()
 

@@ -95,6 +95,7 @@ class _OnDual(LineSearch):
     def _run(self, problem: Problem, start: Iterate) -> Run:
         term, dual = problem.term, Dual(problem)
         scores = problem.certify(start).scores
+        assert scores is not None
         curvature = Primal(term, problem.penalty).top_eigenvalue() * dual.smoothness
         # The slopes at a warm start are a good dual point. Those at W = 0 are far too large.
         slopes = torch.where(start.parts.any(), term.loss.slopes(scores), 0)
