@@ -3,6 +3,7 @@
 from torchmtl.data._arrays import (
     as_tensor,
     check_device,
+    check_flag,
     column_names,
     floating_dtype,
     is_dict,
@@ -45,6 +46,7 @@ __all__ = [
     "as_matrix",
     "as_tensor",
     "check_device",
+    "check_flag",
     "check_ids",
     "check_ignore_index",
     "check_tensor",

@@ -15,6 +15,12 @@ from torchmtl._numerics import precise_dtype
 _NUMERIC_KINDS = "biuf"
 
 
+def check_flag(value: Any, name: str) -> None:
+    """Refuse what is only truthy, such as the string "no"."""
+    if not isinstance(value, int | np.bool_):
+        raise TypeError(f"{name} is {value!r}; give True or False.")
+
+
 def is_pandas(value: Any, *classes: str) -> bool:
     """Whether `value` is of one of these pandas classes. If it is, pandas is loaded already."""
     pandas = sys.modules.get("pandas")

@@ -130,7 +130,9 @@ class MultiTaskModule(LightningModule):
         self._options: Any = {"rule": rule, "horizon": horizon, "every": every, "warmup": warmup}
         own = {"lr": head_lr, "weight_decay": head_weight_decay}
         self._head_rates = {name: value for name, value in own.items() if value is not None}
-        self.lr, self._init_bias = lr, init_bias
+        self._init_bias = init_bias
+        if lr is not None:  # A subclass may have set a rate of its own under this name.
+            self.lr = lr
 
     def forward(self, x: Any, task: Any = None) -> Any:
         """The head's scores."""

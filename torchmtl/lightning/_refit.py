@@ -1,11 +1,13 @@
 """A callback that solves for the head exactly: when training ends, and during it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import nn
 
+from torchmtl.data import check_flag
 from torchmtl.lightning._checkpoints import TRAINED_HEAD, kept_checkpoints, rewrite_checkpoints
 from torchmtl.lightning._loaders import check_rereadable, process_group, ranks_of
 from torchmtl.lightning._neighbours import (
@@ -56,6 +58,7 @@ class ExactRefit(Returning, LateCallback):
     _schedule: RunSchedule | None = None
     _state: dict[str, Any] | None = None
     _trained_head: dict[str, Any] | None = None
+    _inherited: Mapping[str, str | None] = {}
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class ExactRefit(Returning, LateCallback):
         check_limits(tol, max_iter)
         if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
             raise ValueError(f"max_rows is {max_rows!r}; give a positive integer, or None.")
+        check_flag(standardize, "standardize")
         self._options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter}
         self._options |= {"max_rows": max_rows, "standardize": standardize}
         self._during_training, self._checkpoints = during_training, checkpoints

@@ -52,10 +52,23 @@ class BinaryMetric(TaskMetric):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "weights" not in state:  # Version 1.0 had no weights, and kept its labels as bytes.
-            self.add_state("weights", [], dist_reduce_fx="cat")
-            self.weights = [torch.ones_like(scores) for scores in self.scores]
-            self.positives = [y.to(z) for y, z in zip(self.positives, self.scores, strict=True)]
+        if "weights" not in state:
+            persistent = self._persistent["scores"]
+            self.add_state("weights", [], dist_reduce_fx="cat", persistent=persistent)
+            self._weigh_alike()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
+        unweighted = f"{prefix}scores" in state_dict and f"{prefix}weights" not in state_dict
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
+        if unweighted:
+            self._weigh_alike()
+
+    def _weigh_alike(self) -> None:
+        """Version 1.0 had no weights, and kept its labels as bytes."""
+        self.weights = [torch.ones_like(scores) for scores in self.scores]
+        self.positives = [y.to(z) for y, z in zip(self.positives, self.scores, strict=True)]
 
     def compute(self) -> Tensor:
         """The value over all batches so far; `(n_tasks,)` with `average="none"`."""

@@ -57,7 +57,8 @@ def make_grid(
         raise ValueError(f"min_ratio is {min_ratio!r}; give a number between 0 and 1.")
     if not isinstance(regularizer, Regularizer):
         return Grid(_read_list(regularizer), None)
-    if isinstance(regularizer, Constraint) and ask.limits(regularizer):
+    members = regularizer.terms if isinstance(regularizer, Sum) else [regularizer]
+    if all(isinstance(each, Constraint) for each in members) and len(ask.limits(regularizer)) == 1:
         (limit,), design = ask.limits(regularizer), term.design
         most = design.n_features if limit.of == "features" else min(term.zeros().shape)
         sizes = tuple(range(min(limit.size, most) + 1))

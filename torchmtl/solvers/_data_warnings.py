@@ -13,7 +13,7 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
     if (unlabelled := term.task_weights == 0).any():
         warn(
             f"There is no label for {name_tasks(dataset, unlabelled)}, so the regularizer alone "
-            "sets the weights there. Check y and sample_weight.",
+            "sets the weights there. Check y, sample_weight and task_weight.",
             DataWarning,
         )
     if (unresolved := term.null_fit.unresolved).any():

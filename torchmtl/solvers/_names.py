@@ -110,4 +110,11 @@ def _alternatives(problem: Problem, refused: Method) -> str:
         for name, method in METHODS.items()
         if _serves(_handed_over(method, problem), problem, refused.memory_limit)
     ]
-    return f"Use method={' or '.join(names[:3])}." if names else "No method solves this problem."
+    if names:
+        return f"Use method={' or '.join(names[:3])}."
+    if problem.penalty.convex or problem.penalty.closed_form:
+        return "No method solves this problem."
+    return (
+        "No method solves this sum. Drop a term, give each its own part with Decomposed, or train "
+        "under it with ProximalOptimizer."
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl.data import check_flag
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._implicit import run_differentiably
@@ -90,6 +91,7 @@ def solve(
         >>> fit.support.tolist(), fit.converged
         ([True, True, False, False, False, False], True)
     """
+    check_flag(differentiable, "differentiable")
     term = DataTerm.read(
         X,
         y,

@@ -18,6 +18,7 @@ from torchmtl.data import (
     DenseMatrix,
     Layout,
     Ranks,
+    check_flag,
     is_dust,
     lay_out,
     read_dataset,
@@ -142,8 +143,7 @@ class DataTerm:
             losses = task_losses(dataset, loss, ranks)
             settings = (in_full(losses), reduction, bool(bias), standardize)
             ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
-            if not isinstance(standardize, int | np.bool_):
-                raise TypeError(f"standardize is {standardize!r}; give True or False.")
+            check_flag(standardize, "standardize")
             ranks_agree(ranks, "task_weight", dataset.task_weight)
             check_codings(dataset, losses, ranks)
             layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)

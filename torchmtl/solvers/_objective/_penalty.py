@@ -17,6 +17,7 @@ from torchmtl.regularizers import (
     SelectsFeatures,
     StepsPerFeature,
     ask,
+    join_limit,
     sweep,
 )
 
@@ -71,7 +72,8 @@ class Penalty:
             )
         ask.check(regularizer, like)
         parts = ask.parts(regularizer).values() or [regularizer]
-        return cls([[ask.for_solving(term, like) for term in ask.terms(part)] for part in parts])
+        groups = [[ask.for_solving(term, like) for term in ask.terms(part)] for part in parts]
+        return cls([join_limit(group, like) for group in groups])
 
     @property
     def closed_form(self) -> bool:
