@@ -31,6 +31,8 @@ class Auto(Method):
     matrices are costly it tries accelerated gradient steps first, and where they would exceed
     `memory_limit` it does without them. A loss with kinks gets Douglas–Rachford splitting.
 
+    A large classification gets quasi-Newton steps in the precision of X, on blocks of rows.
+
     Examples:
         >>> import torch, torchmtl as mtl
         >>> roomy = mtl.solvers.Auto(memory_limit=8 * 2**30)
