@@ -80,7 +80,7 @@ class RefitCallback(TrainerCallback):
             warn(
                 f"The model that is kept is from step {kept}, before its head had reached its "
                 "limit, so it is now cut at once. For a better one, evaluate and stop only in the "
-                "last 40% of the run: see eval_delay.",
+                "last 60% of the run: see eval_delay.",
                 UserWarning,
             )
         if kept != state.global_step or not self.schedule.finished:

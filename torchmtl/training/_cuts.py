@@ -46,7 +46,9 @@ def best_directions(
     weighted = root * weight
     leading = torch.linalg.eigh(weighted @ covariance @ weighted.T).eigenvectors[:, -r:]
     directions, triangle = torch.linalg.qr(weighted.T @ leading)
-    return directions.T, (leading / root) @ triangle.T
+    # Uncorrelated directions spare the next solve most of its iterations.
+    turn = torch.linalg.eigh(directions.T @ covariance @ directions).eigenvectors
+    return (directions @ turn).T, (leading / root) @ triangle.T @ turn
 
 
 def spread(covariance: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torchmtl.data import Ranks
-from torchmtl.losses import check_reduction
+from torchmtl.data import Ranks, check_ignore_index
+from torchmtl.losses import check_reduction, read_task_weight
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, read_for_head, resolve_losses
 from torchmtl.solvers import DataTerm, check_limits, resolve_method
 from torchmtl.training._batch import Batch
@@ -39,6 +39,8 @@ class Options:
         known.update(given)
         resolve_losses(known["loss"])
         check_reduction(known["reduction"])
+        read_task_weight(known.get("task_weight"))
+        check_ignore_index(known.get("ignore_index"))
         resolve_method(known.get("method", "auto"))
         check_limits(known.get("tol"), known.get("max_iter"))
         self.of_the_data = {k: v for k, v in known.items() if k in _OF_THE_DATA}

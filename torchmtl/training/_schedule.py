@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmtl._sharding import gather
 from torchmtl._warnings import warn
 from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear
@@ -20,12 +19,12 @@ from torchmtl.training._batch import Batch
 from torchmtl.training._each_row import length_of
 from torchmtl.training._options import Options, check_count
 from torchmtl.training._reader import Amount, Reader
-from torchmtl.training._within_limit import limit_to_cut, solve_within
+from torchmtl.training._within_limit import as_start, limit_to_cut, solve_within
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
 # adapt to the last cut.
-FIRST_CUT, LAST_CUT = 0.1, 0.6
+FIRST_CUT, LAST_CUT = 0.05, 0.4
 # The samples together hold this many batches for each step. A batch costs a third of a step.
 BATCHES_PER_STEP = 0.25
 FEWEST_ROWS, MOST_ROWS = 512, 8192
@@ -37,7 +36,7 @@ class RefitSchedule:
     """Solve for the head at the start of a training run, at times during it, and at its last step.
 
     Under `MaxFeatures` or `MaxRank` the head starts with no limit. Each solve in between cuts it by
-    the same factor, and the last of them, at 60% of the run, reaches the limit. A cut keeps the
+    the same factor, and the last of them, at 40% of the run, reaches the limit. A cut keeps the
     features or directions that best reproduce the head's scores, and the solve is for those. Where
     the limit is the whole regularizer, the solves add a light ridge.
 
@@ -133,14 +132,16 @@ class RefitSchedule:
         if self._taken == 0:
             self._warn_if_unapplied()
         self._taken += 1
+        self.start()  # A cut must never go by the random start.
         due = sum(self._step_of(cut) <= self._taken for cut in range(self.solves))
         if self._taken >= self.steps:
             self.finish()
-        elif due > self._cuts or not self._started:
+        elif due > self._cuts:
             self._solve(due, last=False)
 
     def finish(self) -> Solution:
         """Make the last solve now, within the limit: after an early stop, or for other weights."""
+        self.start()
         return self._solve(self.solves, last=True)
 
     def state_dict(self) -> dict[str, Any]:
@@ -230,9 +231,9 @@ class RefitSchedule:
         self, rows: Batch, regularizer: Regularizer | None, last: bool, method: dict[str, Any]
     ) -> Solution:
         head, term = self._head, self._options.term(self._head, rows)
-        like, weight = term.zeros(), gather(head.weight.detach())
-        warm = self._started and not head.parts
-        solution = run(term, regularizer, init=weight.to(like) if warm else None, **method)
+        start = as_start(term, head.weight, head.bias, dict(head.parts))
+        init = start if self._started else None
+        solution = run(term, regularizer, init=init, must_step=True, **method)
         if last:
             return solution
         # A task that the sample missed keeps what it has learnt. So does a head that would be
@@ -241,13 +242,13 @@ class RefitSchedule:
         missed = missed.repeat_interleave(torch.tensor(term.widths, device=missed.device))
 
         def kept(old: Tensor, new: Tensor) -> Tensor:
-            return gather(old.detach()).to(new).where(missed.view(-1, *[1] * (new.ndim - 1)), new)
+            return old.to(new).where(missed.view(-1, *[1] * (new.ndim - 1)), new)
 
         return replace(
             solution,
-            weight=kept(weight, solution.weight),
-            bias=solution.bias if head.bias is None else kept(head.bias, solution.bias),
-            parts={name: kept(head.parts[name], part) for name, part in solution.parts.items()},
+            weight=kept(start.weight, solution.weight),
+            bias=kept(start.bias, solution.bias),
+            parts={name: kept(start.parts[name], part) for name, part in solution.parts.items()},
         )
 
     def _amount(self, last: bool) -> Amount:

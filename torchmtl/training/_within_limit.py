@@ -3,6 +3,8 @@
 The cut goes by the head that training has made, which has seen more rows than any sample holds.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -97,7 +99,8 @@ def solve_within(
         if alone:
             prior = SCORE_VARIANCE / len(scale) if last else _present_scale(cut.weight)
             rest = Ridge(_weight_of_a_label(term) / prior)
-        found = run(term, rest, init=(cut.weight * scale).to(term.zeros()), **method)
+        start = as_start(term, cut.weight * scale, cut.bias)
+        found = run(term, rest, init=start, must_step=True, **method)
 
         weight, bias = _on_host(found.weight) / scale, _on_host(found.bias)
         if not last:  # A task that the sample missed keeps what it has learnt.
@@ -117,6 +120,28 @@ def solve_within(
         if cut.columns is None:
             return solution, None
         return solution, cut.widened(torch.ones_like(cut.weight[:1]), head.in_features)[0] > 0
+
+
+def as_start(
+    term: DataTerm, weight: Tensor, bias: Tensor | None, parts: Mapping[str, Tensor] | None = None
+) -> Solution:
+    """A head's values as `init`. A bare weight would start without its bias and its parts."""
+    like = term.zeros()
+    return Solution(
+        weight=gather(weight.detach()).to(like),
+        bias=like[:, 0] if bias is None else gather(bias.detach()).to(like),
+        parts={name: gather(part.detach()).to(like) for name, part in (parts or {}).items()},
+        objective=math.nan,
+        gap=None,
+        converged=False,
+        n_iter=0,
+        method="training",
+        history=(),
+        regularizer=None,
+        task_names=None,
+        feature_names=None,
+        widths=term.widths,
+    )
 
 
 def _cut(head: MultiTaskLinear, rows: Batch, options: Options, limit: Limit) -> Cut:
