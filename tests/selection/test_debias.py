@@ -7,6 +7,8 @@ import torch
 
 import torchmtl as mtl
 
+TOL = {torch.float64: 1e-7, torch.float32: 1e-5}
+
 
 def problem():
     generator = torch.Generator().manual_seed(0)
@@ -17,10 +19,10 @@ def problem():
     return X, X @ (A * (torch.arange(10) < 6)[:, None]) @ B + noise
 
 
-def both(regularizer, dtype=torch.float64, **options):
+def both(regularizer, dtype=torch.float64):
     X, Y = problem()
     return [
-        mtl.path(X.to(dtype), Y, [regularizer], debias=debias, **options).solutions[0]
+        mtl.path(X.to(dtype), Y, [regularizer], debias=debias, tol=TOL[dtype]).solutions[0]
         for debias in (False, True)
     ]
 
@@ -35,6 +37,11 @@ def least_loss(constrain):
 def loss_of(fit):
     X, Y = problem()
     return float((fit.predict(X) - Y).square().sum() / 120)
+
+
+def assert_certified(fit, least):
+    assert fit.converged
+    assert -1e-5 <= loss_of(fit) - least <= fit.gap + 1e-5
 
 
 @pytest.mark.parametrize(
@@ -66,6 +73,8 @@ def test_zeros_ties_and_signs_are_kept(name):
 
     assert loss_of(refit) == pytest.approx(least_loss(constrain), rel=1e-5)
     assert refit.objective == pytest.approx(loss_of(refit))
+    if name != "non-negative":
+        assert_certified(refit, least_loss(constrain))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -78,6 +87,7 @@ def test_a_low_rank_keeps_its_directions(regularizer, dtype):
     directions = shrunk.factors().directions.double().numpy()
     best = least_loss(lambda W: [cp.Variable((6, 2)) @ directions == W])
     assert loss_of(refit) == pytest.approx(best, rel=1e-4)
+    assert_certified(refit, best)
 
 
 @pytest.mark.parametrize("other", [mtl.L1(0.1), mtl.L21(0.3)])
@@ -100,6 +110,54 @@ def test_each_part_keeps_its_own():
         return [cp.multiply(zero.numpy(), W - cp.Variable((6, 1)) @ directions.numpy()) == 0]
 
     assert loss_of(refit) == pytest.approx(least_loss(constrain), rel=1e-5)
+
+
+@pytest.mark.parametrize("own", [None, mtl.L1(0.22)], ids=["alone", "beside L1"])
+@pytest.mark.parametrize("kind", ["zeros", "directions", "columns", "ties"])
+def test_the_gap_is_that_to_the_best_model_within(kind, own):
+    """Under the squared loss the dual point is the optimal one, however early the refit stops."""
+    first = {
+        "zeros": mtl.L21(0.45),
+        "directions": mtl.Trace(0.7),
+        "columns": mtl.Trace(0.5) + mtl.L1(0.05),
+        "ties": mtl.Fused(0.15) + mtl.L1(0.05),
+    }[kind]
+    regularizer = first if own is None else mtl.Decomposed(first=first, own=own)
+    X, Y = problem()
+    (refit,) = mtl.path(X, Y, [regularizer], debias=True).solutions
+    found = refit.parts.get("first", refit.weight)
+    loose = (refit.parts.get("own", 0 * found) != 0).numpy()
+    assert loose.any() == (own is not None)
+
+    def constrain(W):
+        A = cp.Variable((6, 10))
+        rank = int(torch.linalg.matrix_rank(found))
+        kept = {
+            "zeros": [],
+            "directions": [cp.Variable((6, rank)) @ found.svd().V.T[:rank].numpy() == A],
+            "columns": [found.numpy() @ cp.diag(cp.Variable(10)) == A],
+            "ties": [cp.multiply((found.diff(dim=0) == 0).numpy(), A[1:] - A[:-1]) == 0],
+        }[kind]
+        return [*kept, cp.multiply((found == 0).numpy(), A) == 0, cp.multiply(~loose, W - A) == 0]
+
+    assert refit.objective - refit.gap == pytest.approx(least_loss(constrain), abs=1e-6)
+    assert refit.converged
+
+
+@pytest.mark.parametrize("regularizer", [mtl.L1(0.05), mtl.Trace(0.15)], ids=repr)
+def test_a_logistic_refit_has_a_true_gap(regularizer):
+    X, Y = problem()
+    y = ((Y > 0) ^ (torch.arange(360).view(60, 6) % 7 == 0)).double()
+    (refit,) = mtl.path(X, y, [regularizer], loss="logistic", debias=True).solutions
+    W, b, rank = cp.Variable((6, 10)), cp.Variable((1, 6)), refit.rank
+    z = X.numpy() @ W.T + np.ones((60, 1)) @ b
+    loss = cp.sum(cp.logistic(z) - cp.multiply(y.numpy(), z)) / 60
+    within = [cp.multiply((refit.weight == 0).numpy(), W) == 0]
+    if isinstance(regularizer, mtl.Trace):
+        within = [cp.Variable((6, rank)) @ refit.weight.svd().V.T[:rank].numpy() == W]
+    least = cp.Problem(cp.Minimize(loss), within).solve("CLARABEL")
+    assert refit.converged
+    assert -1e-6 <= refit.objective - least <= refit.gap + 1e-6
 
 
 def test_the_rank_that_a_softmax_always_lacks_is_no_structure():

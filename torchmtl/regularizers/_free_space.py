@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmtl._numerics import svd
 
 Basis = Tensor | None
+Projection = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -20,17 +21,24 @@ class FreeBlock:
 
     `features` is a boolean mask. `basis` is `(n_tasks, q)` with orthonormal columns, or None
     where every task is free. `entries` narrows the block further: a mask like the weight, which is
-    the same for all tasks that the basis ties together.
+    the same for all tasks that the basis ties together. `projection` is the orthogonal one on a
+    subspace that has no such form; its block holds every feature.
     """
 
     features: Tensor
     basis: Tensor | None = None
     entries: Tensor | None = None
+    projection: Projection | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every weight of its features is free."""
+        return self.basis is None and self.entries is None and self.projection is None
 
     def on(self, features: Tensor) -> FreeBlock:
         """The block within some features that hold it."""
         entries = None if self.entries is None else self.entries[:, features]
-        return FreeBlock(self.features[features], self.basis, entries)
+        return replace(self, features=self.features[features], entries=entries)
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ class FreeSpace:
         projection = torch.zeros_like(w)
         for block in self.blocks:
             inside = w if block.basis is None else block.basis @ (block.basis.mT @ w)
+            inside = inside if block.projection is None else block.projection(inside)
             mask = block.features if block.entries is None else block.entries
             projection = torch.where(mask, inside, projection)
         return projection
@@ -78,6 +87,11 @@ class FreeSpace:
         """The weights of the tasks in a mask."""
         return cls.on_every_feature(w, torch.eye(len(w), dtype=w.dtype, device=w.device)[:, tasks])
 
+    @classmethod
+    def of_projection(cls, w: Tensor, projection: Projection) -> FreeSpace:
+        """Any subspace, by the orthogonal projection on it. It combines with no other."""
+        return cls((FreeBlock(w.new_ones(w.shape[1], dtype=torch.bool), projection=projection),))
+
     def narrowed(self, entries: Tensor) -> FreeSpace:
         """The part on some entries. It takes no further `&` or `|`."""
         masks = ((block.basis, entries & block.features) for block in self.blocks)
@@ -89,6 +103,8 @@ class FreeSpace:
 
     def __or__(self, other: FreeSpace) -> FreeSpace:
         """The span of both: what is free for a weight made of two parts."""
+        if other is self:
+            return self
         return FreeSpace(self._overlaps(other, _span) + self._beyond(other) + other._beyond(self))
 
     def _overlaps(

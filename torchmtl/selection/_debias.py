@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl.regularizers import Decomposed, Regularizer, ask
-from torchmtl.selection._structure import Within
+from torchmtl.selection._structure import Within, span_of
 from torchmtl.solvers import DataTerm, Solution, run
 
 
@@ -57,6 +57,9 @@ class Debias:
         found: dict[str | None, Within],
         data_warnings: bool,
     ) -> Solution:
+        span = span_of(found.values())
+        for within in found.values():
+            within.span = span
         constraint: Regularizer | None
         if None in found:
             constraint = None if found[None].is_everything else found[None]

@@ -50,7 +50,7 @@ class Consensus:
         self._penalty = penalty
         wished = 1 / scales
         for block in free_space.blocks:
-            if block.basis is None:
+            if block.is_whole:
                 wished = torch.where(block.features, FREE_STEP * wished, wished)
         # Without a penalty each step is exact, and over-relaxation would only overshoot it.
         self.relaxation = 1.0 if penalty.vanishes else RELAXATION

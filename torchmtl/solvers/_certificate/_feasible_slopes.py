@@ -16,6 +16,9 @@ ROUNDS = 6
 CONJUGATE_GRADIENT_STEPS = 300
 # Larger Gram matrices give way to their diagonals as the preconditioner.
 PRECONDITIONER_ENTRIES = 2**24
+# A subspace that is known only by its projection sees the inverse of the whole Hessian. This share
+# of the diagonal keeps the flat directions outside it from dominating.
+DAMPING = 0.1
 
 Pair = tuple[Tensor, Tensor]
 
@@ -141,7 +144,10 @@ class SlopeProjector:
 
         grams = term.grams() if room is None else design.grams(weights)
         curvature = GramCurvature(grams, design.center is not None)
-        inverses = [curvature.subspace_inverse(block, ridge[0]) for block in space.blocks]
+        inverses = [
+            curvature.subspace_inverse(block, DAMPING * sizes if block.projection else ridge[0])
+            for block in space.blocks
+        ]
 
         def precondition(residual: Pair) -> Pair:
             reduced = curvature.reduce(*residual)

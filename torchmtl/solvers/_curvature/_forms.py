@@ -105,7 +105,8 @@ class GramCurvature(PerOutputCurvature):
             own = own if entries is None else own * entries
             return torch.zeros_like(weight).index_copy_(1, features, own)
 
-        return solve
+        project = block.projection
+        return solve if project is None else lambda weight: project(solve(project(weight)))
 
 
 class KernelCurvature(PerOutputCurvature):
