@@ -1,10 +1,12 @@
 """Checkpoints, with and without the exact refit."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch.optim.lr_scheduler import StepLR
 from torch.utils.data import DataLoader
 
@@ -64,3 +66,22 @@ def test_the_refit_refuses_before_training_what_it_could_not_do_after(tmp_path):
     del ours.criterion
     with pytest.raises(TypeError, match="criterion"):
         trainer(tmp_path, callbacks=[ExactRefit()]).fit(ours, TensorDataModule(rows()))
+
+
+@pytest.mark.parametrize(
+    ("kind", "advice"),
+    [
+        (FSDPStrategy, "FSDPStrategy has flattened"),
+        (DeepSpeedStrategy, "DeepSpeedStrategy has flattened"),
+        (ModelParallelStrategy, "checkpoints=False"),
+    ],
+)
+def test_a_strategy_whose_head_or_files_cannot_be_written_is_refused_at_setup(kind, advice):
+    # The first two cannot be built without a GPU.
+    refit, saver = ExactRefit(), ModelCheckpoint()
+    run = SimpleNamespace(
+        strategy=kind.__new__(kind), callbacks=[refit], checkpoint_callbacks=[saver], global_step=0
+    )
+    refit.setup(run, module(), "test")
+    with pytest.raises(ValueError, match=advice):
+        refit.setup(run, module(), "fit")

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import (
     EarlyStopping,
     EMAWeightAveraging,
+    LambdaCallback,
     ModelCheckpoint,
     ModelPruning,
     StochasticWeightAveraging,
@@ -58,6 +59,27 @@ def test_beside_a_callback_that_changes_the_weights(tmp_path, name, order):
     run.save_checkpoint(tmp_path / "after.ckpt")
     for kept in ours, load(saver.best_model_path), load(tmp_path / "after.ckpt"):
         assert excess(kept, *rows()) < 3e-4
+
+
+@pytest.mark.filterwarnings("error:The weights were changed")
+@pytest.mark.parametrize("others", [[], ["ema"], ["swa"], ["pruning"]], ids=str)
+def test_a_callback_listed_after_ours_finds_their_results(tmp_path, others):
+    ours, refit, seen = module(), ExactRefit(), []
+    reader = LambdaCallback(
+        on_train_epoch_end=lambda run, _: seen.append(run.callback_metrics["head/features"]),
+        on_train_end=lambda *_: seen.extend([refit.solution.weight, ours.head.weight.clone()]),
+    )
+    callbacks = [StructureMonitor(), refit, reader, *(CHANGERS[name]() for name in others)]
+    trainer(tmp_path, callbacks=callbacks).fit(ours, DATA)
+    assert len(seen) == 5
+    assert all(torch.equal(weight, ours.head.weight) for weight in seen[3:])
+
+
+@pytest.mark.parametrize("kind", [ExactRefit, StructureMonitor])
+def test_a_users_callback_that_changes_the_weights_after_ours_is_reported(tmp_path, kind):
+    changer = LambdaCallback(on_train_end=lambda _, ours: ours.backbone[0].weight.data.mul_(0.9))
+    with pytest.warns(UserWarning, match=f"List {kind.__name__} after"):
+        trainer(tmp_path, callbacks=[kind(), changer], max_epochs=1).fit(module(), DATA)
 
 
 def test_each_epoch_the_monitor_describes_the_average_that_is_saved(tmp_path):

@@ -11,8 +11,9 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 import torchmtl as mtl
@@ -23,10 +24,11 @@ from torchmtl.lightning import ExactRefit, MultiTaskModule, StructureMonitor, Te
 X, WEIGHTS = rows(21)[0], 1 + torch.arange(21.0)
 
 
-def on_ranks(rank, folder, *callbacks, **options):
+def on_ranks(rank, folder, *callbacks, strategy=None, **options):
     # With LOCAL_RANK set, Lightning joins the ranks that exist and starts none.
     os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
-    strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
+    strategy = strategy or DDPStrategy(process_group_backend="gloo")
+    strategy.cluster_environment = LightningEnvironment()
     options["enable_checkpointing"] = any(isinstance(c, ModelCheckpoint) for c in callbacks)
     return trainer(folder, devices=2, strategy=strategy, callbacks=list(callbacks), **options)
 
@@ -67,6 +69,30 @@ def limited(rank, folder):
     return ours.state_dict()
 
 
+class Sharded(MultiTaskModule):
+    def configure_model(self):
+        for layer in self.backbone, self.head:
+            fully_shard(layer, mesh=self.device_mesh["data_parallel"])
+
+
+def sharded(rank, folder):
+    """For each regularizer, the saved model's weight and its objective, and what was reported."""
+    results = []
+    for regularizer, during in (mtl.L21(0.1), False), (mtl.MaxFeatures(3) + mtl.Ridge(0.1), True):
+        plain, refit = module(regularizer), ExactRefit(during_training=during)
+        ours = Sharded(backbone(), module(regularizer).head, LOSS, optimizer=ADAM)
+        strategy = ModelParallelStrategy(2, 1, False, process_group_backend="gloo")
+        run = on_ranks(rank, folder, StructureMonitor(), refit, strategy=strategy)
+        run.fit(ours, TensorDataModule(rows(47), rows(), batch_size=8))
+        features = run.callback_metrics["head/features"]
+        run.save_checkpoint(folder / "sharded.ckpt")
+        plain.load_state_dict(torch.load(folder / "sharded.ckpt")["state_dict"])
+        x, y = rows(47)
+        objective = (plain.criterion(plain(x), y) + plain.head.penalty()).item()
+        results.append((plain.head.weight.detach(), objective, refit.solution, features))
+    return results
+
+
 def pickled_in_steps(rank, folder):
     task = torch.arange(21) % 3
     ours, counts = MultiTaskModule(None, mtl.MultiTaskLinear(5, 3, regularizer=mtl.L21(0.1))), []
@@ -83,7 +109,7 @@ def pickled_in_steps(rank, folder):
 
 
 def every_run(rank, folder):
-    runs = without_a_shared_disk, scores, weighted, limited, pickled_in_steps
+    runs = without_a_shared_disk, scores, weighted, limited, sharded, pickled_in_steps
     return {run.__name__: run(rank, folder) for run in runs}
 
 
@@ -117,6 +143,16 @@ def test_the_ranks_reach_the_same_features(results):
     first, second = results["limited"]
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert first["head.weight"].any(0).sum() == 3
+
+
+def test_a_sharded_model_is_refitted_and_saved(results):
+    for convex, limited in results["sharded"]:
+        for weight, objective, solution, features in convex, limited:
+            assert solution.converged
+            assert torch.equal(weight, solution.weight)
+            assert objective == pytest.approx(solution.objective, rel=1e-5)
+            assert 0 < weight.any(0).sum() == features < 12
+        assert limited[-1] == 3
 
 
 def test_a_training_step_pickles_nothing(results):

@@ -27,7 +27,7 @@ class StructureMonitor(LateCallback):
         >>> callbacks = [StructureMonitor()]  # for Trainer(callbacks=callbacks)
     """
 
-    _lateness = 2
+    lateness = 2
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
@@ -47,6 +47,7 @@ class StructureMonitor(LateCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         log_at_end(trainer, _structure(pl_module))
+        self.note_weights(pl_module)
 
 
 @torch.no_grad()

@@ -5,25 +5,62 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ModelPruning, WeightAveraging
+from lightning.pytorch.callbacks import (
+    ModelCheckpoint,
+    ModelPruning,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from torch import nn
 from torch.nn.utils import parametrize, prune
 
+from torchmtl._warnings import warn
+
+CHANGE_WEIGHTS = (WeightAveraging, StochasticWeightAveraging, ModelPruning)
+
 
 class LateCallback(Callback):
-    """Runs after the callbacks that may change the weights, and before those that save them."""
+    """Runs after Lightning's callbacks that change the weights, which it moves ahead of itself.
 
-    _lateness = 1
+    The others keep their side of it, since one that is listed after it may count on its result.
+    """
+
+    lateness = 1
+    _described: list[int] | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        def place(callback: Callback) -> float:
-            return (
-                math.inf if isinstance(callback, Checkpoint) else getattr(callback, "_lateness", 0)
+        run: Any = trainer
+        place = run.callbacks.index(self)
+        before, after = run.callbacks[:place], run.callbacks[place + 1 :]
+        ahead = sorted((each for each in after if _lateness(each) < self.lateness), key=_lateness)
+        # A new list, since the Trainer is going through the present one.
+        run.callbacks = [*before, *ahead, self, *(each for each in after if each not in ahead)]
+
+    def note_weights(self, pl_module: nn.Module) -> None:
+        """Remember the weights of which this callback's last word was true."""
+        self._described = fingerprint(pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        described, self._described = self._described, None
+        if described is not None and described != fingerprint(pl_module):
+            name = type(self).__name__
+            warn(
+                f"The weights were changed after {name} had ended, so its result is not that of "
+                f"the model which is kept. List {name} after the callback that changes them.",
+                UserWarning,
             )
 
-        # A new list, since the Trainer is going through the present one.
-        run: Any = trainer
-        run.callbacks = sorted(run.callbacks, key=place)
+
+def _lateness(callback: Callback) -> float:
+    if isinstance(callback, LateCallback):
+        return callback.lateness
+    return 0 if isinstance(callback, CHANGE_WEIGHTS) else math.inf
+
+
+def fingerprint(module: nn.Module) -> list[int]:
+    """Checksums of this rank's weights, which are the same on every device."""
+    shards = (getattr(weight, "to_local", weight.detach)() for weight in module.parameters())
+    return [int(shard.detach().flatten().contiguous().view(torch.uint8).sum()) for shard in shards]
 
 
 def averaged_module(trainer: Any) -> Any:

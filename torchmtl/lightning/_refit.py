@@ -129,6 +129,7 @@ class ExactRefit(Returning, LateCallback):
         if self._checkpoints:
             rewrite_checkpoints(trainer, lambda: self._solve(trainer), self._inherited)
         self._schedule = None
+        self.note_weights(pl_module)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if self._schedule is not None:

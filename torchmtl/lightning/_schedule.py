@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch import Trainer
-from torch import nn
 
 from torchmtl.lightning._loaders import ranks_of, training_length, training_rows
-from torchmtl.lightning._neighbours import forget_scores
+from torchmtl.lightning._neighbours import fingerprint, forget_scores
 from torchmtl.lightning._task_labels import read_part
 from torchmtl.solvers import Solution
 from torchmtl.training import RefitSchedule, Weighted
@@ -42,7 +41,7 @@ class RunSchedule(RefitSchedule):
             )
         self._trainer, self._global_step = trainer, trainer.global_step
         self._first_step = state["first_step"] if state else trainer.global_step
-        self._solved_for: list[float] | None = None
+        self._solved_for: list[int] | None = None
         rows = TrainingRows(trainer, int(last) * trainer.accumulate_grad_batches)
         steps = max(int(last) - self._first_step, 1)
         super().__init__(trainer.lightning_module, rows, steps=steps, **arguments)
@@ -60,14 +59,9 @@ class RunSchedule(RefitSchedule):
             self.step()
             self._global_step += 1
             if self.finished:
-                self._solved_for = _fingerprint(self._trainer.lightning_module)
+                self._solved_for = fingerprint(self._trainer.lightning_module)
 
     def still_solved(self) -> Solution | None:
         """The last step's solution, unless a callback has changed the weights since."""
-        same = self._solved_for == _fingerprint(self._trainer.lightning_module)
+        same = self._solved_for == fingerprint(self._trainer.lightning_module)
         return self.solution if all(ranks_of(self._trainer).gather(same)) else None
-
-
-def _fingerprint(module: nn.Module) -> list[float]:
-    weights = (parameter.detach().float() for parameter in module.parameters())
-    return [float(value) for weight in weights for value in (weight.sum(), weight.norm())]
