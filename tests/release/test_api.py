@@ -13,6 +13,7 @@ import pytest
 RECORD = Path(__file__).with_name("signatures.txt")
 PARTS = (
     "datasets lightning losses metrics nn optim plot prox regularizers selection sklearn solvers"
+    " training transformers"
 )
 MODULES = ["torchmtl", *(f"torchmtl.{part}" for part in PARTS.split())]
 EXPORTS = {
@@ -64,7 +65,7 @@ def still_takes(old, new):
 
     def split(signature):
         positional, _, keywords = f", {signature[1:-1]}".partition(", *")
-        return positional.split(", "), set(keywords.split(", ")) - {""}
+        return [each for each in positional.split(", ") if each], set(keywords.split(", ")) - {""}
 
     (first, keywords), (new_first, new_keywords) = split(old), split(new)
     added = [*new_first[len(first) :], *(new_keywords - keywords)]
