@@ -1,5 +1,6 @@
 """The demo, the configs and the comparison of heads."""
 
+import gzip
 import importlib
 import sys
 from pathlib import Path
@@ -29,15 +30,42 @@ def example(monkeypatch):
     return importlib.import_module
 
 
-def test_the_demo_keeps_few_features_and_the_accuracy(example, capsys):
+def test_the_demos_small_network_is_as_good_as_the_dense_one(example, capsys):
     example("demo").main()
-    lines = capsys.readouterr().out.splitlines()[1:4]
-    dense, sparse, refit = (line.replace("/256", "").split()[2:] for line in lines)
-    assert int(dense[0]) == 256
-    for kept, accuracy, *_ in sparse, refit:
-        assert int(kept) <= 64
-        assert float(accuracy) > float(dense[1]) - 0.02
-    assert float(refit[3]) < 1e-3
+    dense, small = (line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:])
+    assert (dense[0], small[0]) == ("256", "24")
+    for own, other in zip(small[2:], dense[2:], strict=True):
+        assert float(own) >= float(other) - 0.01
+
+
+@pytest.mark.slow
+def test_the_minilm_example_trains_a_tiny_encoder_and_exports_it(example, tmp_path, monkeypatch):
+    import onnxruntime
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "joy", "fear", "the"]
+    tokenizer = BertTokenizer(vocab={word: place for place, word in enumerate(words)})
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    torch.manual_seed(0)
+    for part in tokenizer, BertModel(BertConfig(vocab_size=8, num_hidden_layers=1, **sizes)):
+        part.save_pretrained(tmp_path)
+    rows = [
+        f"{'the ' * (row % 2)}{word},{word},{split}"
+        for row in range(24)
+        for word in ("joy", "fear")
+        for split in ("train", "test")
+    ]
+    table = "\n".join(["text,labels,split", *rows])
+    (tmp_path / "goemotions.csv.gz").write_bytes(gzip.compress(table.encode()))
+    monkeypatch.setenv("TORCHMTL_DATA", str(tmp_path))
+    file = str(tmp_path / "model.onnx")
+    sys.argv += [f"--encoder={tmp_path}", "--layers=1", "--features=3", f"--out={file}"]
+    example("minilm").main()
+
+    inputs = tokenizer(["the joy", "fear"], padding=True, return_token_type_ids=False)
+    joy, fear = onnxruntime.InferenceSession(file).run(["joy", "fear"], dict(inputs))
+    assert joy[0] > 0 > joy[1]
+    assert fear[1] > 0 > fear[0]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Ways to k features or to rank r, compared at equal steps."""

@@ -1,0 +1,195 @@
+"""A run with solves tightens its limit, ends at a solution, and resumes exactly."""
+
+import io
+
+import pytest
+import torch
+from sklearn.linear_model import Ridge
+from torch.testing import assert_close
+
+import torchmtl as mtl
+from tests.training.runs import N_UNITS, data, features, loader, network, optimizer_of, train
+from torchmtl.training._cuts import spread
+
+X, Y = data()
+STEPS = 10
+
+
+def setup(regularizer, **options):
+    model = network(regularizer)
+    options = {"loss": "squared", "steps": STEPS, "solves": 3, **options}
+    return model, optimizer_of(model), mtl.RefitSchedule(model, loader(shuffle=True), **options)
+
+
+def loss_of(model):
+    return float(mtl.MultiTaskLoss()(model.eval()(X), Y).detach())
+
+
+@pytest.mark.parametrize(
+    ("regularizer", "size", "expected"),
+    [
+        (mtl.MaxFeatures(3), lambda head: int(head.support.sum()), [8] * 2 + [5] + [3] * 7),
+        (mtl.MaxRank(1), lambda head: head.rank, [3] * 2 + [2] + [1] * 7),
+    ],
+    ids=repr,
+)
+def test_the_limit_tightens_by_equal_factors(regularizer, size, expected):
+    model, optimizer, schedule = setup(regularizer)
+    sizes, within = [], []
+    for _ in range(STEPS):
+        train(model, optimizer, schedule, 1)
+        sizes.append(size(model[-1]))
+        within.append(schedule.within_limit)
+    assert sizes == expected
+    assert within == [False] * 3 + [True] * 7
+    assert schedule.finished
+    assert model[-1].regularizer is regularizer
+    assert model[-1].held is None
+
+
+def test_the_last_solve_is_a_light_ridge_on_the_kept_features():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(3), tol=1e-12)
+    train(model, optimizer, schedule, STEPS)
+    kept = features(model, X)[:, model[-1].support]
+    scaled = kept / spread(kept.T.cov(correction=0))
+    expected = Ridge(3 / 10).fit(scaled, Y).predict(scaled)
+    assert_close(model(X).detach(), torch.as_tensor(expected), atol=1e-5, rtol=0)
+    assert schedule.solution.objective == pytest.approx(loss_of(model))
+    assert schedule.solution.gap is None
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [mtl.L21(0.05), mtl.Trace(0.05), mtl.Decomposed(shared=mtl.L21(0.05), own=mtl.L1(0.04))],
+    ids=repr,
+)
+def test_under_a_convex_regularizer_it_ends_at_the_optimum(regularizer):
+    model, optimizer, schedule = setup(regularizer, solves=1)
+    train(model, optimizer, schedule, STEPS)
+    optimum = mtl.solve(features(model, X), Y, regularizer).objective
+    assert loss_of(model) + float(model[-1].penalty().detach()) == pytest.approx(optimum, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        mtl.MaxFeatures(N_UNITS + 1),
+        pytest.param(mtl.Decomposed(low=mtl.MaxRank(2), own=mtl.L1(0.1)), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_a_limit_among_other_terms_is_met(regularizer):
+    model, optimizer, schedule = setup(regularizer, solves=2)
+    train(model, optimizer, schedule, STEPS)
+    assert model[-1].penalty().isfinite()
+    assert loss_of(model) < 0.1 * float(Y.var(0).sum()) / 2
+
+
+@pytest.mark.parametrize(
+    ("limit", "rest"),
+    [
+        (mtl.MaxFeatures(3), mtl.L21(0.01)),
+        (mtl.MaxFeatures(4), mtl.MaxRank(2)),
+        (mtl.MaxRank(2), mtl.Ridge(0.01)),
+    ],
+    ids=repr,
+)
+def test_the_last_solve_is_that_of_the_other_terms_on_what_the_cuts_left(limit, rest):
+    model, optimizer, schedule = setup(limit + rest)
+    train(model, optimizer, schedule, STEPS)
+    head, x = model[-1], features(model, X)
+    if isinstance(limit, mtl.MaxFeatures):
+        left = x[:, head.support]
+    else:
+        left = x @ torch.linalg.svd(head.weight.detach()).Vh[:2].T
+    optimum = mtl.solve(left, Y, rest).objective
+    assert loss_of(model) + float(head.penalty().detach()) == pytest.approx(optimum, abs=1e-5)
+
+
+@pytest.mark.parametrize("stop", [2, 3])
+@pytest.mark.parametrize(
+    "regularizer", [mtl.MaxFeatures(3), mtl.MaxRank(1), mtl.L21(0.05)], ids=repr
+)
+def test_a_resumed_run_equals_an_uninterrupted_one(regularizer, stop):
+    whole = setup(regularizer, sample_rows=32)
+    train(*whole, stop)
+    file = io.BytesIO()
+    torch.save([[part.state_dict() for part in whole], torch.get_rng_state()], file)
+    train(*whole, STEPS - stop)
+
+    resumed = setup(regularizer, sample_rows=32)
+    states, stream = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    for part, state in zip(resumed, states, strict=True):
+        part.load_state_dict(state)
+    torch.set_rng_state(stream)
+    train(*resumed, STEPS - stop)
+    assert_close(resumed[0].state_dict(), whole[0].state_dict(), rtol=0, atol=0)
+
+
+def test_only_the_last_solve_reads_all_the_rows():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(3), sample_rows=32)
+    read = []
+    model.register_forward_pre_hook(lambda m, x: None if m.training else read.append(len(x[0])))
+    schedule.start()
+    train(model, optimizer, schedule, STEPS + 2)
+    assert sum(read) == 4 * 32 + len(X)
+
+
+def test_it_finds_the_true_features_and_keeps_a_regression_beside_a_classifier():
+    x = torch.randn(300, 40, generator=torch.Generator().manual_seed(0))
+    y = {"kind": x[:, :3].argmax(1), "price": 0.1 * x[:, 7]}
+    loss = {"kind": "cross_entropy", "price": "squared"}
+    torch.manual_seed(0)
+    head = mtl.MultiTaskLinear(40, {"kind": 3, "price": 1}, regularizer=mtl.MaxFeatures(4))
+    schedule = mtl.RefitSchedule(head, [(x * 100, y)], loss=loss, steps=100)
+    assert schedule.finish().selected_features == (0, 1, 2, 7)
+
+
+@pytest.mark.parametrize("regularizer", [mtl.MaxFeatures(3), mtl.L21(0.01)], ids=repr)
+def test_a_task_that_a_sample_misses_keeps_its_weights(regularizer):
+    model, y = network(regularizer), Y.clone()
+    y[:, 1] = torch.nan
+    before = model[-1].weight[1].detach().clone()
+    mtl.RefitSchedule(model, [(X, y)], loss="squared", steps=STEPS).start()
+    assert_close(model[-1].weight[1].detach(), before)
+
+
+def test_an_optimizer_that_applies_no_regularizer_is_reported_and_the_limit_still_met():
+    model = network(mtl.MaxFeatures(3))
+    schedule = mtl.RefitSchedule(model, loader(), loss="squared", steps=4)
+    with pytest.warns(UserWarning, match=r"No optimizer applies the head's MaxFeatures\(3\)"):
+        train(model, torch.optim.Adam(model.parameters()), schedule, 4)
+    assert model[-1].support.sum() == 3
+
+
+def test_a_run_that_ends_with_no_feature_says_so():
+    with pytest.warns(mtl.DataWarning, match="largest useful strength"):
+        train(*setup(mtl.L21(50.0), solves=0), STEPS)
+
+
+def test_a_half_precision_model_ends_within_its_limit():
+    model = network(mtl.MaxFeatures(3), noisy=False).bfloat16()
+    batches = [data(torch.bfloat16)]
+    schedule = mtl.RefitSchedule(model, batches, loss="squared", steps=4, solves=2)
+    train(model, optimizer_of(model), schedule, 4)
+    assert model[-1].support.sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"batches": iter([])}, "used up by one pass"),
+        ({"steps": 0}, "steps is 0"),
+        ({"steps": 2.5}, "steps is 2.5"),
+        ({"solves": -1}, "solves is -1"),
+        ({"loss": "logit"}, "logit"),
+        ({"method": "fastest"}, "fastest"),
+        ({"ignore_index": "none"}, "ignore_index"),
+        ({"init": torch.zeros(4, 12)}, "init has no meaning"),
+    ],
+)
+def test_a_bad_option_shows_before_the_training(options, message):
+    model = network(mtl.MaxFeatures(3))
+    with pytest.raises((TypeError, ValueError), match=message):
+        mtl.RefitSchedule(model, **{"batches": [], "loss": "squared", "steps": 5, **options})
+    assert model[-1].held is None
