@@ -22,8 +22,6 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-
 Weights = dict[Any, float]
 
 
@@ -159,9 +157,10 @@ def _drawn(sampler: Any, most: int | None) -> Iterable[Any]:
 
 def _detached(sampler: Any) -> Any:
     """A copy whose draws leave the original's generators as they are."""
+    generators = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
     sampler = copy.copy(sampler)
     for name, value in list(getattr(sampler, "__dict__", {}).items()):
-        if isinstance(value, GENERATORS):
+        if isinstance(value, generators):
             setattr(sampler, name, copy.deepcopy(value))
         elif isinstance(value, Sampler):
             setattr(sampler, name, _detached(value))
