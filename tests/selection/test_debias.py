@@ -160,6 +160,18 @@ def test_a_logistic_refit_has_a_true_gap(regularizer):
     assert -1e-6 <= refit.objective - least <= refit.gap + 1e-6
 
 
+@pytest.mark.parametrize("scale", [2e-9, 1e-4, 1e3])
+def test_a_column_on_another_scale_does_not_stall_a_low_rank_refit(scale):
+    X, Y = (each.float() for each in problem())
+    X[:, 9] *= scale
+    shrunk, refit = (
+        mtl.path(X, Y, [mtl.Trace(0.7)], debias=debias).solutions[0] for debias in (False, True)
+    )
+    factors = X.double() @ shrunk.factors().directions.double().T
+    assert refit.converged
+    assert -1e-4 <= refit.objective - mtl.solve(factors, Y, tol=1e-9).objective <= refit.gap + 1e-4
+
+
 def test_the_rank_that_a_softmax_always_lacks_is_no_structure():
     X, Y = problem()
     y, options = Y[:, 0].argsort().argsort() % 3, {"loss": "cross_entropy"}

@@ -67,10 +67,12 @@ class SlopeProjector:
         limits = [32 * eps * length * size for size in self._column_sizes]
         faint = eps**0.5 * length / self._column_sizes[1]
 
+        # A projection that mixes the features carries the rounding of the largest into all.
+        mixed = 4 * limits[0].amax() if any(block.projection for block in space.blocks) else 0
+
         def negligible(residual: Pair, margin: float) -> bool:
-            weight, bias = (
-                (r.abs() <= margin * limit).all() for r, limit in zip(residual, limits, strict=True)
-            )
+            weight = (residual[0].abs() <= margin * limits[0] + mixed).all()
+            bias = (residual[1].abs() <= margin * limits[1]).all()
             return bool(term.ranks.first((weight & bias).to(slopes.dtype)))
 
         # Columns that differ only by the rounding of X leave a pull that no correction reaches.
