@@ -1,3 +1,5 @@
+import collections
+
 import matplotlib
 import pytest
 import torch
@@ -18,3 +20,13 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    counts = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("sampled"):
+            counts[item.function] += 1
+            if counts[item.function] % 5 != 1:
+                item.add_marker(pytest.mark.slow)

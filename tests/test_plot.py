@@ -98,6 +98,7 @@ def assert_apart(labels):
 
 @pytest.mark.parametrize("size", [None, (4, 3)])
 @pytest.mark.parametrize("n_parts", [0, 2])
+@pytest.mark.sampled
 def test_a_large_map_shows_the_kept_columns_under_names_that_do_not_overlap(data, size, n_parts):
     generator = torch.Generator().manual_seed(0)
     kept = torch.randperm(2048, generator=generator)[:60].sort().values

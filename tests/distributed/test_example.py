@@ -3,11 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.ranks import LOOPBACK
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_example_runs_under_torchrun(tmp_path):
     # torch's TCP store listens on every interface, so the launcher and the ranks meet in files.
     command = [

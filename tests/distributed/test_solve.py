@@ -192,6 +192,7 @@ def assert_agrees_with_one_process(fit, problem):
 
 
 @pytest.mark.parametrize(("size", "name"), [(size, name) for size in GOOD for name in GOOD[size]])
+@pytest.mark.slow
 def test_ranks_agree_with_one_process(outcomes, size, name):
     fit = common_solution(outcomes(size, name))
     assert fit.converged

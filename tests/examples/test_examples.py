@@ -75,6 +75,7 @@ def test_the_minilm_example_trains_a_tiny_encoder_and_exports_it(example, tmp_pa
         for path in sorted((ROOT / "configs").glob("*.yaml"))
     ],
 )
+@pytest.mark.sampled
 def test_a_config_trains_and_its_checkpoint_loads_from_the_path_alone(example, tmp_path, name):
     if name != "digits":
         load_or_skip(getattr(datasets, f"load_{name}"))
@@ -91,6 +92,7 @@ def test_a_config_trains_and_its_checkpoint_loads_from_the_path_alone(example, t
 
 
 @pytest.mark.real_data
+@pytest.mark.slow
 def test_on_scene_a_quarter_of_the_units_match_the_dense_network(example):
     load_or_skip(datasets.load_scene)
     heads, (rows, _, test) = example("compare_heads"), example("splits").scene(0)

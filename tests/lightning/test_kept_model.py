@@ -42,6 +42,7 @@ class At(Callback):
 
 @pytest.mark.parametrize("order", [1, -1], ids=["ours first", "ours last"])
 @pytest.mark.parametrize("name", CHANGERS)
+@pytest.mark.sampled
 def test_beside_a_callback_that_changes_the_weights(tmp_path, name, order):
     ours, refit, saver = module(), ExactRefit(), ModelCheckpoint(tmp_path)
     callbacks = [StructureMonitor(), refit, CHANGERS[name]()][::order]

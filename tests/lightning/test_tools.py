@@ -36,6 +36,7 @@ def rates(run):
         ({"limit_val_batches": 0}, "epoch", 4),
     ],
 )
+@pytest.mark.sampled
 def test_a_plateau_counts_each_score_once(tmp_path, options, interval, scores):
     run = trainer(tmp_path, max_epochs=4, **options)
     run.fit(module(scheduler=HALVING, scheduler_interval=interval), BATCHES, [BATCHES, BATCHES])

@@ -185,6 +185,7 @@ def score_own_rows(rank):
     return {name: float(value) for name, value in metrics.compute().items()}
 
 
+@pytest.mark.slow
 def test_ranks_add_up_to_one_process():
     preds, target = make_data(binary=True)
     expected = {"NMSE": float(NMSE(3)(preds, target)), "AUROC": float(AUROC(3)(preds, target))}

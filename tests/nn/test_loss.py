@@ -147,6 +147,7 @@ def test_no_tensor_is_made_on_the_default_device(problem):
 @pytest.mark.parametrize(
     "name", ["logistic", "named", "rows", "mixed rows", "weighted named", "weighted rows"]
 )
+@pytest.mark.slow
 def test_head_and_loss_compile_to_one_graph(name):
     problem = PROBLEMS[name]
     head, criterion = problem.head(), mtl.MultiTaskLoss(problem.loss, **problem.weighting)
@@ -186,6 +187,7 @@ BAD_VALUES = {
 
 
 @pytest.mark.parametrize("case", BAD_VALUES.values(), ids=BAD_VALUES)
+@pytest.mark.sampled
 def test_a_bad_value_raises_or_else_gives_nan(case):
     loss, z, y, keywords, message = case
     criterion = mtl.MultiTaskLoss(loss)

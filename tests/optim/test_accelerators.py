@@ -73,6 +73,7 @@ class Trainer:
 
 
 @pytest.mark.parametrize("name", CONVEX | NONCONVEX)
+@pytest.mark.sampled
 def test_a_step_stays_on_the_device_and_sums_in_a_fixed_order(name):
     make = partial(Trainer, (CONVEX | NONCONVEX)[name], partial(torch.optim.SGD, lr=0.02))
     with Accelerator() as gpu:

@@ -59,6 +59,7 @@ def assert_optimal(name, weight):
 
 @pytest.mark.parametrize("name", REGULARIZERS)
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.sampled
 def test_full_batches_reach_the_optimum_and_its_structure(optimizer, name):
     inner, n_steps = OPTIMIZERS[optimizer]
     assert_optimal(name, train(name, inner, [(X, Y)] * n_steps))
@@ -77,6 +78,7 @@ def test_mini_batches_leave_dead_features_exactly_zero(optimizer):
 
 @pytest.mark.parametrize("options", [{"every": 5}, {"warmup": 80}, {"horizon": 10}], ids=str)
 @pytest.mark.parametrize("name", ["L21", "Trace"])
+@pytest.mark.sampled
 def test_options_leave_the_optimum_alone(name, options):
     assert_optimal(name, train(name, OPTIMIZERS["Adam"][0], [(X, Y)] * 300, **options))
 

@@ -81,6 +81,7 @@ def test_no_regularizer_is_left_out():
 
 
 @pytest.mark.parametrize("name", CONVEX | CONVEX_SPECTRAL)
+@pytest.mark.sampled
 def test_a_convex_one_reaches_the_optimum(name):
     # Two parts of nearly equal price trade their weight slowly.
     head = trained(EVERY[name], 1500 if name == "robust" else 300)
@@ -90,6 +91,7 @@ def test_a_convex_one_reaches_the_optimum(name):
 
 
 @pytest.mark.parametrize("name", NONCONVEX | NONCONVEX_SPECTRAL)
+@pytest.mark.sampled
 def test_a_nonconvex_one_reaches_a_good_stationary_point(name):
     regularizer = EVERY[name]
     head = trained(regularizer, 400)
@@ -107,6 +109,7 @@ def test_the_plain_rule_takes_it_too(name):
 
 @pytest.mark.parametrize("rule", ["exact", "plain"])
 @pytest.mark.parametrize("name", CONVEX | NONCONVEX)
+@pytest.mark.sampled
 def test_a_training_step_reads_nothing_back_to_the_host(name, rule):
     # A meta tensor has no values, so any attempt to read one raises.
     head = mtl.MultiTaskLinear(N_FEATURES, N_TASKS, regularizer=EVERY[name], device="meta")

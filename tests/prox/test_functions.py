@@ -24,6 +24,10 @@ TWINS = {
     "l1inf_ball": ((2.0,), mtl.L1InfBall(2.0)),
     "trace_ball": ((2.0,), mtl.TraceBall(2.0)),
     "max_features": ((2,), mtl.MaxFeatures(2)),
+    "max_rank": ((2,), mtl.MaxRank(2)),
+    "fused": ((0.4,), mtl.Fused(0.4)),
+    "mcp": ((1.0, 0.8, 3.0), mtl.MCP(0.8, 3.0)),
+    "scad": ((1.0, 0.8, 3.7), mtl.SCAD(0.8, 3.7)),
 }
 
 

@@ -52,6 +52,7 @@ def test_the_prox_is_firmly_non_expansive(regularizer):
 
 
 @every
+@pytest.mark.sampled
 def test_no_other_point_beats_the_prox(regularizer):
     for seed, step in enumerate(STEPS):
         w = weight(seed)

@@ -84,6 +84,7 @@ def site(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_install_trains_and_solves(source, repository, site, tmp_path):
     what, target = f"git+{repository.as_uri()}", tmp_path / "target"
     if source == "wheel":

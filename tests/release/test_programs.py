@@ -48,3 +48,14 @@ def test_a_flag_that_is_no_boolean_is_refused_at_once():
         ExactRefit(standardize="no")
     with pytest.raises(TypeError, match="differentiable is 'no'"):
         mtl.solve(torch.eye(2), torch.eye(2), differentiable="no")
+
+
+def test_a_head_subclass_may_have_a_rank_of_its_own():
+    class Adapted(mtl.MultiTaskLinear):
+        def __init__(self):
+            super().__init__(4, 3)
+            self.rank = 8
+
+    assert Adapted().rank == 8
+    with pytest.raises(AttributeError, match="MaxRank"):
+        mtl.MultiTaskLinear(4, 3).rank = 8

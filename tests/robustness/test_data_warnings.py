@@ -27,6 +27,7 @@ def solve_with_warning(message, **arguments):
 @pytest.mark.parametrize(
     ("loss", "layout"), list(zip(CLASSIFICATION * 2, itertools.cycle(LAYOUTS), strict=False))
 )
+@pytest.mark.sampled
 def test_labels_of_one_class(loss, layout, label, bias):
     X, Y = make_problem(loss)
     Y[:, 1] = label
@@ -54,6 +55,7 @@ def test_a_class_whose_rows_weigh_nothing_is_absent():
 @pytest.mark.parametrize(
     ("name", "layout"), [("none", "shared"), ("none", "sparse_long"), ("l21_some_free", "lists")]
 )
+@pytest.mark.sampled
 def test_separable_classes_without_a_penalty(loss, name, layout):
     X, Y = make_problem(loss, n=60, d=4)
     Y[:, 2] = X[:, 1] > X[:, 1].median()
@@ -76,6 +78,7 @@ def test_separable_classes_under_a_penalty_are_ordinary(loss):
 @pytest.mark.parametrize(
     ("name", "layout"), [("l21", "shared"), ("none", "lists"), ("trace", "sparse")]
 )
+@pytest.mark.sampled
 def test_a_task_without_a_label(loss, name, layout):
     X, Y = make_problem(loss, n=60, d=4)
     Y[:, 2] = torch.nan

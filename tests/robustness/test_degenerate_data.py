@@ -52,6 +52,7 @@ def solve_and_check(X, Y, loss, name, layout, equivalent=None, **options):
 
 
 @pytest.mark.parametrize(("kind", "loss", "name", "layout"), spread(COLUMNS, LOSSES, 2))
+@pytest.mark.sampled
 def test_awkward_columns(kind, loss, name, layout):
     X, Y = make_problem(loss, n=60, d=6)
     X = COLUMNS[kind](X)
@@ -131,6 +132,7 @@ def test_a_strength_above_the_maximum_gives_zeros(name, loss):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("name", "layout"), list(zip(sorted(PARTLY_FREE), LAYOUTS, strict=False)))
+@pytest.mark.sampled
 def test_unpenalised_directions(name, layout, loss):
     fit = solve_and_check(*make_problem(loss, n=60, d=6), loss, name, layout)
     assert fit.support[1]

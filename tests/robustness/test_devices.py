@@ -42,6 +42,7 @@ def assert_would_run_on_a_gpu(X, Y, name, loss, layout, **options):
 
 @cut_short
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sampled
 def test_every_method_would_run_on_a_gpu(method):
     for (loss, name), layout in zip(problems_for(method), itertools.cycle(LAYOUTS), strict=False):
         options = {"method": method, "max_iter": 25 if method == "auto" else 3}
@@ -53,6 +54,7 @@ def test_every_method_would_run_on_a_gpu(method):
     ("name", "loss", "layout"),
     [*ACROSS, *((name, "squared", "long") for name in NOT_CONVEX), ("l21", MIXED, "long")],
 )
+@pytest.mark.sampled
 def test_every_loss_and_regularizer_would_run_on_a_gpu(name, loss, layout):
     X, Y = make_problem(loss)
     Y[::7, 0] = torch.nan
@@ -62,6 +64,7 @@ def test_every_loss_and_regularizer_would_run_on_a_gpu(name, loss, layout):
 @cut_short
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("memory_limit", [0, 2**30])
+@pytest.mark.sampled
 def test_wide_float32_problems_would_run_on_a_gpu(memory_limit, layout):
     X, Y = make_problem(n=20, d=300)
     method = mtl.solvers.Auto(memory_limit=memory_limit)
@@ -117,6 +120,7 @@ def test_tf32_does_not_spoil_a_certificate(loss, name, layout):
 
 
 @pytest.mark.parametrize(("name", "loss", "layout"), ACROSS)
+@pytest.mark.sampled
 def test_a_device_without_float64_works_in_float32(name, loss, layout, monkeypatch):
     X, Y = (tensor.float() for tensor in make_problem(loss, n=60, d=6))
     data = lay_out(layout, X, Y)

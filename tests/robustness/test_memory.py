@@ -24,6 +24,7 @@ def sparse_problem(loss, n, d):
 
 @cut_short
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sampled
 def test_a_method_keeps_to_the_limit_or_refuses_at_once(name):
     limit = 2**18
     for loss, penalty in problems_for(name):
@@ -64,6 +65,7 @@ def test_auto_converges_with_no_memory_for_matrices(loss, layout):
 
 @cut_short
 @pytest.mark.parametrize("regularizer", [None, mtl.L21(1e-4), mtl.Trace(1e-3), mtl.TaskVariance(1)])
+@pytest.mark.sampled
 def test_sparse_features_with_a_bias_stay_sparse(regularizer):
     X, Y = sparse_problem("squared", 60_000, 10_000)
     with Operations() as operations:

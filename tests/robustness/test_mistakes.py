@@ -27,7 +27,7 @@ MISTAKES = {
     r"y is on the device meta, but X is on cpu": {"y": Y.to("meta")},
     r"y has no label": {"y": Y * math.nan},
     r"sample_weight of 0": {"sample_weight": torch.zeros(40)},
-    r"(?=.*logistic)(?=.*\by\b).*0\.5": {"y": changed(LABELS, 0.5), "loss": "logistic"},
+    r"(?=.*logistic)(?=.*\by\b).*1\.5": {"y": changed(LABELS, 1.5), "loss": "logistic"},
     r"(?=.*hinge)(?=.*\by\b).*2": {"y": changed(LABELS, 2), "loss": "hinge"},
     r"(?=.*logistic)(?=.*\by\b).*−1 and 0": {"y": changed(LABELS, -1), "loss": "logistic"},
     r"(?=.*poisson)(?=.*\by\b).*-3": {"y": changed(LABELS, -3), "loss": "poisson"},

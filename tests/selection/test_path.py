@@ -27,6 +27,7 @@ NORMS = [
     ids=str,
 )
 @pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.sampled
 def test_max_strength_is_where_cvxpy_leaves_zero(loss, norm, bias):
     X, Y = make_problem(loss)
     options = {"loss": loss, "bias": bias}
@@ -65,6 +66,7 @@ def test_the_path_is_that_of_scikit_learn(shape):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.sampled
 def test_every_layout_gives_the_same_path(loss):
     X, Y = make_problem(loss)
     Y[:9, 0] = torch.nan

@@ -98,6 +98,7 @@ def test_no_multiple_of_the_bare_constraint_is_special():
 
 @pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 @pytest.mark.parametrize("regularizer", EACH, ids=repr)
+@pytest.mark.sampled
 def test_it_is_cross_validated_and_fitted_by_an_estimator(regularizer):
     X, Y = make_problem()
     chosen = mtl.cross_validate(X, Y, regularizer, n_strengths=3, min_ratio=0.05, cv=2).solution

@@ -147,7 +147,15 @@ class MultiTaskLinear(nn.Module):
     @property
     def rank(self) -> int:
         """The weight's rank. What the rounding of its entries leaves does not count."""
-        return matrix_rank(current(self, "weight"))
+        own = vars(self)
+        return own["rank"] if "rank" in own else matrix_rank(current(self, "weight"))
+
+    @rank.setter
+    def rank(self, value: int) -> None:
+        # A subclass may keep a rank of its own under this name.
+        if type(self) is MultiTaskLinear:
+            raise AttributeError("rank is read off the weight; limit it with MaxRank.")
+        vars(self)["rank"] = value
 
     def reset_parameters(self) -> None:
         """Draw the weight and the bias as `nn.Linear` does. Parts get equal shares."""

@@ -50,12 +50,14 @@ def check_pairing(loss, name, layouts):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.sampled
 def test_every_pairing_is_solved_and_its_gap_is_a_bound(loss, name):
     check_pairing(loss, name, layouts=3 if loss in ("squared", "logistic") else 1)
 
 
 @pytest.mark.parametrize("name", ["l21", "trace", "task_variance"])
 @pytest.mark.parametrize("loss", [*LOSSES[2:], *MIXED])
+@pytest.mark.sampled
 def test_other_and_mixed_losses_in_the_long_layout(loss, name):
     check_pairing(MIXED.get(loss, loss), name, layouts=2)
 
@@ -76,6 +78,7 @@ def test_reductions_sample_weights_and_the_bias(loss, reduction, bias):
 
 @pytest.mark.parametrize("layout", ["shared", "masked", "long", "sparse", "sparse_long"])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge"])
+@pytest.mark.sampled
 def test_wide_problems_use_working_sets_and_kernels(loss, layout):
     X, Y = make_problem(loss, n=24, d=170, n_tasks=2)
     X = X * (torch.rand(X.shape) < 0.5)
@@ -92,6 +95,7 @@ def test_wide_problems_use_working_sets_and_kernels(loss, layout):
 
 @pytest.mark.parametrize("name", ["l21", "trace+l1", "robust", "task_variance"])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "cross_entropy", "hinge", "calibrated"])
+@pytest.mark.sampled
 def test_auto_does_without_matrices_when_memory_is_short(loss, name):
     X, Y = make_problem(loss)
     regularizer = convex_regularizers(n_outputs(loss))[name]

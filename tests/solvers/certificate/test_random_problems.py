@@ -91,6 +91,7 @@ def _lay_out(rng, X, Y, weights):
 
 
 @pytest.mark.parametrize("seed", range(114))
+@pytest.mark.sampled
 def test_every_check_has_a_true_gap_and_the_last_converges(seed):
     check(*draw(seed))
 
@@ -98,6 +99,7 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed):
 @pytest.mark.parametrize(
     "seed", [*range(16), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 60))]
 )
+@pytest.mark.sampled
 def test_so_it_is_under_penalties_on_signs_and_sets_of_tasks(seed):
     check(*draw(seed, SIGNS_AND_TASKS))
 

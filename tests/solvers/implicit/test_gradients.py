@@ -69,6 +69,7 @@ def test_the_whole_jacobian_passes_gradcheck_with_its_defaults():
 
 
 @pytest.mark.parametrize("name", REGULARIZERS)
+@pytest.mark.sampled
 def test_every_regularizer(name):
     X, Y = make_problem(n=30, d=6)
     check(lambda X, Y, s: outputs(X, Y, REGULARIZERS[name](s)), X, Y, torch.tensor(0.4).double())
@@ -78,6 +79,7 @@ def test_every_regularizer(name):
     "loss",
     ["huber", "poisson", "logistic", "cross_entropy", ["cross_entropy", "logistic", "huber"]],
 )
+@pytest.mark.sampled
 def test_every_smooth_loss(loss):
     X, Y = make_problem(loss, n=30, d=6)
     check(lambda X, s: outputs(X, Y, mtl.L21(s), loss=loss), X, torch.tensor(0.1).double())

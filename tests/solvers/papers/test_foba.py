@@ -85,6 +85,7 @@ def test_it_takes_the_steps_of_the_printed_algorithm(missing):
 
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.sampled
 def test_only_a_backward_step_removes_the_decoys(loss, bias):
     X, Y = with_decoys(loss)
     X = X + 3.0 * bias
@@ -104,6 +105,7 @@ def test_backward_steps_still_run_at_the_limit():
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.sampled
 def test_every_layout_with_missing_labels(loss, layout):
     X, Y = with_decoys(loss)
     Y[40:, 0] = Y[::3, 1] = torch.nan

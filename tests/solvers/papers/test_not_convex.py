@@ -41,6 +41,7 @@ def test_a_users_regularizer_ends_at_the_best_fit_on_its_support(loss, method):
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge", "calibrated"])
 @pytest.mark.parametrize("extra", [0.0, 0.01])
+@pytest.mark.sampled
 def test_capped_l1_ends_at_the_optimum_of_its_own_stage(loss, extra):
     X, Y = make_problem(loss)
     fit = mtl.solve(X, Y, mtl.CappedL1(0.04, 0.5) + mtl.Ridge(extra), loss=loss)

@@ -48,6 +48,7 @@ def test_rmtl_finds_exactly_the_ten_outlier_tasks(method):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_no_spectral_method_forms_a_matrix_of_features_on_yahoo_arts(regularizer, loss, method):
     data = load_or_skip(datasets.load_yahoo_arts)
     with Operations() as operations:

@@ -34,6 +34,7 @@ def exact_rank(X, Y, regularizer):
 @pytest.mark.parametrize(
     "regularizer", [mtl.TraceBall(3.0), mtl.Trace(0.3) + mtl.L1(0.02)], ids=repr
 )
+@pytest.mark.slow
 def test_the_rank_is_that_of_the_true_optimum(regularizer):
     X, Y = low_rank_data()
     expected = exact_rank(X, Y, regularizer)
