@@ -15,6 +15,7 @@ import torchmtl as mtl
 from tests.lightning import runs
 from tests.regularizers.cases import CASES, weight
 from torchmtl import datasets, lightning, losses, metrics, solvers
+from torchmtl.losses._names import LOSSES
 from torchmtl.sklearn import MultiTaskClassifier, MultiTaskRegressor
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -44,6 +45,7 @@ def make_solutions(X, Y):
         mtl.solve(X, Y, mtl.MaxFeatures(2)),
         mtl.solve(X, Y, mtl.SharedSubspace(0.5, 0.1, 1)),
         mtl.solve(X, mixed, mtl.L21(0.1), loss=each),
+        mtl.solve(X, Y, mtl.MaxRank(1), standardize=True, task_weight=[1.0, 2.0, 0.5]),
     ]
     return [*fits, fits[3].factors(), fits[5].shared_subspace(), fits[0].history[-1]]
 
@@ -63,6 +65,7 @@ def make_training(X, Y):
         (mtl.L21(0.1), "exact"),
         (mtl.Trace(0.1) + mtl.L1(0.05), "exact"),
         (PARTS, "exact"),
+        (mtl.MaxFeatures(2), "exact"),
         (mtl.L21(0.1), "plain"),
     ]:
         head = mtl.MultiTaskLinear(4, 3, regularizer=regularizer)
@@ -85,7 +88,12 @@ MAKERS = {
     "solutions": make_solutions,
     "selections": make_selections,
     "regularizers": lambda X, Y: [*CASES, mtl.TaskVariance(0.7) + mtl.Ridge(0.1), mtl.Sum([])],
-    "losses": lambda X, Y: [losses.Huber(2.0), *(k() for k in exported(losses, losses.Loss))],
+    "losses": lambda X, Y: [
+        *LOSSES.values(),
+        losses.Huber(2.0),
+        losses.Logistic(pos_weight=[1.0, 2.0, 5.0]),
+        losses.CrossEntropy(class_weight=[1.0, 2.0, 5.0], label_smoothing=0.1),
+    ],
     "methods": lambda X, Y: [kind() for kind in exported(solvers, solvers.Method)],
     "training": make_training,
     "estimators": lambda X, Y: [

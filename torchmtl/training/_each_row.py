@@ -4,7 +4,6 @@ import copy
 import random
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ from torch.utils.data import (
     SequentialSampler,
     WeightedRandomSampler,
 )
+
+from torchmtl.training._undisturbed import own_random_streams
 
 Weights = dict[Any, float]
 
@@ -62,7 +63,7 @@ def _by_index(loader: DataLoader, limit: int | float | None, seed: int) -> Itera
     # Without a batch sampler an index is a whole batch, unless the sampler itself groups rows.
     grouped = loader.batch_sampler is not None or isinstance(sampler, BatchSampler)
     most = limit if isinstance(limit, int) else None
-    with _fixed_draws():
+    with own_random_streams(0, torch.device("cpu")):
         if grouped:
             batches, weights = _grouped_rows(sampler, most)
         else:
@@ -165,21 +166,6 @@ def _detached(sampler: Any) -> Any:
         elif isinstance(value, Sampler):
             setattr(sampler, name, _detached(value))
     return sampler
-
-
-@contextmanager
-def _fixed_draws() -> Iterator[None]:
-    """The same draws on every rank and at every call, with the global streams put back after."""
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    torch.default_generator.manual_seed(0)
-    np.random.seed(0)
-    random.seed(0)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
 
 
 def _reloaded(loader: DataLoader, **batching: Any) -> DataLoader:
