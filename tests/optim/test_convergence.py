@@ -22,7 +22,7 @@ OPTIMIZERS = {
     "RMSprop": (partial(optim.RMSprop, lr=0.01), 400),
     "Adagrad": (partial(optim.Adagrad, lr=0.3), 300),
     "Adafactor": (partial(optim.Adafactor, lr=0.1), 1000),
-    "Muon": (partial(optim.Muon, lr=0.05), 300),
+    **({"Muon": (partial(optim.Muon, lr=0.05), 300)} if hasattr(optim, "Muon") else {}),
     "L-BFGS": (optim.LBFGS, 30),
 }
 REGULARIZERS = {"L21": mtl.L21(0.2), "L1Inf": mtl.L1Inf(0.4), "Trace": mtl.Trace(0.3)}

@@ -31,7 +31,7 @@ def loss_of(model):
         (mtl.MaxFeatures(3), lambda head: int(head.support.sum()), [8] * 2 + [5] + [3] * 7),
         (mtl.MaxRank(1), lambda head: head.rank, [3] * 2 + [2] + [1] * 7),
     ],
-    ids=repr,
+    ids=["features", "rank"],
 )
 def test_the_limit_tightens_by_equal_factors(regularizer, size, expected):
     model, optimizer, schedule = setup(regularizer)

@@ -77,7 +77,7 @@ class DenseMatrix:
         return DenseTiles(self, rows, outputs, n_outputs)
 
     def _chunks(self) -> Iterator[slice]:
-        return chunks(*self._x.shape, device=self._device)
+        return chunks(len(self._x), self._x.shape[1], device=self._device)
 
     def _fetch(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         # The narrower form is the one that crosses to the device.

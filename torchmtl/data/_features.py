@@ -143,7 +143,7 @@ def _has_finite_norm(matrix: Tensor) -> bool:
     values = matrix if matrix.layout == torch.strided else matrix.values()
     dtype = floating_dtype(values.dtype, values.device)
     if values.dtype != dtype:
-        parts = chunks(*values.shape, device=values.device)
+        parts = chunks(len(values), values.shape[1], device=values.device)
         values = torch.stack([torch.linalg.vector_norm(values[part].to(dtype)) for part in parts])
     return math.isfinite(torch.linalg.vector_norm(values))
 

@@ -17,7 +17,7 @@ def base_scores(tasks: int | Mapping[Any, int], y: Any, **given: Any) -> Tensor:
     first = next(iter(y.values()), ()) if is_dict(y) else y
     device = first.device if isinstance(first, Tensor) else torch.device("cpu")
     no_features = torch.zeros(len(first), 1, device=device)
-    options = {"task": None, "sample_weight": None, "process_group": None, **given}
+    options: dict[str, Any] = {"task": None, "sample_weight": None, "process_group": None, **given}
     with solving(device):
         term = read_for_head(1, tasks, no_features, y, reduction="task_mean", bias=True, **options)
         scores, classifies = term.null_fit.bias, term.null_fit.classifies

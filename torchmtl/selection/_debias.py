@@ -40,7 +40,7 @@ class Debias:
     def _structures(self, solution: Solution, features: Tensor) -> dict[str | None, Within]:
         """Each part's, on these features. An undivided weight has the name None."""
         assert solution.regularizer is not None
-        named: dict[str | None, Regularizer] = {**ask.parts(solution.regularizer)}
+        named: dict[str | None, Regularizer] = dict(ask.parts(solution.regularizer).items())
         found = {}
         for name, regularizer in (named or {None: solution.regularizer}).items():
             matrix = solution.weight if name is None else solution.parts[name]

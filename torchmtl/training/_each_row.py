@@ -92,7 +92,8 @@ def _grouped_rows(batch_sampler: Any, most: int | None) -> tuple[list[list[Any]]
         size = getattr(batch_sampler, "batch_size", None)
         given = _rows(inner, most * size if most is not None and size else None)
         batch_sampler.sampler = _Listed(list(given), inner)
-    batches, weights = [], {}
+    batches = []
+    weights: dict[Any, float] = {}
     for batch in _drawn(batch_sampler, most):
         new = []
         for row in _frozen(batch if isinstance(batch, Tensor) else list(batch)):
