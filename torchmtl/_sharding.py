@@ -5,6 +5,9 @@ import sys
 import torch
 from torch import Tensor
 
+# Before this version, a tensor that is distributed always comes from the first rank.
+_KEEPS_LOCAL_DATA = torch.__version__ >= "2.7"
+
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """The tensor's dtype, or float32 if that is wider."""
@@ -26,6 +29,8 @@ def scatter(whole: Tensor, like: Tensor) -> Tensor:
     from torch.distributed.tensor import DTensor, distribute_tensor
 
     assert isinstance(like, DTensor)
+    if not _KEEPS_LOCAL_DATA:
+        return distribute_tensor(whole, like.device_mesh, like.placements)
     return distribute_tensor(whole, like.device_mesh, like.placements, src_data_rank=None)
 
 

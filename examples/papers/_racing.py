@@ -19,7 +19,8 @@ LEAST_EXCESS = 1e-10
 def run_by_rule(data: TaskData, regularizer: Any, **options: Any) -> tuple[mtl.Solution, float]:
     """A solve that only `max_iter` or the method's own rule may end, and its CPU milliseconds."""
     began = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=mtl.ConvergenceWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mtl.ConvergenceWarning)
         fit = mtl.solve(data.X, data.y, regularizer, task=data.task, bias=False, tol=0, **options)
     return fit, 1e3 * (time.process_time() - began)
 

@@ -140,7 +140,8 @@ SPARSE = {
 
 @pytest.mark.parametrize("convert", SPARSE.values(), ids=SPARSE)
 def test_sparse_input_becomes_canonical_csr(convert):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         matrix, targets = convert(X), convert(Y)
     data = read(matrix, targets)
     features = data.features

@@ -41,7 +41,11 @@ def refitted(folder, loaders, **options):
 
 
 def assert_lasso(weight, x, y, sample_weight=None):
-    lasso = MultiTaskLasso(0.2, tol=1e-12).fit(x.double(), y.double(), sample_weight=sample_weight)
+    x, y = x.double(), y.double()
+    shares = torch.ones(len(x)) if sample_weight is None else torch.as_tensor(sample_weight)
+    shares = shares.double() / shares.double().sum()
+    rows = [(len(x) * shares[:, None]).sqrt() * (each - shares @ each) for each in (x, y)]
+    lasso = MultiTaskLasso(0.2, fit_intercept=False, tol=1e-12).fit(*rows)
     torch.testing.assert_close(weight, torch.tensor(lasso.coef_).float(), rtol=0, atol=1e-3)
 
 

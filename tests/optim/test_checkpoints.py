@@ -13,6 +13,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 import torchmtl as mtl
 from tests.optim.runs import Run, adam, assert_same, network
+from tests.versions import OLD
 
 RUNS = {
     "Adam": Run,
@@ -61,6 +62,8 @@ def test_lbfgs_resumes():
 @pytest.mark.parametrize("flatten", [False, True], ids=["nested", "flat"])
 @pytest.mark.parametrize("name", list(RUNS)[:6])
 def test_distributed_checkpoint(name, flatten, tmp_path):
+    if flatten and OLD:
+        pytest.skip("this torch flattens no nested optimizer state")
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
 
     def state(run):

@@ -13,7 +13,10 @@ from torch.nn.parallel import DistributedDataParallel
 import torchmtl as mtl
 from tests.optim.runs import N_FEATURES, adam, assert_same, regression
 from tests.ranks import run_ranks
+from tests.versions import needs_fsdp_on_cpu
 from torchmtl.optim import restart
+
+pytestmark = needs_fsdp_on_cpu
 
 CASES = {
     "L21": (mtl.L21(0.3), {}),

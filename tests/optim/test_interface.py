@@ -9,6 +9,7 @@ from torch.optim import lr_scheduler
 
 import torchmtl as mtl
 from tests.optim.runs import Run, adam, assert_same, network, squared_loss
+from tests.versions import OLD
 
 both_rules = pytest.mark.parametrize("rule", ["exact", "plain"])
 
@@ -51,6 +52,8 @@ def test_a_scheduler_acts_alike_on_the_wrapper_and_on_the_inner_optimizer(name):
 @both_rules
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_a_tensor_rate_acts_as_a_number(rule, shape):
+    if shape and OLD:
+        pytest.skip("this torch's schedulers take no rate with a dimension")
     runs = [
         Run(inner=partial(adam, lr=rate), rule=rule) for rate in (0.03, torch.full(shape, 0.03))
     ]

@@ -17,7 +17,7 @@ def numbering(names: Sequence[Hashable]) -> dict[int, int]:
     own = {
         int(name): position
         for position, name in enumerate(names)
-        if isinstance(name, int | float) and name % 1 == 0
+        if isinstance(name, (int, float)) and name % 1 == 0
     }
     return own or {position: position for position in range(len(names))}
 

@@ -68,7 +68,7 @@ class CrossEntropy(
         if self.n_classes is not None and (self.n_classes < 2 or self.n_classes % 1):
             raise ValueError(f"n_classes must be a whole number from 2 up, not {self.n_classes}.")
         weights, smoothing = None, 0.0
-        if is_inherited(self, "label_smoothing", CrossEntropy):
+        if self.label_smoothing != 0 and is_inherited(self, "label_smoothing", CrossEntropy):
             smoothing = read_smoothing(self.label_smoothing)
             vars(self).update(label_smoothing=smoothing)
         if self.class_weight is not None and is_inherited(self, "class_weight", CrossEntropy):

@@ -126,7 +126,8 @@ class LeastSquaresRefit(Refit):
         reach = (cross[:, None] @ self._factor)[:, 0]
         pivot = (own - reach.square().sum(1)).clamp_min(0) + ridge
         column = torch.nn.functional.pad(-(self._factor @ reach[..., None]), (0, 0, 0, 1), value=1)
-        bordered = torch.nn.functional.pad(self._factor, (0, 0, 0, 1))
+        zeros = self._factor.new_zeros(*self._factor.shape[:-2], 1, self._factor.shape[-1])
+        bordered = torch.cat([self._factor, zeros], -2)
         self._factor = torch.cat([bordered, column * pivot.rsqrt()[:, None, None]], 2)
         self._diagonal = torch.cat([self._diagonal, own[:, None]], 1)
         self._fit(parts)
