@@ -5,3 +5,4 @@ import torch
 
 OLD = torch.__version__ < "2.8"
 needs_fsdp_on_cpu = pytest.mark.skipif(OLD, reason="this torch runs FSDP2 on accelerators only")
+needs_whole_graphs = pytest.mark.skipif(OLD, reason="this torch breaks the graph of head and loss")

@@ -49,7 +49,8 @@ def _solve(name, arguments):
     traffic = Traffic()
     modes = {"traffic": traffic, "inference": torch.inference_mode(), "meta": torch.device("meta")}
     fit, error, trace = None, None, ""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         try:
             with modes.get(name.split()[0], contextlib.nullcontext()):
                 fit = mtl.solve(**arguments, process_group=dist.group.WORLD)

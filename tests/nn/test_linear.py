@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import torchmtl as mtl
+from tests.versions import needs_whole_graphs
 
 NAMED = {"kind": 3, "size": 1, "place": 2}
 PARTS = mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.2))
@@ -63,6 +64,7 @@ def test_integer_names_are_the_ids():
 
 @pytest.mark.parametrize("tasks", [3, NAMED])
 @pytest.mark.parametrize("unknown", [-1, 3])
+@needs_whole_graphs
 def test_an_unknown_id_raises_or_else_gives_nan(tasks, unknown):
     head, x, ids = mtl.MultiTaskLinear(4, tasks), torch.randn(2, 4), torch.tensor([0, unknown])
     with pytest.raises(ValueError, match=f"task holds {unknown}, but the 3 tasks are"):

@@ -7,6 +7,7 @@ from torch.nn import functional
 import torchmtl as mtl
 from tests.accelerator import Accelerator
 from tests.nn.problems import N_ROWS, PROBLEMS, REDUCTIONS
+from tests.versions import needs_whole_graphs
 from torchmtl.losses import CrossEntropy
 
 NAN = torch.nan
@@ -148,6 +149,7 @@ def test_no_tensor_is_made_on_the_default_device(problem):
     "name", ["logistic", "named", "rows", "mixed rows", "weighted named", "weighted rows"]
 )
 @pytest.mark.slow
+@needs_whole_graphs
 def test_head_and_loss_compile_to_one_graph(name):
     problem = PROBLEMS[name]
     head, criterion = problem.head(), mtl.MultiTaskLoss(problem.loss, **problem.weighting)
@@ -188,6 +190,7 @@ BAD_VALUES = {
 
 @pytest.mark.parametrize("case", BAD_VALUES.values(), ids=BAD_VALUES)
 @pytest.mark.sampled
+@needs_whole_graphs
 def test_a_bad_value_raises_or_else_gives_nan(case):
     loss, z, y, keywords, message = case
     criterion = mtl.MultiTaskLoss(loss)
