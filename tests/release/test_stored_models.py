@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 import torchmtl as mtl
 from tests.lightning.runs import ADAM, LOSS, TASKS, backbone, module, rows, trainer
+from tests.versions import OLD
 from torchmtl.lightning import MultiTaskModule
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -60,6 +61,7 @@ def test_a_lightning_run_loads_and_resumes(release, name, tmp_path):
     torch.testing.assert_close(ours.state_dict(), expected["resumed"], rtol=0, atol=1e-4)
 
 
+@pytest.mark.skipif(OLD, reason="the checkpoint names arguments that this torch's Adam lacks")
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_config_and_its_checkpoint_load(release, tmp_path, monkeypatch):
     path = FOLDER / release / "cli.ckpt"

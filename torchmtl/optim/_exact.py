@@ -175,7 +175,10 @@ class ExactUpdate(Update):
         gradient = self.whole(self.parameter.grad.to_dense())
         norm, signature = vector_norm(weight), self.regularizer(torch.ones_like(weight))
         rewritten = norm != state["weight_norm"].abs()
-        is_new = (rewritten | (signature != state["signature"])) & gradient.any()
+        # Another build of torch may round the same value otherwise.
+        rounding, known = 16 * torch.finfo(weight.dtype).eps, state["signature"]
+        same = torch.isclose(signature.to(known.dtype), known, rtol=rounding, atol=0)
+        is_new = (rewritten | ~same) & gradient.any()
         if torch.is_tensor(rate := self.group.get("lr")):
             is_new &= rate.reshape(()) != 0
         if read(is_new) is False:
