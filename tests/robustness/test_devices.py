@@ -18,6 +18,7 @@ from tests.robustness.cases import (
 )
 from tests.robustness.watch import TF32, Operations, ReadBacks
 from tests.solvers.oracle import LOSSES, Oracle, make_problem
+from tests.versions import OLD
 from torchmtl import _numerics
 
 MIXED = ["squared", "cross_entropy", "hinge"]
@@ -98,9 +99,11 @@ def test_the_watchers_see_what_they_look_for():
 @pytest.fixture
 def tf32_allowed():
     matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    name, value = ("allow_tf32", True) if OLD else ("fp32_precision", "tf32")
+    before = getattr(matmul, name)
+    setattr(matmul, name, value)
     yield
-    matmul.fp32_precision = before
+    setattr(matmul, name, before)
 
 
 @pytest.mark.usefixtures("tf32_allowed")

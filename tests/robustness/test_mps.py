@@ -13,6 +13,7 @@ from tests.regularizers.cases import CASES, weight
 from tests.robustness.cases import regularizer_for
 from tests.robustness.watch import without_mps_kernel
 from tests.solvers.oracle import LOSSES, make_problem
+from tests.versions import OLD
 from torchmtl import _numerics
 
 LACKS = [torch.ops.aten._linalg_eigh, torch.ops.aten._linalg_svd]
@@ -58,6 +59,7 @@ def test_every_loss(name, loss, mps):
 
 
 @pytest.mark.parametrize("form", ["tall", "sparse", "sparse without matrices"])
+@pytest.mark.skipif(OLD, reason="this torch has no cholesky_ex for MPS")
 def test_a_whole_solve(form, mps):
     X, Y = (tensor.numpy() for tensor in make_problem(n=600 if form == "tall" else 40))
     X = X if form == "tall" else sp.csr_array(X)

@@ -10,6 +10,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tests.versions import OLD
+
 aten = torch.ops.aten
 BACKENDS = {torch.strided: "CUDA", torch.sparse_coo: "SparseCUDA"}
 DENSE = ("CUDA", "MPS")
@@ -129,9 +131,14 @@ class TF32(TorchDispatchMode):
     """Keeps 10 mantissa bits of the factors of a float32 product, whenever a GPU would."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if func.overloadpacket in PRODUCTS and _allows_tf32():
             args = (*args[:-2], *tree_map_only(torch.Tensor, _to_tf32, args[-2:]))
         return func(*args, **(kwargs or {}))
+
+
+def _allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    return matmul.allow_tf32 if OLD else matmul.fp32_precision == "tf32"
 
 
 def _to_tf32(tensor):

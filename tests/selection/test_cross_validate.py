@@ -10,6 +10,7 @@ from torchmetrics import MeanSquaredError
 import torchmtl as mtl
 from tests.accelerator import Accelerator
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
+from tests.versions import so_many_alphas
 from torchmtl.selection._folds import make_folds
 from torchmtl.solvers._objective._data_term import DataTerm
 
@@ -27,7 +28,9 @@ def fold_ids(X, y, cv=5, groups=None, seed=0, **options):
 def test_scores_and_choice_are_those_of_scikit_learn(n):
     X, Y = make_problem(n=n, d=20)
     folds = KFold(4, shuffle=True, random_state=0)
-    theirs = MultiTaskLassoCV(alphas=15, cv=folds, tol=1e-12, max_iter=100_000).fit(X, Y)
+    theirs = MultiTaskLassoCV(
+        cv=folds, tol=1e-12, max_iter=100_000, **so_many_alphas(MultiTaskLassoCV, 15)
+    ).fit(X, Y)
     ours = mtl.cross_validate(X, Y, mtl.L21(1.0), cv=folds, n_strengths=15, tol=1e-11)
     np.testing.assert_allclose(2 * ours.scores, theirs.mse_path_, rtol=1e-4)
     assert ours.best.strength == pytest.approx(theirs.alpha_)

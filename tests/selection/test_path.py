@@ -8,6 +8,7 @@ from sklearn.linear_model import lasso_path
 
 import torchmtl as mtl
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
+from tests.versions import so_many_alphas
 from torchmtl.data._design import Design
 
 NORMS = [
@@ -59,7 +60,9 @@ def test_the_path_is_that_of_scikit_learn(shape):
     X, Y = make_problem(**shape)
     X, Y = X - X.mean(0), Y - Y.mean(0)
     result = mtl.path(X, Y, mtl.L21(1.0), n_strengths=12, min_ratio=0.02, tol=1e-12)
-    alphas, weights, _ = lasso_path(X, Y, eps=0.02, alphas=12, tol=1e-12, max_iter=100_000)
+    alphas, weights, _ = lasso_path(
+        X, Y, eps=0.02, tol=1e-12, max_iter=100_000, **so_many_alphas(lasso_path, 12)
+    )
     np.testing.assert_allclose(result.strengths, alphas)
     np.testing.assert_allclose(result.weights, weights.transpose(2, 0, 1), atol=1e-4)
     assert result.regularizers == tuple(map(mtl.L21, result.strengths))
