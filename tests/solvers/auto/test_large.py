@@ -74,6 +74,14 @@ def test_nine_tenths_of_the_work_are_in_float32(loss, dtype, precisions):
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
 
 
+def test_a_column_of_dust_does_not_stall_a_softmax_under_one_step_for_all_features():
+    X, y, regularizer = problem("cross_entropy", mtl.Trace, 0.1)
+    clean = mtl.solve(X, y, regularizer, loss="cross_entropy")
+    X[:, 5] = 1e-9 * X[:, 6].roll(1)
+    dusty = mtl.solve(X, y, regularizer, loss="cross_entropy", max_iter=2 * clean.n_iter)
+    assert abs(objective(X, y, dusty) - clean.objective) <= max(clean.gap, dusty.gap)
+
+
 def test_ridge_matches_scikit_learn():
     X, y = embeddings()
     fit = mtl.solve(X, y, mtl.Ridge(1e-2), loss="cross_entropy")

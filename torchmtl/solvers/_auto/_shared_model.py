@@ -146,6 +146,7 @@ class SharedModel:
         rho = self._set_rho(copies, gradient, stiffness)
         diagonal, classes = curvature.diagonal * stiffness, self._classes
         shift = pad(torch.full_like(self._scales, rho), (0, 1))
+        diagonal = classes.resolvable(diagonal, shift)
         inverse = classes.resolvent(diagonal, shift)
         resolvent = self._known.secants.resolvent(
             diagonal, lambda x: classes.centered(x) * shift, inverse

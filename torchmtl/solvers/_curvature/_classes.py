@@ -30,6 +30,12 @@ class Classes:
     def centered(self, values: Tensor) -> Tensor:
         return values if self._members is None else values - self.means(values)
 
+    def resolvable(self, diagonal: Tensor, shift: Tensor) -> Tensor:
+        """The diagonal, raised where it alone holds the mean and would magnify rounding errors."""
+        if self._members is None:
+            return diagonal
+        return diagonal.maximum(shift * torch.finfo(shift.dtype).eps ** 0.5)
+
     def resolvent(self, diagonal: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
         """The inverse of `diagonal + shift·centered`, by Sherman and Morrison's formula."""
         inverse = (diagonal + shift).reciprocal_()

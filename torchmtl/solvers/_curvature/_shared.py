@@ -115,10 +115,11 @@ def _bending(block: RowBlock, scores: Tensor) -> Tensor:
 
 
 def spread_scales(spread: Tensor) -> Tensor:
-    """A positive size for each feature, within the range that the dtype can square."""
+    """A positive size for each feature. One that is only rounding dust gets a typical size."""
     variances = (spread.diagonal() if spread.ndim == 2 else spread).clamp_min(0)
     scales = feature_scales(variances)
-    return scales.maximum(scales.median() * torch.finfo(scales.dtype).eps ** 2)
+    typical = scales.median()
+    return torch.where(scales > typical * torch.finfo(scales.dtype).eps ** 2, scales, typical)
 
 
 class SharedBasis:
