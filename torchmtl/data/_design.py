@@ -177,6 +177,11 @@ class Design(ABC):
         scale = None if self.scale is None else self.scale[features]
         return replace(self, matrix=self.matrix.columns(features), center=center, scale=scale)
 
+    def to(self, dtype: torch.dtype) -> Self:
+        """The design for weights of this dtype. The matrix serves any."""
+        center, scale = (own if own is None else own.to(dtype) for own in (self.center, self.scale))
+        return replace(self, center=center, scale=scale)
+
     def _centered(self, rows: Tensor) -> Tensor:
         rows = rows if self.center is None else rows - self.center
         return rows if self.scale is None else rows * self.scale

@@ -1,7 +1,11 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
 from torchmtl.solvers._objective._block import Block
-from torchmtl.solvers._objective._compression import compressed, draft, suits_draft
+from torchmtl.solvers._objective._compression import (
+    compressed,
+    roughly_compressed,
+    suits_rough_gram,
+)
 from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
@@ -26,11 +30,11 @@ __all__ = [
     "Unpenalized",
     "as_stored",
     "compressed",
-    "draft",
     "name_tasks",
     "ranks_agree",
+    "roughly_compressed",
     "slope_units",
     "stack",
-    "suits_draft",
+    "suits_rough_gram",
     "with_task_weight",
 ]

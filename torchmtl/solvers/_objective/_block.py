@@ -49,9 +49,14 @@ class Block:
 
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "Block":
         """The same tasks on some of this rank's rows. Its sums leave out the other ranks."""
-        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows, dtype)
+        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows)
+        labels = replace(self.labels, y=y, weights=weights, over_ranks=_local)
+        return replace(self, labels=labels).to(dtype)
+
+    def to(self, dtype: torch.dtype) -> "Block":
+        y, weights = self.labels.y, self.labels.weights.to(dtype)
         y = y.to(dtype) if y.is_floating_point() else y
-        return replace(self, labels=replace(self.labels, y=y, weights=weights, over_ranks=_local))
+        return replace(self, labels=replace(self.labels, y=y, weights=weights))
 
     @cached_property
     def tallied(self) -> "Block":
@@ -187,9 +192,9 @@ class Block:
         return (wrong == 0) & (right > 0)
 
 
-def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
+def weights_on(weights: Tensor, rows: Tensor | slice) -> Tensor:
     """The weights of some rows, where one column may stand for all."""
-    return (weights if weights.shape[1] == 1 else weights[:, rows]).to(dtype)
+    return weights if weights.shape[1] == 1 else weights[:, rows]
 
 
 def _local(sums: Tensor) -> Tensor:

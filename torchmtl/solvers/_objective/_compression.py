@@ -37,7 +37,7 @@ def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     return few if few is not None and few.inexactness <= allowed else term
 
 
-def draft(term: DataTerm) -> DataTerm | None:
+def roughly_compressed(term: DataTerm) -> DataTerm | None:
     """The term on few rows from products in float32; None if they lose too much.
 
     Nothing bounds its error. It gives a point, which only the true rows can certify.
@@ -64,7 +64,7 @@ def _pays(term: DataTerm, memory_limit: float) -> bool:
     )
 
 
-def suits_draft(term: DataTerm, memory_limit: float) -> bool:
+def suits_rough_gram(term: DataTerm, memory_limit: float) -> bool:
     """Whether the Gram matrix would cost more than certifying one solve on the rows."""
     design = term.design
     return (

@@ -204,10 +204,27 @@ class DataTerm:
         grams = GramCache(design, self.loss.weights)
         return self._variant(design=design, on_few_rows=None, _grams=grams, _features=None)
 
+    @cached_property
+    def narrowed(self) -> DataTerm:
+        """The same term in the dtype of X. Nothing bounds its rounding errors."""
+        dtype = self.dataset.dtype
+        design, loss = self.design.to(dtype), self.loss.to(dtype)
+        return self._variant(
+            design=design,
+            loss=loss,
+            task_weights=self.task_weights.to(dtype),
+            null_fit=replace(self.null_fit, bias=self.null_fit.bias.to(dtype)),
+            on_few_rows=(None,),
+            _grams=GramCache(design, loss.weights),
+            _features=None,
+            _whole=None,
+        )
+
     def _variant(self, **changes: Any) -> DataTerm:
         """A copy with the same null fit, and without what was computed from the design."""
         term = copy.copy(self)
-        for cached in ("squares", "product_cost", "dusted", *["n_scores"] * ("loss" in changes)):
+        derived = ["squares", "product_cost", "dusted", "narrowed"]
+        for cached in derived + ["n_scores"] * ("loss" in changes):
             vars(term).pop(cached, None)
         vars(term).update(changes, _row_blocks={})
         return term

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 
@@ -39,6 +40,14 @@ class Iterate:
     @property
     def weight(self) -> Tensor:
         return self.parts[0] if len(self.parts) == 1 else self.parts.sum(0)
+
+    def to(self, dtype: torch.dtype) -> Iterate:
+        """The point and its dual points in this dtype. Scores are left to be computed in it."""
+        slopes, subgradients = (
+            None if own is None else own.to(dtype) for own in (self.slopes, self.subgradients)
+        )
+        parts, bias = self.parts.to(dtype), self.bias.to(dtype)
+        return Iterate(parts, bias, self.n_iter, None, slopes, subgradients)
 
     def restrict(self, features: Tensor) -> Iterate:
         """The same point on a set of features that holds its support."""
