@@ -118,6 +118,9 @@ MANY_OUTPUTS = {
     "200,000 × 256, 1,000 classes, cut short": partial(
         embedded, 200_000, 256, 1000, "cross_entropy", max_iter=5
     ),
+    "200,000 × 256, 1,000 labels, cut short": partial(
+        embedded, 200_000, 256, 1000, "logistic", max_iter=5
+    ),
     "20,000 × 2,048, 1,000 classes, cut short": partial(
         embedded, 20_000, 2048, 1000, "cross_entropy", max_iter=5
     ),

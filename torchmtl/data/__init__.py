@@ -11,9 +11,9 @@ from torchmtl.data._arrays import (
     list_some,
     read_numbers,
 )
-from torchmtl.data._dataset import Dataset
+from torchmtl.data._dataset import MANY_LABELS, Dataset
 from torchmtl.data._dense import DenseMatrix
-from torchmtl.data._design import Design
+from torchmtl.data._design import Design, panels
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (
@@ -35,6 +35,7 @@ from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort
 from torchmtl.data._validity import check_tensor, should_raise, spoil
 
 __all__ = [
+    "MANY_LABELS",
     "Dataset",
     "DenseMatrix",
     "Design",
@@ -64,6 +65,7 @@ __all__ = [
     "locate_tasks",
     "moments",
     "moved_if_it_fits",
+    "panels",
     "positions_of",
     "read_dataset",
     "read_features",

@@ -69,10 +69,18 @@ def floating_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 def read_numbers(value: Any, name: str, device: torch.device) -> Tensor:
     """Targets or weights as a dense tensor on `device`, in the narrowest float that holds them."""
+    return as_floats(read_dense(value, name, device), device)
+
+
+def read_dense(value: Any, name: str, device: torch.device) -> Tensor:
+    """An array that is to go to `device`, as a dense tensor in its own dtype."""
     check_device(value, name, device)
     tensor = as_tensor(value.toarray() if is_scipy_sparse(value) else value, name)
-    if tensor.layout != torch.strided:
-        tensor = tensor.to_dense()
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()
+
+
+def as_floats(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on `device`, in the narrowest float that holds its dtype."""
     narrow = tensor.dtype == torch.float32 or tensor.element_size() <= 2
     return tensor.to(torch.float32 if narrow else precise_dtype(device)).to(device)
 

@@ -2,15 +2,20 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from torchmtl.data._arrays import floating_dtype
+from torchmtl.data._arrays import as_floats, floating_dtype
 from torchmtl.data._csr import take_rows
 from torchmtl.data._device import moved, moved_if_it_fits
 from torchmtl.data._labels import counted_labels
+from torchmtl.data._matrix import chunks
+
+# More labels than this are converted a block of rows at a time, wherever that will do.
+MANY_LABELS = 2**22
 
 
 @dataclass(frozen=True)
@@ -20,9 +25,10 @@ class Dataset:
     Attributes:
         features: `(n, d)`, finite, strided or sparse CSR (int64 indices, sorted, without
             duplicates). It is in `dtype` and on `device`, unless it is dense and large.
-        targets: `(n, n_tasks)` on shared rows, else `(n,)`. Floating; NaN is a missing label.
+        y: `(n, n_tasks)` on shared rows, else `(n,)`. NaN is a missing label. It is floating,
+            unless it holds many integers or booleans.
         task_index: Each row's task, `(n,)` int64 in any order. None on shared rows.
-        sample_weight: Finite and non-negative, `(n,)` or in the shape of `targets`.
+        sample_weight: Finite and non-negative, `(n,)` or in the shape of `y`.
         n_tasks: The number of tasks, over all ranks.
         task_names: The user's label for each task, where they gave labels.
         feature_names: The columns of a DataFrame.
@@ -33,7 +39,7 @@ class Dataset:
     """
 
     features: Tensor
-    targets: Tensor
+    y: Tensor
     task_index: Tensor | None
     sample_weight: Tensor | None
     n_tasks: int
@@ -46,7 +52,12 @@ class Dataset:
     @property
     def device(self) -> torch.device:
         """Where the solve runs."""
-        return self.targets.device
+        return self.y.device
+
+    @cached_property
+    def targets(self) -> Tensor:
+        """All of y, floating."""
+        return self.targets_of(slice(None))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -59,21 +70,42 @@ class Dataset:
         return replace(
             self,
             features=moved_if_it_fits(self.features, device),
-            targets=moved(self.targets, device),
+            y=moved(self.y, device),
             task_index=None if index is None else index.to(device),
             sample_weight=None if weights is None else moved(weights, device),
         )
 
-    def counted_targets(self) -> Tensor:
+    def row_chunks(self) -> list[slice]:
+        """All rows at once, or in blocks where they have many labels between them."""
+        if self.y.ndim == 1 or self.y.numel() <= MANY_LABELS:
+            return [slice(None)]
+        return list(chunks(*self.y.shape, device=self.device))
+
+    def targets_of(self, rows: Tensor | slice) -> Tensor:
+        y = self.y[rows]
+        return y if y.is_floating_point() else as_floats(y, self.device)
+
+    def counted_targets(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """The targets, with NaN also where the weight is 0."""
-        return counted_labels(self.targets, self.sample_weight)
+        weights = None if self.sample_weight is None else self.sample_weight[rows]
+        return counted_labels(self.targets_of(rows), weights)
+
+    def has_label(self, tasks: Tensor | None = None) -> Tensor:
+        """For each row, whether it has a label that counts, for any task or for one in a mask."""
+        found = []
+        for rows in self.row_chunks():
+            counts = ~self.counted_targets(rows).isnan()
+            if tasks is not None:
+                counts &= tasks if self.task_index is None else tasks[self.task_index]
+            found.append(counts if counts.ndim == 1 else counts.any(1))
+        return torch.cat(found)
 
     def take(self, chosen: Tensor) -> Self:
         """A copy of the rows in a mask, with the same tasks."""
         return replace(
             self,
             features=take_rows(self.features, chosen),
-            targets=self.targets[chosen],
+            y=self.y[chosen],
             task_index=None if self.task_index is None else self.task_index[chosen],
             sample_weight=None if self.sample_weight is None else self.sample_weight[chosen],
         )

@@ -41,13 +41,13 @@ def read_dataset(
             dataset = _read_designs(X, y, sample_weight)
         else:
             raise ValueError("task is given, but X holds one design for each task; leave task out.")
-        targets = counted_labels(dataset.targets, ignore_index=check_ignore_index(ignore_index))
-        dataset = replace(dataset, targets=targets)
+        if (ignored := check_ignore_index(ignore_index)) is not None:
+            dataset = replace(dataset, y=counted_labels(dataset.targets, ignore_index=ignored))
         if device is not None:
             dataset = dataset.to(read_device(device))
     if ranks.distributed:
         return agree(dataset, ranks, labelled_rows=task is not None)
-    if len(dataset.targets) == 0:
+    if len(dataset.y) == 0:
         raise ValueError("X has no rows; give at least one.")
     return dataset
 

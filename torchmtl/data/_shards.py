@@ -20,7 +20,7 @@ def agree(dataset: Dataset, ranks: Ranks, *, labelled_rows: bool) -> Dataset:
     """
     tensors = {
         field: tensor
-        for field in ("features", "targets", "sample_weight")
+        for field in ("features", "y", "sample_weight")
         if (tensor := getattr(dataset, field)) is not None
     }
     own = {field: tensor.dtype for field, tensor in tensors.items()} | {"features": dataset.dtype}

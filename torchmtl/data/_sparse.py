@@ -49,12 +49,19 @@ class SparseMatrix:
         return SparseMatrix(self._row, self._column, value, self.shape, self._patterns)
 
     def rows(self, index: Tensor | slice) -> Tensor:
-        if isinstance(index, slice):
-            index = torch.arange(*index.indices(self.shape[0]), device=self._value.device)
+        index = self._positions(index)
         position, entry = self._entries_of(index.flatten())
         rows = self._value.new_zeros(index.numel(), self.shape[1])
         rows[position, self._column[entry]] = self._value[entry]
         return rows.view(*index.shape, self.shape[1])
+
+    def take(self, index: Tensor | slice) -> SparseMatrix:
+        """The matrix of some rows."""
+        index = self._positions(index)
+        row, entry = self._entries_of(index)
+        return SparseMatrix(
+            row, self._column[entry], self._value[entry], (len(index), self.shape[1])
+        )
 
     def columns(self, features: Tensor) -> SparseMatrix:
         position = features.new_full((self.shape[1],), -1)
@@ -98,6 +105,11 @@ class SparseMatrix:
     @cached_property
     def _row_starts(self) -> Tensor:
         return _starts(self._row, self.shape[0])
+
+    def _positions(self, index: Tensor | slice) -> Tensor:
+        if isinstance(index, Tensor):
+            return index
+        return torch.arange(*index.indices(self.shape[0]), device=self._value.device)
 
     def _entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """For each entry stored in these rows, its row's position in `rows` and its own index."""

@@ -52,7 +52,7 @@ def standardized(design: Design, dataset: Dataset) -> Design:
 
 def _row_weights(dataset: Dataset) -> Tensor:
     """A row counts as much as the heaviest of its labels, and not at all without one."""
-    y, given = dataset.targets, dataset.sample_weight
+    y, given = dataset.y, dataset.sample_weight
     y = y if y.ndim == 2 else y[:, None]
     weights = y.new_empty(len(y), dtype=precise_dtype(y.device))
     for part in chunks(*y.shape):

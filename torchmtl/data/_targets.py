@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.data._arrays import column_names, is_dict, is_pandas, read_numbers
+from torchmtl.data._arrays import (
+    as_floats,
+    column_names,
+    is_dict,
+    is_pandas,
+    read_dense,
+    read_numbers,
+)
+from torchmtl.data._dataset import MANY_LABELS
 from torchmtl.data._labels import check_weights, first_of
 
 
@@ -36,7 +44,7 @@ def read_shared_targets(y: Any, n_rows: int, device: torch.device) -> SharedTarg
     for key, entry in y.items():
         block = _read_targets(entry, f"y[{key!r}]", n_rows, "X", device)
         width = math.prod(block.shape[1:])
-        blocks.append(block.reshape(n_rows, width))
+        blocks.append(as_floats(block, device).reshape(n_rows, width))
         names += [key] if width == 1 else [f"{key}[{column}]" for column in range(width)]
         keys += [key] * width
     return SharedTargets(torch.cat(blocks, 1), tuple(names), tuple(keys))
@@ -60,7 +68,10 @@ def read_sample_weight(sample_weight: Any, name: str, targets: Tensor) -> Tensor
 
 
 def _read_targets(y: Any, name: str, n_rows: int, design: str, device: torch.device) -> Tensor:
-    values = read_numbers(y, name, device)
+    values = read_dense(y, name, device)
+    many = values.ndim == 2 and values.shape[1] > 1 and values.numel() > MANY_LABELS
+    whole = many and not values.is_floating_point()
+    values = values.to(device) if whole else as_floats(values, device)
     shape = tuple(values.shape)
     if values.ndim not in (1, 2) or shape[1:] == (0,):
         raise ValueError(f"{name} has the shape {shape}; give (rows,) or (rows, tasks).")
@@ -70,7 +81,7 @@ def _read_targets(y: Any, name: str, n_rows: int, design: str, device: torch.dev
             f"{name} has {shape[0]} rows (its shape is {shape}), but {design} has {n_rows}; "
             f"{advice}."
         )
-    if not math.isfinite(values.nansum()) and values.isinf().any():
+    if not (whole or math.isfinite(values.nansum())) and values.isinf().any():
         raise ValueError(
             f"{name} has {first_of(values, values.isinf())}; "
             "give a finite target, or NaN for a missing label."

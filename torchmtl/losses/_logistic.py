@@ -128,8 +128,8 @@ class Logistic(
     def fastest_for(self, labels: Labels) -> Loss:
         if type(self) is not Logistic:
             return self
-        n_soft = labels.over_ranks((labels.y.abs() != 1).any().to(labels.y.dtype))
-        return self if n_soft else HardLogistic()
+        softness = labels.over_ranks(labels.y.abs().sub_(1).abs_().sum())
+        return self if softness else HardLogistic()
 
     def _unweighted(self) -> Loss:
         if type(self) is Logistic:
@@ -158,7 +158,7 @@ class HardLogistic(Logistic):
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
         against = -y
-        return against * torch.sigmoid(against * z)
+        return against * (against * z).sigmoid_()
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
         wrong = u.abs()

@@ -38,6 +38,9 @@ class HasShortcut:
     def column_norms(self) -> tuple[Amount, Amount] | None:
         return None
 
+    def row_dual_norms(self, g: Tensor) -> Tensor | None:
+        return None
+
 
 def parts(regularizer: Regularizer) -> Mapping[str, Regularizer]:
     """The regularizer of each named part of the weight; empty for an undivided weight."""
@@ -108,6 +111,13 @@ def entry_prox(term: Regularizer) -> EntryProx | None:
 def column_norms(term: Regularizer) -> tuple[Amount, Amount] | None:
     """λ and μ, if the term is Σ λ_j·‖W[:, j]‖₂ + (μ/2)·‖W‖²."""
     return term.column_norms() if isinstance(term, HasShortcut) and is_builtin(type(term)) else None
+
+
+def row_dual_norms(term: Regularizer, g: Tensor) -> Tensor | None:
+    """The dual norm of each row, `(n_outputs, 1)`, if the term is a norm that ties no outputs."""
+    if isinstance(term, HasShortcut) and is_builtin(type(term)):
+        return term.row_dual_norms(g)
+    return None
 
 
 def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount, EntryProx, l1_by_entry
+from torchmtl.regularizers._arguments import per_strength
 from torchmtl.regularizers._nesting import Nesting, Pattern
 from torchmtl.regularizers._norm import BlockNorm
 
@@ -33,6 +34,9 @@ class L1(BlockNorm):
 
     def entry_prox(self) -> EntryProx:
         return l1_by_entry(self.strength)
+
+    def row_dual_norms(self, g: Tensor) -> Tensor:
+        return per_strength(g.abs(), self.strength).amax(1, keepdim=True).to(g.dtype)
 
     def nesting(self) -> Nesting:
         return Nesting(20, needs=Pattern.SIGNS, keeps=Pattern.SIGNS | Pattern.ORDER)

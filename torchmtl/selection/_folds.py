@@ -23,7 +23,7 @@ class Fold(NamedTuple):
 
 def make_folds(term: DataTerm, cv: Any, groups: Any, seed: int) -> list[Fold]:
     """See `cross_validate`."""
-    n_rows, device = len(term.dataset.targets), term.task_weights.device
+    n_rows, device = len(term.dataset.y), term.task_weights.device
     if isinstance(cv, Integral):
         if cv < 2:
             raise ValueError(f"cv is {cv}; give at least 2 folds.")
@@ -67,33 +67,32 @@ def _deal(term: DataTerm, groups: Any, seed: int) -> Tensor:
 
 def _rarest_stratum(term: DataTerm) -> Tensor:
     """For each row, the rank by size of its rarest stratum: a task, or one class of a task."""
-    dataset = term.dataset
-    y, task = dataset.targets, dataset.task_index
-    if task is None:
-        task = torch.arange(dataset.n_tasks, device=y.device)[None]
+    dataset, binary = term.dataset, [isinstance(loss, BinaryLoss) for loss in term.losses]
+    if dataset.task_index is None:
+        task = torch.arange(dataset.n_tasks, device=dataset.device)[None]
     else:
-        y, task = y[:, None], task[:, None]
-    binary = [isinstance(loss, BinaryLoss) for loss in term.losses]
+        task = dataset.task_index[:, None]
     sizes = task.new_tensor(term.widths) + task.new_tensor(binary)
-    label = y.nan_to_num(0).clamp(0, int(sizes.max())).long().minimum(sizes[task] - 1)
-    unused = y.isnan()
-    if dataset.sample_weight is not None:
-        weights = dataset.sample_weight
-        unused = unused | ((weights if weights.ndim == 2 else weights[:, None]) == 0)
-    n_strata = int(sizes.sum())
-    stratum = ((sizes.cumsum(0) - sizes)[task] + label).masked_fill_(unused, n_strata)
-    counts = term.ranks.sum(stratum.flatten().bincount(minlength=n_strata + 1))
+    n_strata, parts = int(sizes.sum()), dataset.row_chunks()
+
+    def strata(rows: slice) -> Tensor:
+        y = dataset.counted_targets(rows)
+        y = y if y.ndim == 2 else y[:, None]
+        label = y.nan_to_num(0).clamp(0, n_strata).long().minimum(sizes[task] - 1)
+        return ((sizes.cumsum(0) - sizes)[task] + label).masked_fill_(y.isnan(), n_strata)
+
+    first, *rest = (strata(rows).flatten().bincount(minlength=n_strata + 1) for rows in parts)
+    counts = term.ranks.sum(sum(rest, first))
     counts[-1] = counts.max() + 1
-    return counts.argsort(stable=True).argsort()[stratum].amin(1)
+    ranks = counts.argsort(stable=True).argsort()
+    return torch.cat([ranks[strata(rows)].amin(1) for rows in parts])
 
 
 def _number(term: DataTerm, labels: Any, name: str) -> tuple[int, Tensor]:
     """How many distinct labels all ranks have, and each row's position among them."""
     with term.ranks.together():
         try:
-            own, index = read_task_labels(
-                labels, len(term.dataset.targets), term.task_weights.device
-            )
+            own, index = read_task_labels(labels, len(term.dataset.y), term.task_weights.device)
         except (TypeError, ValueError) as error:
             raise type(error)(str(error).replace("task", name, 1)) from None
     every = sort_labels(set(chain.from_iterable(term.ranks.gather(own))))

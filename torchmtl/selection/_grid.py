@@ -121,10 +121,9 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
     null = term.null_fit
     if not direction.any() or null.scale == 0:
         return 0.0
-    slopes = term.loss.slopes(term.design.constant_scores(null.bias))
-    change = term.scores(direction, null.bias * 0)
+    slopes = term.summary.constant_slope_squares(term.design.per_strip(null.bias))
     # A parabola with these slopes that falls by `null.scale` has this curvature.
-    bending = term.inner(slopes, slopes) / (2 * null.scale) * term.inner(change, change)
+    bending = slopes / (2 * null.scale) * term.score_squares(direction)
     return float(term.ranks.first(bending / (2 * penalty(direction))))
 
 

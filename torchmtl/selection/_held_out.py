@@ -40,14 +40,12 @@ class HeldOut:
         except ValueError:
             raise ValueError(f"Fold {number} has no label to train on; give fewer folds.") from None
 
-        task, self._trained = dataset.task_index, self.train.task_weights > 0
-        labelled = ~dataset.counted_targets().isnan()
-        scored = labelled & (self._trained if task is None else self._trained[task])
-        held_out = fold.test > 0
-        self._rows = (held_out & _any_in_row(scored)).nonzero()[:, 0]
+        self.train.reported = False
+        self._trained, held_out = self.train.task_weights > 0, fold.test > 0
+        self._rows = (held_out & dataset.has_label(self._trained)).nonzero()[:, 0]
         if whole.total(len(self._rows)):
             return
-        if not whole.total(int((held_out & _any_in_row(labelled)).sum())):
+        if not whole.total(int((held_out & dataset.has_label()).sum())):
             raise ValueError(f"Fold {number} has no label to test on; give fewer folds.")
         raise ValueError(
             f"Fold {number} holds out only tasks that it has no rows to train on, so it can score "
@@ -73,7 +71,7 @@ class HeldOut:
                 sums += torch.stack([_loss_sums(test, fit) for fit in solutions])
             counts = whole.ranks.sum(counts)
             means = divide_or_zero(whole.ranks.sum(sums), counts)
-            for own in whole.loss.blocks:
+            for own in whole.summary.blocks:
                 means[:, own.tasks] = own.loss.pool(means[:, own.tasks])
             # The means hold the tasks' own weights already.
             shares = counts * task_factors(whole.label_counts, whole.reduction)
@@ -105,7 +103,7 @@ class HeldOut:
             targets = block.counted_targets()
             if block.task_index is None:
                 targets = targets.masked_fill(~self._trained, torch.nan)
-            yield replace(block, targets=targets), self._copies[rows]
+            yield replace(block, y=targets), self._copies[rows]
 
 
 def check_weighs(metric: Metric, term: DataTerm) -> None:
@@ -155,7 +153,3 @@ def _takes_weights(metric: Metric) -> bool:
 
 def _times_rows(weights: Tensor, copies: Tensor) -> Tensor:
     return weights * (copies if weights.ndim == 1 else copies[:, None])
-
-
-def _any_in_row(mask: Tensor) -> Tensor:
-    return mask if mask.ndim == 1 else mask.any(1)

@@ -77,7 +77,7 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
         assert start is not None
         # The certificate's pull has had one more Newton step in the free directions.
         multiple, least_loss = dual_norm(problem.certify(start).pull) or multiple, free.objective
-    if multiple == 0 or all(b.loss.smooth or b.of_residual_norm for b in term.loss.blocks):
+    if multiple == 0 or all(b.loss.smooth or b.of_residual_norm for b in term.summary.blocks):
         return multiple
 
     # m is the largest fall of the loss for each unit of the norm: Dinkelbach's method finds it.

@@ -23,11 +23,11 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
             "scale.",
             DataWarning,
         )
-    if not any(block.least_at_infinity for block in term.loss.blocks):
+    if not any(block.least_at_infinity for block in term.summary.blocks):
         return
 
     one_kind = torch.zeros_like(unlabelled)
-    for block in term.loss.blocks:
+    for block in term.summary.blocks:
         if (found := block.one_kind()) is not None:
             one_kind[block.tasks] = found[block.tasks]
     if (one_kind := one_kind & ~unlabelled).any():

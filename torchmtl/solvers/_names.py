@@ -91,7 +91,7 @@ def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
 
 
 def _check_distributed(problem: Problem, method: Method) -> None:
-    blocks = problem.term.loss.blocks
+    blocks = problem.term.summary.blocks
     refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.of_residual_norm)]
     if not (problem.penalty.convex or isinstance(method, Alternating | ReducedRank)):
         refused.append("a regularizer that is not convex")

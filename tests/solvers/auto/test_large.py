@@ -171,6 +171,23 @@ def test_memory_follows_neither_rows_by_classes_nor_a_widened_x(tmp_path):
     torch.testing.assert_close(fit.predict(mapped), fit.predict(X.half().float()))
 
 
+@cut_short
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_memory_does_not_follow_rows_by_labels(form):
+    X, y = embeddings(n=60_000, d=16, n_classes=200)
+    Y, loss = functional.one_hot(y).bool(), mtl.losses.Logistic(pos_weight=3.0)
+    x = X if form == "dense" else (X * (X > 2.3)).to_sparse()
+    with Operations() as operations:
+        fit = mtl.solve(x, Y, mtl.L21(0.01), loss=loss, max_iter=2)
+    assert operations.largest < Y.nbytes  # One byte for each label.
+    scores = x.to_dense().double() @ fit.weight.double().T + fit.bias
+    mean = functional.binary_cross_entropy_with_logits(
+        scores, Y.double(), pos_weight=torch.tensor(3.0)
+    )
+    assert fit.objective == pytest.approx(float(200 * mean + fit.regularizer(fit.weight.double())))
+
+
 def test_a_solve_leaves_the_random_state_alone_and_repeats_exactly():
     X, y, regularizer = problem("logistic")
     state = torch.get_rng_state()

@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
+from torch.nn import functional
 
 import torchmtl as mtl
 from tests.accelerator import Accelerator
@@ -12,11 +14,13 @@ from tests.ranks import run_ranks
 from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound, regularizer_for
 from tests.robustness.watch import Operations
 from tests.solvers.auto.test_large import embeddings, objective, problem
+from tests.solvers.certificate.test_random_paths import assert_true_gaps
 from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 from torchmtl import _numerics
 from torchmtl.data import DenseMatrix
 from torchmtl.solvers._auto import _large
+from torchmtl.solvers._objective._weighting import Deferred
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
@@ -40,11 +44,18 @@ def taken(monkeypatch):
 @pytest.fixture
 def everything_is_large(monkeypatch, taken):
     """Problems that CVXPY can judge take the path, in several blocks."""
-    monkeypatch.setattr("torchmtl.solvers._objective._data_term.LARGE", 0)
+    monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", 0)
     monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.FEWEST_ROWS", 25)
     monkeypatch.setattr("torchmtl.solvers._objective._block.TALLY_FROM", 0)
     monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
     monkeypatch.setattr(_large, "CHEAP", -1)
+
+
+@pytest.fixture
+def labels_are_many(monkeypatch):
+    """They stay as the user gave them, and each block of rows converts its own."""
+    for module in "data._dataset", "data._targets", "solvers._objective._weighting":
+        monkeypatch.setattr(f"torchmtl.{module}.MANY_LABELS", 0)
 
 
 def suitable(seed):
@@ -76,6 +87,89 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
         assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=1 + seed % 5), oracle)
 
 
+def classification(seed):
+    """Labels of every kind that can stay as they are, under every kind of weight."""
+    rng = np.random.default_rng(seed)
+    names = [["logistic"] * 3, ["cross_entropy"] * 2, ["logistic", "cross_entropy"]][seed % 3]
+    X, Y = (
+        tensor.numpy() for tensor in make_problem(names, n=70, d=6, n_tasks=len(names), seed=seed)
+    )
+    Y = Y.clip(0)
+    name = ["l21", "l1", "trace", "ridge"][seed % 4]
+    options = {"regularizer": regularizer_for(name, X, torch.from_numpy(Y), names), "loss": names}
+    if seed % 5 == 1:
+        Y[(np.arange(70)[:, None] != Y.argmax(0)) & (rng.random(Y.shape) < 0.2)] = np.nan
+    else:
+        Y = Y.astype(bool if seed % 3 == 0 else "i8")
+    if seed % 5 > 1:
+        shape = Y.shape if seed % 5 == 2 else 70
+        options["sample_weight"] = rng.uniform(0.5, 2, shape) * (rng.random(shape) < 0.8)
+    if seed % 6 == 3:
+        options["loss"] = mtl.losses.Logistic(pos_weight=[1, 2, 5])
+    return X.astype(rng.choice(["f4", "f8"])), Y, options
+
+
+@pytest.mark.usefixtures("everything_is_large", "labels_are_many")
+@pytest.mark.parametrize("seed", seeds(5, 20))
+def test_labels_that_are_converted_block_by_block(seed, monkeypatch):
+    monkeypatch.setattr(Deferred, "whole", property(lambda _: pytest.fail("all rows at once")))
+    X, Y, options = classification(seed)
+    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
+
+
+@pytest.mark.usefixtures("labels_are_many")
+@pytest.mark.parametrize("seed", seeds(2, 6))
+def test_such_labels_serve_a_method_that_wants_them_all(seed, monkeypatch):
+    monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
+    X, Y, options = classification(seed)
+    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
+
+
+@pytest.mark.usefixtures("labels_are_many")
+def test_a_bad_label_is_found_in_any_block_and_across_them(monkeypatch):
+    monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
+    X, Y = torch.randn(60, 3), torch.ones(60, 2, dtype=torch.int8)
+    Y[0, 1], Y[59, 1] = 0, 7
+    with pytest.raises(ValueError, match=r"holds 7.0 at index \(59, 1\)"):
+        mtl.solve(X, Y, mtl.L21(0.1), loss="logistic")
+    Y[59, 1] = -1
+    with pytest.raises(ValueError, match="both −1 and 0"):
+        mtl.solve(X, Y, mtl.L21(0.1), loss="logistic")
+
+
+@pytest.mark.usefixtures("everything_is_large")
+@pytest.mark.parametrize("seed", seeds(3, 12))
+def test_a_sparse_x_whose_scores_exceed_the_memory_limit(seed, monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.LARGE_AND_SPARSE", 0)
+    X, Y, options = classification(seed)
+    X = X * (np.random.default_rng(seed).random(X.shape) < 0.5)
+    method = mtl.solvers.Auto(memory_limit=10_000)
+    fit = mtl.solve(sparse.csr_matrix(X), Y, method=method, bias=seed % 4 > 0, **options)
+    assert_true_gaps(fit, Oracle(X, Y.astype(float), bias=seed % 4 > 0, **options))
+
+
+@pytest.mark.usefixtures("everything_is_large", "labels_are_many")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_folds_in_float32_score_as_solves_on_their_own_rows(seed):
+    X, Y, options = classification(seed)
+    X, fold = X.astype("f4"), np.arange(70) % 3
+    regularizer = options.pop("regularizer")
+    grid = [regularizer * factor for factor in (1.5, 1, 0.5)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mtl.GridWarning)
+        scores = mtl.cross_validate(X, Y, grid, cv=fold, **options).scores
+    fit = mtl.solve(X[fold > 0].astype("f8"), Y[fold > 0], grid[1], tol=1e-9, **options)
+    held_out, y = fit.predict(X[fold == 0].astype("f8")), torch.tensor(Y[fold == 0]).double()
+    if seed == 0:
+        losses = functional.binary_cross_entropy_with_logits(held_out, y)
+    else:
+        counts = torch.tensor((~np.isnan(Y)).sum(0))
+        pairs = zip(held_out.split(fit.widths, 1), y.nan_to_num(-100).long().T, strict=True)
+        sums = torch.stack([functional.cross_entropy(z, own, reduction="sum") for z, own in pairs])
+        losses = (sums / counts).sum() / ((~y.isnan()).sum(0) / counts).sum()
+    assert float(scores[1, 0]) == pytest.approx(float(losses), rel=2e-3)
+
+
 @pytest.mark.usefixtures("taken")
 @pytest.mark.parametrize("seed", seeds(1, 10))
 def test_no_bound_on_a_large_problem_exceeds_an_objective(seed):
@@ -91,7 +185,7 @@ def test_no_bound_on_a_large_problem_exceeds_an_objective(seed):
     regularizer += mtl.Ridge(1e-3 * (seed // 8))
     fit = mtl.solve(X, y, regularizer, loss=loss)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchmtl.solvers._objective._data_term.LARGE", float("inf"))
+        patch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", float("inf"))
         close = mtl.solve(X.double(), y, regularizer, loss=loss, init=fit, tol=1e-9)
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
     assert all(each.objective - each.gap <= objective(X, y, close) for each in fit.history)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from torchmtl.solvers._auto._rounds import default_steps
+from torchmtl.solvers._auto._rounds import Patience, default_steps
 from torchmtl.solvers._objective import Iterate, as_stored, roughly_compressed, suits_rough_gram
 from torchmtl.solvers._problem import Problem
 
@@ -15,8 +15,8 @@ SMALL = 2e6
 SHARE, FINEST = 0.8, 1e-5
 # One on other rows hands over no dual point, so it goes further.
 SHARE_ON_FEW_ROWS = 0.1
-# The rounds without progress after which it hands over, and the share of `max_iter` it may take.
-PATIENCE, BUDGET = 2, 0.5
+# It hands over soon once it stalls, and may take this share of `max_iter`.
+PATIENCE, BUDGET = Patience(rounds=1, length=300, fall=0.6, gain=0.03), 0.5
 # The losses at W = 0 whose squares float32 still holds.
 RANGE = 1e-12, 1e12
 

@@ -19,8 +19,6 @@ HESSIANS = 4
 # An iteration of a Newton step by products costs this share of a gradient step.
 PRODUCT_SHARE = 0.4
 CHECK_EVERY = 10
-# The most iterations between two certificates on all features.
-ROUND = 2000
 # A smooth loss acts like one with kinks if it is linear on this share of the labels at W = 0.
 MOSTLY_LINEAR = 0.95
 # With this many rows for each feature, enough of them bend for Newton's method all the same.
@@ -35,11 +33,13 @@ class Experience:
 
     Attributes:
         kinked: Whether the loss has kinks, or bends so sharply that it might as well.
+        round_length: The most iterations between two certificates on all features.
         spent: The work of the iterations so far that did without a Hessian.
         rounds: Those in which a loss with kinks has passed for smooth.
     """
 
     kinked: bool
+    round_length: int
     spent: float = 0.0
     rounds: int = 0
     lessons: Lessons = field(default_factory=Lessons)
@@ -79,6 +79,7 @@ class Inner:
     def improve(self, start: Iterate, error: float, target: float, max_iter: int) -> Iterate:
         """An iterate whose error on this set is about `target`, or else one Newton step."""
         problem, experience = self._problem, self._experience
+        end = min(max_iter, start.n_iter + experience.round_length)
         if not (experience.kinked or problem.term.loss.smooth):
             experience.rounds += 1
             experience.kinked = experience.rounds > POOLED_ROUNDS or not self._passes_for_smooth(
@@ -87,16 +88,16 @@ class Inner:
         if self._hessians_are_due():
             if not isinstance(self._newton, MatrixNewton):
                 self._newton = MatrixNewton(problem, experience.lessons, self._plan)
-            return self._newton.improve(start, error, target, max_iter)
+            return self._newton.improve(start, error, target, end)
         if not experience.kinked and isinstance(problem.term.design.matrix, SparseMatrix):
             self._newton = self._newton or ProductNewton(problem, experience.lessons)
-            iterate = self._newton.improve(start, error, target, max_iter)
+            iterate = self._newton.improve(start, error, target, end)
             experience.spent += PRODUCT_SHARE * self._step_cost * (iterate.n_iter - start.n_iter)
             return iterate
         self._steps = self._steps or self._checked_steps(start, max_iter)
         for iterate in self._steps:
             if (
-                iterate.n_iter >= min(max_iter, start.n_iter + ROUND)
+                iterate.n_iter >= end
                 or self._hessians_are_due()
                 or distances(problem, problem.certify(iterate))[0] <= target
             ):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchmtl.solvers._curvature import (
@@ -16,7 +17,9 @@ from torchmtl.solvers._curvature import (
 from torchmtl.solvers._objective import DataTerm
 
 # How far the loss's rho may move from its first value. An exact fit would drive it up for ever.
-LOSS_RANGE, LABEL_RANGE = 300.0, 1e5
+LOSS_RANGE = 300.0
+# A label's may move as far as leaves the least-squares matrix some digits.
+LABEL_RANGE = {torch.float64: 1e5, torch.float32: 100.0}
 # Each label gets a rho of its own if their Hessian costs at most this many iterations.
 AFFORDABLE = 300
 
@@ -52,7 +55,8 @@ class Tuning:
         self.loss = min(max(self.loss * factor, lowest), highest)
 
     def scale_labels(self, factors: Tensor) -> None:
-        lowest, highest = self.first_stiffness / LABEL_RANGE, self.first_stiffness * LABEL_RANGE
+        reach = LABEL_RANGE[factors.dtype]
+        lowest, highest = self.first_stiffness / reach, self.first_stiffness * reach
         self.stiffness = (self.stiffness * factors).clamp(lowest, highest)
 
 

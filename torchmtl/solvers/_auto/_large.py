@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import torch
 
+from torchmtl.data import SparseMatrix
 from torchmtl.solvers._auto._inner import hessians_price
 from torchmtl.solvers._auto._quasi_newton import QuasiNewton
 from torchmtl.solvers._auto._working_set import WorkingSet
 from torchmtl.solvers._certificate import BlockCertifier
-from torchmtl.solvers._objective import Evaluation, Iterate, as_stored
+from torchmtl.solvers._objective import DataTerm, Evaluation, Iterate, as_stored
 from torchmtl.solvers._problem import Problem
 
 # With no more features than this, a pass over all costs little more than one over some.
 FEWEST_TO_SELECT = 512
-# The share of the tolerance at which the estimate calls for a certificate, and by how much it falls
-# after one that fails.
-MARGIN, AFTER_FAILURE = 0.9, 0.4
+# The share of the tolerance at which the estimate calls for a certificate. After one that fails it
+# falls as far as that says, within this range.
+MARGIN, AFTER_FAILURE = 0.75, (0.3, 0.8)
 # The share of the error that a round on some of the features is to leave.
 ROUND = 0.02
 # Newton's method takes over after at least this many passes, if they have cost as much as it would.
@@ -30,10 +31,12 @@ CHEAP = 300
 def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
     term = problem.term
-    if not any(block.least_at_infinity for block in term.loss.blocks):
+    if not any(block.least_at_infinity for block in term.summary.blocks):
         return False
     if term.row_blocks(term.dataset.dtype) is None or problem.certifier.bound is None:
         return False
+    if isinstance(term.design.matrix, SparseMatrix):
+        return not _holds_all_scores(term, memory_limit)
     price = newton_price(problem, memory_limit)
     return not (problem.certifier.has_free_moves and price is not None and price <= CHEAP)
 
@@ -41,9 +44,11 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
 def newton_price(problem: Problem, memory_limit: float) -> float | None:
     """The passes that cost as much as a solve by Newton's method; None if it lacks the memory."""
     term = problem.term
-    if NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores > memory_limit:
-        return None
-    return hessians_price(term, memory_limit)
+    return hessians_price(term, memory_limit) if _holds_all_scores(term, memory_limit) else None
+
+
+def _holds_all_scores(term: DataTerm, memory_limit: float) -> bool:
+    return NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores <= memory_limit
 
 
 def block_steps(
@@ -92,10 +97,12 @@ def _steps_in(
                 continue
         # A point that is rounded already needs no second pass for its objective.
         narrow = dtype != point.bias.dtype
-        yield as_stored(problem.term, problem.penalty, point).point if narrow else point
+        offered = as_stored(problem.term, problem.penalty, point).point if narrow else point
+        yield offered
         if is_last:
             return replace(point, witness=None)
-        goal, failures = AFTER_FAILURE * min(goal, inner.error), failures + 1
+        fall = AFTER_FAILURE[1] / max(problem.shortfall(problem.certify(offered)), 1)
+        goal, failures = max(fall, AFTER_FAILURE[0]) * min(goal, inner.error), failures + 1
 
 
 def _restrict(evaluation: Evaluation, features: torch.Tensor | None) -> Evaluation:

@@ -28,9 +28,9 @@ SUFFICIENT_DECREASE = 1e-4
 HALVINGS = 60
 # How far a fully damped step may move a logit on account of its own label.
 LOGIT_REACH = 10
-# The most iterations for one model. The next model starts where this one ended.
-MODEL_BUDGET = 2000
 COLUMN_ROUNDS = 3
+# Below this share of the loss at W = 0, a model's gap is noise, and chasing it is in vain.
+FINEST_IN_FLOAT32 = 2e-6
 
 
 @dataclass
@@ -74,9 +74,7 @@ class Newton(ABC):
             wrong = loss.map(lambda block, u: u.abs() * block.classifies, slopes)
             bending = bending.maximum(wrong * (self._lessons.damping / LOGIT_REACH))
         model = Model(slopes, bending, *term.gradient(slopes))
-        step = self._minimize(
-            start, model, error, target, min(max_iter - start.n_iter, MODEL_BUDGET)
-        )
+        step = self._minimize(start, model, error, target, max_iter - start.n_iter)
         if loss.quadratic:
             return step
         slope = (model.gradient * (step.weight - start.weight)).sum()
@@ -145,6 +143,8 @@ class MatrixNewton(Newton):
         # The model may underestimate its gap; the last certificate tells by how much.
         if 0 < self._solver.last_error < error:
             target *= max(self._solver.last_error / error, 1e-4)
+        if gradient.dtype == torch.float32:
+            target = max(target, FINEST_IN_FLOAT32 * term.null_fit.unit)
         found = self._solver.minimize(start, gradient, bias_gradient, target, budget)
 
         step = Iterate(found.parts, start.bias, start.n_iter + found.n_iter)

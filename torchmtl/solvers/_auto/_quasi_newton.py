@@ -12,7 +12,7 @@ from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
 from torchmtl.solvers._problem import Problem
 
 # A step is taken in full while it changes the scores by at most this much.
-FULL_REACH = 0.25
+FULL_REACH = 0.5
 # Over a step this short, the gradients at its ends give the change of the loss.
 SHORT_REACH = 0.03
 # The objective's rounding error, in units of the working dtype's.
@@ -54,7 +54,7 @@ class QuasiNewton:
         self._problem, self._blocks, self._ranks = problem, blocks, problem.term.ranks
         self._model = SharedModel(problem, blocks, start, memory_limit)
         self._point, self._evaluation = Iterate(start.parts, start.bias, start.n_iter), evaluation
-        self._loss, self._objective = self._values(start, evaluation)
+        self._loss, self._objective = self._values(evaluation, problem.penalty.value(start.parts))
         self._witness: _Witness | None = None
         self._caution, self._reports = 1.0, 0
         self._least, self._idle = math.inf, 0
@@ -93,13 +93,16 @@ class QuasiNewton:
             length = math.log1p(excess) / excess
             parts, bias = point.parts.lerp(trial.parts, length), point.bias.lerp(trial.bias, length)
             trial = replace(trial, parts=parts, bias=bias)
-        short = reach < SHORT_REACH and self._caution == 1 and self._blocks.loss.bounded_curvature
+        short = (
+            reach < SHORT_REACH and self._caution == 1 and self._blocks.summary.bounded_curvature
+        )
         evaluation = self._blocks.evaluate(trial.weight, trial.bias, with_loss=not short)
         if short:
             evaluation = evaluation._replace(
                 loss=_trapezoid(point, trial, self._evaluation, evaluation)
             )
-        loss, objective = self._values(trial, evaluation)
+        value = self._problem.penalty.value(trial.parts)
+        loss, objective = self._values(evaluation, value)
         bent = model.learn(point, trial, self._evaluation, evaluation)
 
         if not objective <= self._objective + noise:
@@ -114,10 +117,10 @@ class QuasiNewton:
         self._loss, self._objective = loss, objective
         self._caution = max(self._caution / 4, 1.0)
         # A shortened step lacks the prox's exact zeros and rank, so it is never the last.
-        self.error = math.inf if damped else self._estimate(target, bent)
+        self.error = math.inf if damped else self._estimate(target, bent, value)
         model.moved(self._point, reach)
 
-    def _estimate(self, target: float, bent: float) -> float:
+    def _estimate(self, target: float, bent: float, value: Tensor) -> float:
         """Move the witness to the mean that promises the least gap, and return that."""
         point, certifier = self._point, self._problem.certifier
         pull, scales = self._model.pull(self._evaluation), self._model.scales.to(point.bias)
@@ -128,7 +131,7 @@ class QuasiNewton:
                 mean = Iterate(old.parts.lerp(point.parts, share), old.bias.lerp(point.bias, share))
                 choices.append(_Witness(mean, old_pull.lerp(pull, share)))
         errors = [
-            certifier.estimate(point, own.pull, scales)
+            certifier.estimate(point, own.pull, scales, value)
             + ((own.pull - pull) * (point.weight - own.point.weight)).sum().abs() / 2
             for own in choices
         ]
@@ -137,8 +140,8 @@ class QuasiNewton:
         # The estimate is blind to the bias and to free directions. The last step speaks for those.
         return max(min(found), 0.0) + abs(bent) * (10.0 if certifier.has_free_moves else 0.1)
 
-    def _values(self, point: Iterate, evaluation: Evaluation) -> tuple[float, float]:
-        objective = evaluation.loss + self._problem.penalty.value(point.parts)
+    def _values(self, evaluation: Evaluation, penalty: Tensor) -> tuple[float, float]:
+        objective = evaluation.loss + penalty
         loss, total = self._ranks.first(torch.stack([evaluation.loss, objective])).tolist()
         return loss, total
 

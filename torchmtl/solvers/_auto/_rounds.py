@@ -1,6 +1,7 @@
 """Rounds on a growing set of features, each by the inner method that suits the problem."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from torchmtl.solvers._auto._inner import Experience, Inner, acts_kinked, distances
 from torchmtl.solvers._auto._working_set import WorkingSet
@@ -8,8 +9,6 @@ from torchmtl.solvers._method import Steps
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
-# Rounds in a row without progress after which rounding errors must be in the way.
-PATIENCE = 12
 # The share of the error that a round is to leave: while the model may still change, and after.
 GROWING, SETTLED = 1e-2, 1e-4
 # At a kink the dual point is not unique, and so any set may prove to lack features.
@@ -17,14 +16,33 @@ UNSETTLED = 0.1
 NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
+class Patience(NamedTuple):
+    """After so many rounds without progress, of this length at most, rounding is in the way.
+
+    Progress is a fall of the error to `fall` of its least, or of the objective by `gain` of it.
+    """
+
+    rounds: int
+    length: int
+    fall: float
+    gain: float
+
+
+PATIENCE = Patience(rounds=12, length=2000, fall=0.9, gain=1e-3)
+
+
 def default_steps(
-    problem: Problem, start: Iterate, max_iter: int, memory_limit: float, patience: int = PATIENCE
+    problem: Problem,
+    start: Iterate,
+    max_iter: int,
+    memory_limit: float,
+    patience: Patience = PATIENCE,
 ) -> Steps:
     """One iterate for each round on a working set."""
     working, inner = WorkingSet(problem), None
-    iterate, experience = start, Experience(acts_kinked(problem.term))
+    iterate, experience = start, Experience(acts_kinked(problem.term), patience.length)
     least, lowest, stale, caution = float("inf"), float("inf"), 0, 1.0
-    while stale < patience:
+    while stale < patience.rounds:
         certificate = problem.certify(iterate)
         error, goal = distances(problem, certificate)
         changed = working.update(iterate, certificate.pull)
@@ -33,8 +51,8 @@ def default_steps(
             changed, stale, caution = True, 0, 1.0
         if changed or inner is None:
             inner = Inner(working.problem, memory_limit, experience)
-        elif error > 0.9 * least:
-            falling = certificate.objective < lowest - 1e-3 * error
+        elif error > patience.fall * least:
+            falling = certificate.objective < lowest - patience.gain * error
             stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
         else:
             stale = 0

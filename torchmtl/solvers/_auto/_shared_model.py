@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmtl.data import SparseMatrix
 from torchmtl.solvers._auto._consensus import Consensus
 from torchmtl.solvers._curvature import (
+    ClassAxes,
     Classes,
     Moments,
     Secants,
@@ -34,6 +36,8 @@ FEWEST_OUTPUTS = 16
 ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 0.25
 # rho is this factor times the geometric mean of the loss's curvature and the penalty's.
 RHO_FACTOR = 0.7
+# The last secant overstates the curvature. On a softmax's own axes this share of it does better.
+AXES_STIFFNESS = 0.55
 
 
 @dataclass
@@ -69,17 +73,17 @@ class SharedModel:
         size, n_outputs = term.design.n_features, term.design.n_outputs
         budget = AFFORDABLE * term.n_scores * max(1, FEWEST_OUTPUTS / n_outputs)
         full = size**2 <= min(budget, memory_limit / (6 * self._dtype.itemsize))
-        self._spread_ndim = 2 if full else 1
+        self._spread_ndim = 2 if full and not isinstance(term.design.matrix, SparseMatrix) else 1
         # A step's size says how far to trust it only where the curvature falls off exponentially.
         like = start.bias.to(self._dtype)
-        curved = term.loss.for_each_strip(lambda block: block.least_at_infinity, like)
+        curved = term.summary.for_each_strip(lambda block: block.least_at_infinity, like)
         self._curved = curved / curved.sum()
 
         self._classes = Classes(term.widths, like)
         known = _KNOWN.get(term)
         if known is None or known.spread.dtype != self._dtype:
             room = memory_limit / (6 * self._dtype.itemsize * n_outputs * (size + 1))
-            moments = measure(blocks, start.weight, start.bias, self._spread_ndim)
+            moments = measure(term, blocks, start, self._spread_ndim)
             assert moments.spread is not None
             # Their cost grows with the square of their number, and must stay below a pass's.
             along = min(SECANTS_ALONG_A_PATH, (term.n_scores / n_outputs) ** 0.5 / 4)
@@ -114,7 +118,7 @@ class SharedModel:
         if self._slack >= 0:
             return
         ndim = self._spread_ndim if from_spread > NEW_SPREAD else None
-        known.moments = measure(self._blocks, point.weight, point.bias, ndim)
+        known.moments = measure(self._problem.term, self._blocks, point, ndim)
         known.anchors = [point, point if ndim else known.anchors[1]]
         if known.moments.spread is not None:
             known.spread = known.moments.spread
@@ -142,14 +146,15 @@ class SharedModel:
         consensus, curvature, dtype = self._consensus, self._curvature, self._dtype
         parts, gradient = point.parts.to(dtype), evaluation.gradient.to(dtype)
         origin, copies = parts.sum(0), consensus.copies(parts)
-        stiffness = self._known.secants.stiffness(curvature.diagonal) * caution
+        share = AXES_STIFFNESS if isinstance(curvature.axes, ClassAxes) else 1.0
+        stiffness = self._known.secants.stiffness(curvature.diagonal, share) * caution
         rho = self._set_rho(copies, gradient, stiffness)
-        diagonal, classes = curvature.diagonal * stiffness, self._classes
+        diagonal, classes, axes = curvature.diagonal * stiffness, self._classes, curvature.axes
         shift = pad(torch.full_like(self._scales, rho), (0, 1))
-        diagonal = classes.resolvable(diagonal, shift)
-        inverse = classes.resolvent(diagonal, shift)
+        diagonal = axes.resolvable(diagonal, shift)
+        inverse = axes.resolvent(diagonal, shift)
         resolvent = self._known.secants.resolvent(
-            diagonal, lambda x: classes.centered(x) * shift, inverse
+            diagonal, lambda x: axes.centered(x) * shift, inverse
         )
         descent = curvature.of_gradient(gradient, evaluation.bias_gradient.to(dtype)).neg_()
 
@@ -161,9 +166,11 @@ class SharedModel:
                 part_targets, wanted = consensus.targets(argument.lerp(moved, 2.0))
                 right = descent.clone()
                 wish = wanted - origin
-                right[:, :-1].add_(curvature.basis.of_step(classes.centered(wish)), alpha=rho)
+                drawn = axes.centered(axes.turn(curvature.basis.of_step(wish)))
+                right[:, :-1].add_(drawn, alpha=rho)
                 step = resolvent(right)
-                smooth = curvature.basis.to_step(step[:, :-1])
+                by_output = axes.back(step)
+                smooth = curvature.basis.to_step(by_output[:, :-1])
                 slide = classes.means(wish - smooth)
                 smooth = smooth.add_(slide).add_(origin)
                 tied = consensus.tie(part_targets, wanted, smooth)
@@ -178,7 +185,7 @@ class SharedModel:
         self._copies, self._subgradients = moved, (argument - moved) / consensus.steps
         wide = point.bias.dtype
         found = self._problem.penalty.make_feasible(consensus.parts(moved).to(wide))
-        bias_step = curvature.bias_step(found.sum(0).to(dtype) - origin - slide, step[:, -1])
+        bias_step = curvature.bias_step(found.sum(0).to(dtype) - origin - slide, by_output[:, -1])
         found, bias = self._ranks.first(found), self._ranks.first(point.bias + bias_step)
         subgradients = None if self._problem.penalty.closed_form else self._subgradients.to(wide)
         return Proposal(Iterate(found, bias, point.n_iter, subgradients=subgradients), reach)
@@ -209,7 +216,7 @@ class SharedModel:
             basis = SharedBasis(known.spread, metric, known.moments.noise)
         else:
             basis = old.basis
-        new = SharedCurvature(known.moments, basis)
+        new = SharedCurvature(known.moments, basis, self._classes)
         if old is not None and (old.basis is not basis or old.means is not new.means):
             known.secants.transform(
                 lambda step: new.of_step(*old.to_step(step)),

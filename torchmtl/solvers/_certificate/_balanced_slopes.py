@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl.losses import width
-from torchmtl.solvers._objective import Block, Iterate, RowBlocks, StripLoss
+from torchmtl.solvers._objective import Block, Iterate, RowBlocks, StripLoss, weighted_sums
 
 # Up to this many slopes are kept between the passes. More are computed again.
 KEPT_SLOPES = 2**22
@@ -40,11 +40,11 @@ class BalancedSlopes:
 
         totals, found = point.bias.new_zeros(2, design.n_outputs), []
         for loss, slopes in zip(wide.losses(), self, strict=True):
-            totals[0] += _weighted_sums(slopes, loss.weights)
-            totals[1] += _weighted_sums(loss.map(_mass, slopes), loss.weights)
+            totals[0] += weighted_sums(slopes, loss.weights)
+            totals[1] += weighted_sums(loss.map(_mass, slopes), loss.weights)
             found += [slopes] * keep
         self._totals = totals = design.ranks.sum(totals)
-        self.rounding = IMBALANCE * torch.finfo(totals.dtype).eps * totals.abs().sum()
+        self.rounding = IMBALANCE * torch.finfo(wide.dtype).eps * totals.abs().sum()
         if keep:
             for index, loss in enumerate(wide.losses()):
                 found[index] = self._balanced(loss, found[index])
@@ -64,7 +64,7 @@ class BalancedSlopes:
         totals = self.rounding.new_zeros(len(scales))
         for loss, slopes in zip(self._wide.losses(), self, strict=True):
             for total, scale in zip(totals, scales, strict=True):
-                value = loss.conjugate(slopes if scale is None else scale * slopes)
+                value = loss.conjugate(slopes if scale is None else scale.to(slopes.dtype) * slopes)
                 assert value is not None
                 total += value
         return totals
@@ -72,7 +72,7 @@ class BalancedSlopes:
     def _balanced(self, loss: StripLoss, slopes: Tensor) -> Tensor:
         if self._totals is None:
             return slopes
-        excess, mass = self._totals[:, :, None]
+        excess, mass = self._totals[:, :, None].to(slopes.dtype)
         return loss.map(lambda b, u: _balance(b, u, b.take(excess), b.take(mass)), slopes)
 
 
@@ -82,14 +82,14 @@ def _with_better_bias(blocks: RowBlocks, point: Iterate) -> Iterate:
     Balancing moves probability to where there may be none, which costs the bound in proportion.
     After this step little is left to move.
     """
-    design, widest = blocks.design, max(width(own.loss) for own in blocks.loss.blocks)
-    if design.center is None or not blocks.loss.multiclass or widest > 4 * design.n_features:
+    design, widest = blocks.design, max(width(own.loss) for own in blocks.summary.blocks)
+    if design.center is None or not blocks.summary.multiclass or widest > 4 * design.n_features:
         return point
     affine, gradient = blocks.affine(point.weight, point.bias), torch.zeros_like(point.bias)
     found: dict[int, tuple[Tensor, Tensor]] = {}
     for block in blocks:
         slopes = block.loss.slopes(block.scores(*affine))
-        gradient += _weighted_sums(slopes, block.loss.weights)
+        gradient += weighted_sums(slopes, block.loss.weights)
         for index, (strips, weights, p) in enumerate(block.loss.couplings(slopes)):
             shared = (p * weights[..., None]).mT @ p
             found[index] = strips, shared + found[index][1] if index in found else shared
@@ -102,10 +102,6 @@ def _with_better_bias(blocks: RowBlocks, point: Iterate) -> Iterate:
         step = torch.linalg.solve_ex(hessian, gradient[strips]).result
         bias[strips] -= step.nan_to_num(0, 0, 0).clamp(-1, 1)
     return replace(point, bias=design.ranks.first(bias))
-
-
-def _weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
-    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
 
 
 def _mass(block: Block, slopes: Tensor) -> Tensor:
@@ -121,7 +117,7 @@ def _balance(block: Block, slopes: Tensor, excess: Tensor, mass: Tensor) -> Tens
     probabilities = block.coupling(slopes)
     if probabilities is None:  # The slopes of the heavier sign shrink.
         lighter = divide_or_zero(mass, mass + under).where(under > 0, 1)
-        return slopes * torch.where(slopes > 0, 1 - share, lighter)
+        return slopes.clamp_min(0).mul_(1 - share).addcmul_(slopes.clamp_max(0), lighter)
     # Each row hands a share of the classes that are predicted too often to those that fall short
     # (Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for optimal
     # transport via Sinkhorn iteration").

@@ -56,6 +56,7 @@ class Certifier:
         self.free_cone = FreeCone(term, penalty, self.free_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
+        self._by_output = term.summary.elementwise and term.design.strips_are_outputs
         self._last: tuple[Iterate, Certificate] | None = None
 
     def certify(self, iterate: Iterate) -> Certificate:
@@ -69,8 +70,17 @@ class Certifier:
         """Whether the penalty is flat along some line or ray, on which the slopes must not pull."""
         return bool(self.free_space.blocks or self.free_cone.space.blocks)
 
-    def estimate(self, iterate: Iterate, pull: Tensor, scales: Tensor | None = None) -> Tensor:
-        """About the penalty's share of the gap at a dual point with this pull. It is no bound."""
+    def estimate(
+        self,
+        iterate: Iterate,
+        pull: Tensor,
+        scales: Tensor | None = None,
+        value: Tensor | None = None,
+    ) -> Tensor:
+        """About the penalty's share of the gap at a dual point with this pull. It is no bound.
+
+        `value` is the penalty's at the iterate, if that is known.
+        """
         penalty = self._penalty
         if self.bound is None:
             return pull.new_zeros(())
@@ -82,14 +92,15 @@ class Certifier:
             iterate,
             lambda: self._steps if scales is None else penalty.steps(1 / scales),
         )
-        value, paid = penalty.value(iterate.parts), (pull * iterate.weight).sum()
+        value = penalty.value(iterate.parts) if value is None else value
+        paid = (pull * iterate.weight).sum(1, keepdim=True)
         # The loss lies about as far above its floor as the loss at W = 0 does.
         loss = self._term.null_fit.scale
         gaps = [
-            value + conjugate - paid
+            value + conjugate - paid.sum()
             if scale is None
-            else value + conjugate - scale * paid + loss * (1 - scale).square()
-            for scale, conjugate in scaled_conjugates(penalty, shares)
+            else value + conjugate - (scale * paid).sum() + loss * (1 - scale).square().mean()
+            for scale, conjugate in scaled_conjugates(penalty, shares, self._by_output)
         ]
         return gaps[0].minimum(gaps[-1]).nan_to_num(0, 0, 0)
 
@@ -138,7 +149,7 @@ class Certifier:
             allowed = pull if leftover is None else pull - leftover
             charge = 0 if leftover is None else (leftover * iterate.weight).sum().abs()
             shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)
-            for scale, conjugate in scaled_conjugates(self._penalty, shares):
+            for scale, conjugate in scaled_conjugates(self._penalty, shares, self._by_output):
                 value = loss.conjugate(slopes if scale is None else scale * slopes)
                 assert value is not None
                 numbers.append(-(value + conjugate + charge))

@@ -2,7 +2,7 @@
 
 Any slopes in the conjugate's domain give a bound, so their scores may be as rough as the method's.
 All that the bound rests on is in the widest dtype: the objective, the balance, the pull and the
-conjugates.
+conjugates. Only where the gap is never reported does the method's dtype serve for those too.
 """
 
 import math
@@ -62,7 +62,7 @@ class BlockCertifier(Certifier):
         else:
             loss, gradient, _ = self.evaluate(iterate)
             pull = -gradient
-            numbers = [value + loss, self.estimate(iterate, pull)]
+            numbers = [value + loss, self.estimate(iterate, pull, value=value)]
         objective, estimate = self._term.ranks.first(torch.stack(numbers)).tolist()
         assert self.bound is not None
         if math.isfinite(objective) and (
@@ -79,7 +79,7 @@ class BlockCertifier(Certifier):
             slopes = term.loss.slopes(term.scores(witness.weight, witness.bias))
             return super()._certify(replace(iterate, slopes=slopes))
 
-        wide = self._blocks(iterate.bias.dtype)
+        wide = self._blocks(iterate.bias.dtype if term.reported else self.dtype)
         dual = BalancedSlopes(self._blocks(self.dtype), wide, witness)
         affine, sums = wide.affine(iterate.weight, iterate.bias), wide.new_sums()
         loss = iterate.bias.new_zeros(())
@@ -92,7 +92,7 @@ class BlockCertifier(Certifier):
         charge = (leftover * iterate.bias).abs().sum()
         charge = torch.where((leftover.abs() <= dual.rounding).all(), charge, math.inf)
         shares = split_pull(self._penalty, pull, iterate, lambda: self._steps)
-        choices = scaled_conjugates(self._penalty, shares)
+        choices = scaled_conjugates(self._penalty, shares, self._by_output)
         conjugates = term.ranks.sum(dual.conjugates([scale for scale, _ in choices]))
         bounds = -(conjugates + torch.stack([value for _, value in choices]) + charge)
         objective = term.ranks.sum(loss) + self._penalty.value(iterate.parts)

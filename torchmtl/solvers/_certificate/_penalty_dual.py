@@ -75,13 +75,18 @@ def _takes_any_pull(term: Regularizer, like: Tensor) -> bool:
 
 
 def scaled_conjugates(
-    penalty: Penalty, shares: Sequence[Tensor]
+    penalty: Penalty, shares: Sequence[Tensor], by_output: bool = False
 ) -> list[tuple[Tensor | None, Tensor]]:
-    """Factors that make the pull feasible (None for 1), each with the conjugate there."""
+    """Factors that make the pull feasible (None for 1), each with the conjugate there.
+
+    With `by_output`, where the loss ties no outputs, a factor may be `(n_outputs, 1)`. One rare
+    label that lags behind then shrinks its own slopes alone.
+    """
     needed: list[Tensor] = []
     optional: list[Tensor] = []
     for term, share in zip(penalty.terms, shares, strict=True):
-        if (norm := term.dual_norm(share)) is not None:
+        rows = ask.row_dual_norms(term, share) if by_output and len(shares) == 1 else None
+        if (norm := term.dual_norm(share) if rows is None else rows) is not None:
             (optional if ask.finite_conjugate(term) else needed).append(norm)
     # Under a weak ridge, it is cheaper to shrink the pull than to pay the ridge's conjugate.
     choices = [needed, needed + optional] if optional else [needed]

@@ -8,7 +8,7 @@ from torchmtl.solvers._curvature._choice import (
     plan_curvature,
     step_cost,
 )
-from torchmtl.solvers._curvature._classes import Classes
+from torchmtl.solvers._curvature._classes import ClassAxes, Classes
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
 from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
@@ -23,6 +23,7 @@ from torchmtl.solvers._curvature._shared import (
 )
 
 __all__ = [
+    "ClassAxes",
     "Classes",
     "Curvature",
     "GramCurvature",

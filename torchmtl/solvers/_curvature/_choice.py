@@ -53,14 +53,14 @@ def plan_curvature(term: DataTerm, fixed: bool, coupled: bool = True) -> Plan:
 
     Without `coupled`, the classes of a task are taken one by one.
     """
-    design, weights = term.design, term.loss.weights
+    design, weights = term.design, term.summary.weights
     size, length = design.n_features, design.length
-    count = design.n_grams(weights) if fixed else design.n_outputs
+    count = design.n_grams(term.loss.weights) if fixed else design.n_outputs
     rows = term.n_scores * count / design.n_outputs
     sides = max(design.n_outputs / count, FEWEST_SIDES)
     each = weights.element_size() * COPIES
 
-    if term.loss.multiclass and coupled and not fixed:
+    if term.summary.multiclass and coupled and not fixed:
         whole = size * design.n_outputs
         cost = rows * size * size * max(term.widths) / 2 + whole**3
         return Plan("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))

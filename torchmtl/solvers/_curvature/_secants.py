@@ -33,12 +33,12 @@ class Secants:
         """Change the coordinates."""
         self._pairs = [(steps(step), gradients(change)) for step, change in self._pairs]
 
-    def stiffness(self, diagonal: Tensor) -> Tensor:
-        """The factor by which the last step found the diagonal too small."""
+    def stiffness(self, diagonal: Tensor, share: float) -> Tensor:
+        """A share of the factor by which the last step found the diagonal too small."""
         if not self._pairs:
             return diagonal.new_ones(())
         _, change = self._pairs[-1]
-        return (change.square() / diagonal).sum()
+        return share * (change.square() / diagonal).sum()
 
     def resolvent(self, diagonal: Tensor, shift: Transform, inverse: Transform) -> Transform:
         """The inverse of the updated diagonal plus a shift, from that without the updates."""

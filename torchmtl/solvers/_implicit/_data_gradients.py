@@ -55,9 +55,7 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     ) & ~dataset.targets.isnan()
     targets = dataset.targets.masked_fill(soft, 0.5).requires_grad_()
     with torch.enable_grad():
-        loss = DataTerm(
-            replace(dataset, targets=targets), term.layout, term.losses, term.reduction
-        ).loss
+        loss = DataTerm(replace(dataset, y=targets), term.layout, term.losses, term.reduction).loss
         slopes = loss.weights * loss.slopes(point.scores)
     if not slopes.requires_grad:
         return None

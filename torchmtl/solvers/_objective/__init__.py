@@ -1,6 +1,6 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
-from torchmtl.solvers._objective._block import Block
+from torchmtl.solvers._objective._block import Block, weighted_sums
 from torchmtl.solvers._objective._compression import (
     compressed,
     roughly_compressed,
@@ -36,5 +36,6 @@ __all__ = [
     "slope_units",
     "stack",
     "suits_rough_gram",
+    "weighted_sums",
     "with_task_weight",
 ]

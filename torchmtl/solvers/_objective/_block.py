@@ -61,19 +61,28 @@ class Block:
     @cached_property
     def tallied(self) -> "Block":
         """The same loss of constant scores, from each class's total weight where that pays."""
+        y = self.labels.y
+        if y.numel() < TALLY_FROM or y.shape[1] < width(self.loss) + 1:
+            return self
+        return self.tally() or self
+
+    def tally(self) -> "Block | None":
+        """One label for each class, with the class's total weight. None unless all are classes."""
+        if not self.classifies:
+            return None
         labels, n_classes = self.labels, max(width(self.loss), 2)
         y, classes = labels.y, torch.arange(n_classes, device=labels.y.device)
-        if y.numel() < TALLY_FROM or y.shape[1] < n_classes or not self.classifies:
-            return self
         if self.loss.multiclass and not y.is_floating_point():
             totals = labels.weights.new_zeros(len(y), n_classes)
             totals.scatter_add_(1, y, labels.weights.expand(y.shape))
         else:
             # Two classes' loss is linear in a soft label, but its conjugate is not.
-            if self.loss.multiclass or not (y.abs() == 1).all():
-                return self
-            weights, classes = labels.weights.expand(y.shape), (2 * classes - 1).to(y.dtype)
-            totals = torch.stack([(weights * (y == sign)).sum(1) for sign in (-1, 1)], 1)
+            if self.loss.multiclass or y.abs().sub_(1).abs_().sum() != 0:
+                return None
+            classes = (2 * classes - 1).to(y.dtype)
+            totals = (
+                torch.stack([weighted_sums(part, labels.weights) for part in (1 - y, 1 + y)], 1) / 2
+            )
         return replace(self, labels=replace(labels, y=classes.expand(len(y), -1), weights=totals))
 
     @property
@@ -180,7 +189,7 @@ class Block:
     def one_kind(self) -> Tensor | None:
         """For each task, whether its labels are all one class; None if that is no concern."""
         unbounded = able(self.loss, LeastAtInfinity)
-        return None if unbounded is None else unbounded.one_kind(self.labels)
+        return None if unbounded is None else unbounded.one_kind(self.tallied.labels)
 
     def separated(self, z: Tensor) -> Tensor:
         """For each task, whether it is a classification in which every label is scored right."""
@@ -195,6 +204,10 @@ class Block:
 def weights_on(weights: Tensor, rows: Tensor | slice) -> Tensor:
     """The weights of some rows, where one column may stand for all."""
     return weights if weights.shape[1] == 1 else weights[:, rows]
+
+
+def weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
+    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
 
 
 def _local(sums: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchmtl._numerics import solving
 from torchmtl.data import (
     Dataset,
     DenseMatrix,
+    Design,
     Layout,
     Ranks,
     check_flag,
@@ -27,7 +28,12 @@ from torchmtl.data import (
 from torchmtl.losses import Loss, check_reduction, width
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
-from torchmtl.solvers._objective._row_blocks import RowBlocks, has_blocks
+from torchmtl.solvers._objective._row_blocks import (
+    OnRows,
+    RowBlocks,
+    suits_row_blocks,
+    without_idle_rows,
+)
 from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._task_losses import (
     LossChoice,
@@ -38,12 +44,6 @@ from torchmtl.solvers._objective._task_losses import (
 )
 from torchmtl.solvers._objective._weighting import weigh
 
-# A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
-# score costs about as much as `SCORE_COST` of them.
-LARGE, SCORE_COST = 3e7, 100
-# Newton's method pays least at float32's tolerance, and where classes share one large Hessian.
-SOONER = 10
-
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 
 
@@ -52,6 +52,11 @@ class DataTerm:
 
     One term serves any number of solves. Weights are in the design's units. `pull` and
     `task_losses` take the user's bias. All else takes the design's: the score at the centre.
+
+    Attributes:
+        summary: What kinds of loss there are, and their values at constant scores. It is `loss`,
+            unless the labels are many: then `loss` is made only for a method that asks for it.
+        reported: Whether anyone gets to see its gaps. A fold's only say when to stop.
     """
 
     def __init__(
@@ -67,28 +72,20 @@ class DataTerm:
         self.design = standardized(layout.design, dataset) if standardize else layout.design
         self.ranks = self.design.ranks
         self.widths = tuple(map(width, losses))
-        self.loss, self.label_counts, self.task_weights = weigh(dataset, layout, losses, reduction)
+        weighed = weigh(dataset, layout, losses, reduction)
+        self.summary, self.label_counts, self.task_weights, self._deferred = weighed
         if not self.task_weights.any():
             raise ValueError(
                 "y has no label with a positive weight, so there is nothing to fit. "
                 "NaN marks a missing label, and a sample_weight of 0 leaves a row out."
             )
-        weights = self.loss.weights
-        # A score without a label may be anything, and must not overflow in a loss.
-        self._unlabelled = None if self.loss.quadratic or weights.shape[1] == 1 else weights == 0
-        self._uniform = (
-            self.total(
-                weights.numel() != 1
-                or dataset.sample_weight is not None
-                or dataset.task_index is not None
-            )
-            == 0
-        )
+        uneven = dataset.sample_weight is not None or dataset.task_index is not None
+        self._uniform = self.total(uneven or self.summary.weights.numel() != 1) == 0
         self._features: Tensor | None = None
         self._whole: DataTerm | None = None
-        self._grams = GramCache(self.design, weights)
+        self._grams = GramCache(self.design)
         self._row_blocks: dict[torch.dtype, RowBlocks | None] = {}
-        self.n_solves = 1
+        self.n_solves, self.reported = 1, True
         self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
 
@@ -174,10 +171,9 @@ class DataTerm:
         return self._variant(
             ranks=ranks,
             design=design,
-            loss=StripLoss([replace(block, labels=labels)], weights),
+            summary=StripLoss([replace(block, labels=labels)], weights),
             inexactness=inexactness or 0.0,
-            _grams=GramCache(design, weights) if inexactness is None else self._grams,
-            _unlabelled=None,
+            _grams=GramCache(design) if inexactness is None else self._grams,
             _uniform=True,
         )
 
@@ -196,12 +192,12 @@ class DataTerm:
         design = self.design
         if self.standardize:
             return None
-        spread = (self.squares / design.output_sums(self.loss.weights).mean()).sqrt()
+        spread = (self.squares / self.output_weights.mean()).sqrt()
         mean = torch.zeros_like(spread) if design.center is None else design.center
         if not (dust := is_dust(spread, mean, self.dataset.dtype) & (spread > 0)).any():
             return None
         design = replace(design, scale=design.scaled((~dust).to(spread.dtype)))
-        grams = GramCache(design, self.loss.weights)
+        grams = GramCache(design)
         return self._variant(design=design, on_few_rows=None, _grams=grams, _features=None)
 
     @cached_property
@@ -211,11 +207,12 @@ class DataTerm:
         design, loss = self.design.to(dtype), self.loss.to(dtype)
         return self._variant(
             design=design,
-            loss=loss,
+            summary=loss,
+            _deferred=None,
             task_weights=self.task_weights.to(dtype),
             null_fit=replace(self.null_fit, bias=self.null_fit.bias.to(dtype)),
             on_few_rows=(None,),
-            _grams=GramCache(design, loss.weights),
+            _grams=GramCache(design),
             _features=None,
             _whole=None,
         )
@@ -223,22 +220,45 @@ class DataTerm:
     def _variant(self, **changes: Any) -> DataTerm:
         """A copy with the same null fit, and without what was computed from the design."""
         term = copy.copy(self)
-        derived = ["squares", "product_cost", "dusted", "narrowed"]
-        for cached in derived + ["n_scores"] * ("loss" in changes):
+        derived = ["squares", "product_cost", "dusted", "narrowed", "_busy_rows"]
+        for cached in derived + ["n_scores", "_unlabelled", "output_weights"] * (
+            "summary" in changes
+        ):
             vars(term).pop(cached, None)
         vars(term).update(changes, _row_blocks={})
         return term
+
+    @property
+    def loss(self) -> StripLoss:
+        return self.summary if self._deferred is None else self._deferred.whole
+
+    @cached_property
+    def output_weights(self) -> Tensor:
+        """Each output's sum of its labels' weights."""
+        if self.design.n_outputs == len(self.widths):
+            return self.task_weights
+        return self.task_weights.repeat_interleave(
+            self.design.outputs.new_tensor(self.widths), output_size=self.design.n_outputs
+        )
+
+    @cached_property
+    def _unlabelled(self) -> Tensor | None:
+        """A score without a label may be anything, and must not overflow in a loss."""
+        weights = self.loss.weights
+        return None if self.loss.quadratic or weights.shape[1] == 1 else weights == 0
 
     @cached_property
     def null_fit(self) -> NullFit:
         if self._whole is not None:
             return self._whole.null_fit
-        return fit_null(self.design, self.loss, self.widths, self.dataset.dtype)
+        return fit_null(
+            self.design, self.summary, self.widths, self.task_weights, self.dataset.dtype
+        )
 
     @cached_property
     def squares(self) -> Tensor:
         """Each feature's weighted sum of squares, for the average output."""
-        return self.design.squares(self.loss.weights)
+        return self.design.squares(self.summary.weights)
 
     @cached_property
     def product_cost(self) -> float:
@@ -258,7 +278,7 @@ class DataTerm:
 
     def grams(self) -> Tensor:
         """`design.grams` under the labels' weights."""
-        return self._grams.of(self._features, self.design)
+        return self._grams.of(self._features, self.design, self.loss.weights)
 
     def n_features_without_gram(self) -> int:
         return self._grams.n_missing(self._features)
@@ -309,19 +329,30 @@ class DataTerm:
             return blocks.task_values(weight, bias)
         return self.loss.task_values(self.scores(weight, bias))
 
+    def score_squares(self, weight: Tensor) -> Tensor:
+        """The weighted sum of the squared scores of a weight, without a bias."""
+        bias = weight.new_zeros(len(weight))
+        if (blocks := self.row_blocks(weight.dtype)) is None:
+            scores = self.scores(weight, bias)
+            return self.inner(scores, scores)
+        affine = blocks.affine(weight, bias)
+        sums = [(block.scores(*affine).square_() * block.loss.weights).sum() for block in blocks]
+        return self.ranks.sum(torch.stack(sums).sum())
+
     def row_blocks(self, dtype: torch.dtype) -> RowBlocks | None:
-        """The term in blocks of rows, where it is a sum over many dense rows that tasks share."""
+        """The term in blocks of rows, where it is a sum over many rows that tasks share."""
         if dtype not in self._row_blocks:
-            design, blocks = self.design, None
-            if self.loss.smooth and has_blocks(design) and self._is_large():
-                blocks = RowBlocks(design, self.loss, dtype)
+            whole, blocks = self._whole or self, None
+            if suits_row_blocks(whole.design, self.summary, self.n_scores, self.dataset.dtype):
+                design, on_rows = self._busy_rows
+                blocks = RowBlocks(design, self.summary, on_rows, dtype)
             self._row_blocks[dtype] = blocks
         return self._row_blocks[dtype]
 
-    def _is_large(self) -> bool:
-        whole = self._whole or self
-        sooner = SOONER if self.loss.multiclass or self.dataset.dtype == torch.float32 else 1
-        return sooner * whole.n_scores * (whole.design.n_features + SCORE_COST) >= LARGE
+    @cached_property
+    def _busy_rows(self) -> tuple[Design, OnRows]:
+        source = self._deferred or self.summary
+        return without_idle_rows(self.design, self.summary.weights, source.on_rows)
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)

@@ -9,8 +9,8 @@ from torchmtl.data import Design
 class GramCache:
     """The Gram matrices of every feature asked for so far; only new rows are computed."""
 
-    def __init__(self, design: Design, weights: Tensor) -> None:
-        self._design, self._weights = design, weights
+    def __init__(self, design: Design) -> None:
+        self._design = design
         self._features = design.outputs.new_empty(0)
         self._grams: Tensor | None = None
         self._all: Tensor | None = None
@@ -23,8 +23,11 @@ class GramCache:
             return self._design.n_features - len(self._features)
         return len(self._new(features))
 
-    def of(self, features: Tensor | None, restricted: Design) -> Tensor:
-        """`restricted.grams(weights)`, where `restricted` is the design of `features`."""
+    def of(self, features: Tensor | None, restricted: Design, weights: Tensor) -> Tensor:
+        """`restricted.grams(weights)`, where `restricted` is the design of `features`.
+
+        The weights are the same in every call.
+        """
         if self._all is not None:
             return self._all if features is None else self._select(self._all, features)
         everything = features is None
@@ -36,13 +39,13 @@ class GramCache:
             self._grams is None
             or len(new) * (len(self._features) + len(new)) > len(features) ** 2 / 2
         ):
-            grams = self._grams = restricted.grams(self._weights)
+            grams = self._grams = restricted.grams(weights)
             self._features = features
         else:
             if len(new):
                 self._features = torch.cat([self._features, new])
                 design = self._design.columns(self._features)
-                self._grams = design.grams(self._weights, known=self._grams)
+                self._grams = design.grams(weights, known=self._grams)
             known, position = self._features.sort()
             grams = self._select(self._grams, position[torch.searchsorted(known, features)])
         if everything:

@@ -59,9 +59,13 @@ class NullFit:
 
 
 def fit_null(
-    design: Design, loss: StripLoss, widths: tuple[int, ...], result_dtype: torch.dtype
+    design: Design,
+    loss: StripLoss,
+    widths: tuple[int, ...],
+    weights: Tensor,
+    result_dtype: torch.dtype,
 ) -> NullFit:
-    """Fit the bias alone."""
+    """Fit the bias alone. `weights` has each task's total."""
     bias = loss.weights.new_zeros(design.n_outputs)
     task = torch.arange(len(widths), device=bias.device)
     if design.n_outputs > len(widths):
@@ -82,7 +86,6 @@ def fit_null(
     rounded = values
     if design.center is not None:
         rounded = loss.constant_values(constants * (1 + 2 * torch.finfo(result_dtype).eps))
-    weights = torch.zeros_like(values).index_copy_(0, task, design.output_sums(loss.weights))
     # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
     sizes = values.abs() + weights * any(block.least_at_infinity for block in loss.blocks)
     roundings = (rounded - values).abs() + RESOLUTION * torch.finfo(bias.dtype).eps * sizes

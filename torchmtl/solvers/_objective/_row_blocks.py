@@ -1,18 +1,30 @@
 """The loss and its gradient, one block of rows at a time. No array has all rows and all outputs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl.data import DenseMatrix, Design, SharedDesign, chunks
+from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks
 from torchmtl.solvers._objective._strip_loss import StripLoss
 
+# A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
+# score costs about as much as `SCORE_COST` of them.
+LARGE, SCORE_COST = 3e7, 100
+# Newton's method pays least at float32's tolerance, and where classes share one large Hessian.
+SOONER = 10
+# On a sparse X it pays for as long as it has the memory, which from this many scores it may lack.
+LARGE_AND_SPARSE = 2**22
 # A product with fewer rows than this runs below the processor's speed.
 FEWEST_ROWS = 1024
-# The blocks' labels are kept in the working dtype while they are no more than this many.
-KEPT_LABELS = 2**24
+# The blocks' labels are kept in the working dtype while they take no more bytes than this.
+KEPT_LABELS = 2**26
+# Rows without a weight are left out if they are this share of an X of at most so many entries.
+IDLE, COPIED = 0.08, 2**25
+
+OnRows = Callable[[Tensor | slice, torch.dtype], StripLoss]
 
 
 class Evaluation(NamedTuple):
@@ -26,12 +38,15 @@ class Evaluation(NamedTuple):
 class RowBlock(NamedTuple):
     """Some rows of X, neither centred nor scaled, and the loss of their scores."""
 
-    x: Tensor
+    x: Tensor | SparseMatrix
     loss: StripLoss
 
     def scores(self, weight: Tensor, offset: Tensor) -> Tensor:
         """The strips, for a map from `RowBlocks.affine`."""
-        if self.loss.multiclass:  # A softmax wants each row's scores side by side.
+        if isinstance(self.x, SparseMatrix):
+            scores = self.x.times(weight).add_(offset[:, None])
+            scores = scores if self.loss.multiclass else scores.contiguous()
+        elif self.loss.multiclass:  # A softmax wants each row's scores side by side.
             scores = torch.addmm(offset, self.x, weight.T).T
         else:
             scores = torch.addmm(offset[:, None], weight, self.x.T)
@@ -40,9 +55,26 @@ class RowBlock(NamedTuple):
         return scores
 
 
-def has_blocks(design: Design) -> bool:
-    """Whether a block of the design's rows is a plain matrix that serves every output."""
-    return isinstance(design, SharedDesign) and isinstance(design.matrix, DenseMatrix)
+def without_idle_rows(design: Design, weights: Tensor, on_rows: OnRows) -> tuple[Design, OnRows]:
+    """A copy of the rows that have a weight, as a fold's do, where that is small and saves work."""
+    matrix = design.matrix
+    if weights.shape[1] == 1 or not isinstance(matrix, DenseMatrix) or matrix.n_entries > COPIED:
+        return design, on_rows
+    kept = weights.any(0).nonzero()[:, 0]
+    if not 0 < len(kept) <= (1 - IDLE) * design.length:
+        return design, on_rows
+    design = replace(design, matrix=DenseMatrix(matrix.rows(kept)))
+    return design, lambda rows, dtype: on_rows(kept[rows], dtype)
+
+
+def suits_row_blocks(design: Design, loss: StripLoss, n_scores: int, dtype: torch.dtype) -> bool:
+    """Whether the loss is a smooth sum over many rows that all outputs share."""
+    if not (loss.smooth and isinstance(design, SharedDesign)):
+        return False
+    if isinstance(design.matrix, SparseMatrix):
+        return n_scores >= LARGE_AND_SPARSE
+    sooner = SOONER if loss.multiclass or dtype == torch.float32 else 1
+    return sooner * n_scores * (design.n_features + SCORE_COST) >= LARGE
 
 
 class RowBlocks:
@@ -52,39 +84,54 @@ class RowBlocks:
     the rows is in `dtype`. Results are sums over all ranks.
     """
 
-    def __init__(self, design: Design, loss: StripLoss, dtype: torch.dtype) -> None:
-        self.design, self.dtype, self.loss = design, dtype, loss
-        self._parts = self.chunks(design.length)
-        kept = sum(block.labels.y.numel() for block in loss.blocks) <= KEPT_LABELS
-        self._losses = [loss.on_rows(part, dtype) for part in self._parts] if kept else None
+    def __init__(
+        self,
+        design: Design,
+        summary: StripLoss,
+        on_rows: OnRows,
+        dtype: torch.dtype,
+    ) -> None:
+        self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
+        self._parts, matrix = self.chunks(design.length), design.matrix
+        # A sparse block is sorted for its products, which is worth keeping.
+        self._sparse = (
+            list(map(matrix.take, self._parts)) if isinstance(matrix, SparseMatrix) else None
+        )
+        kept = summary.blocks[0].labels.n_tasks * design.length * dtype.itemsize <= KEPT_LABELS
+        self._losses = [on_rows(part, dtype) for part in self._parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:
-        return map(self.take, self._parts, self.losses())
+        return map(RowBlock, self._sparse or map(self._features, self._parts), self.losses())
 
     def losses(self) -> Iterator[StripLoss]:
         """Each block's loss, for work that needs no features."""
-        return iter(self._losses or (self.loss.on_rows(part, self.dtype) for part in self._parts))
+        return iter(self._losses or (self._on_rows(part, self.dtype) for part in self._parts))
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of so many rows, each the size of a block. A rank without rows has one too."""
-        widest = max(self.design.n_features, self.design.n_outputs)
-        return list(chunks(n_rows, widest // 2, FEWEST_ROWS, self.loss.weights.device)) or [
-            slice(0)
-        ]
+        size, n_outputs = self.design.n_features, self.design.n_outputs
+        widest, fewest = max(size, n_outputs), FEWEST_ROWS
+        if isinstance(self.design.matrix, SparseMatrix):
+            # Each block's product fills an array the size of the weight.
+            widest, fewest = n_outputs, max(fewest, size)
+        parts = chunks(n_rows, widest // 2, fewest, self.summary.weights.device)
+        return list(parts) or [slice(0)]
 
-    def take(self, rows: Tensor | slice, loss: StripLoss | None = None) -> RowBlock:
-        x = self.design.matrix.rows(rows).to(self.dtype)
-        return RowBlock(x, loss or self.loss.on_rows(rows, self.dtype))
+    def take(self, rows: Tensor | slice) -> RowBlock:
+        return RowBlock(self._features(rows), self._on_rows(rows, self.dtype))
 
     def affine(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the bias that act on the rows as they are stored."""
         center, weight = self.design.center, self.design.scaled(weight)
         offset = bias if center is None else bias.addmv(weight, center, alpha=-1)
-        return weight.to(self.dtype), offset.to(self.dtype)
+        weight = weight.to(self.dtype)
+        if self._sparse or self.summary.multiclass:  # Their products want the outputs side by side.
+            weight = weight.T.contiguous().T
+        return weight, offset.to(self.dtype)
 
     def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
         affine = self.affine(weight, bias)
-        total = bias.new_zeros(self.loss.blocks[0].labels.n_tasks)
+        total = bias.new_zeros(self.summary.blocks[0].labels.n_tasks)
         for block in self:
             total += block.loss.task_values(block.scores(*affine))
         return self.design.ranks.sum(total)
@@ -103,7 +150,15 @@ class RowBlocks:
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
     def new_sums(self) -> "RowSums":
-        return RowSums(self.design, self.dtype, self.loss.weights)
+        return RowSums(self.design, self.dtype, self.summary.weights)
+
+    def _features(self, rows: Tensor | slice) -> Tensor | SparseMatrix:
+        matrix = self.design.matrix
+        return (
+            matrix.take(rows)
+            if isinstance(matrix, SparseMatrix)
+            else matrix.rows(rows).to(self.dtype)
+        )
 
 
 class RowSums:
@@ -114,8 +169,11 @@ class RowSums:
         self._products = like.new_zeros(design.n_outputs, design.n_features, dtype=dtype)
         self._sums = like.new_zeros(design.n_outputs)
 
-    def add(self, strips: Tensor, x: Tensor) -> None:
-        self._products.addmm_(strips, x)
+    def add(self, strips: Tensor, x: Tensor | SparseMatrix) -> None:
+        if isinstance(x, SparseMatrix):
+            self._products += x.transposed_times(strips)
+        else:
+            self._products.addmm_(strips, x)
         self._sums += strips.sum(1)
 
     def adjoint(self) -> tuple[Tensor, Tensor]:

@@ -33,6 +33,11 @@ class StripLoss:
         first, *rest = (block.task_values(z) for block, z in self._tallied(constants))
         return sum(rest, first)
 
+    def constant_slope_squares(self, constants: Tensor) -> Tensor:
+        """The weighted sum of the squared slopes there."""
+        sums = [own.labels.task_sums(own.slopes(z).square()) for own, z in self._tallied(constants)]
+        return torch.stack([each.sum() for each in sums]).sum()
+
     def floors(self, zeros: Tensor) -> Tensor | None:
         """Each task's least loss, given `(strips, 1)` zeros; None if a loss has no conjugate."""
         values = _task_conjugates(self._tallied(zeros))

@@ -59,13 +59,16 @@ def in_full(losses: tuple[Loss, ...]) -> list[object]:
 
 
 def check_codings(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) -> None:
-    """Refuse a −1 on one rank beside a 0 on another, as on one rank."""
-    for loss, tasks in group_tasks(losses) if ranks.distributed else ():
+    """Refuse a −1 on one rank, or in one block of rows, beside a 0 in another."""
+    parts = dataset.row_chunks()
+    for loss, tasks in group_tasks(losses) if ranks.distributed or len(parts) > 1 else ():
         if isinstance(loss, BinaryLoss):
-            y = _own_labels(dataset, tasks)
-            found = torch.stack([(y == -1).any(0), ((y >= 0) & (y < 1)).any(0)]).reshape(2, -1)
-            present = ranks.max(found.to(y.dtype)) > 0
-            loss.check(torch.where(present, y.new_tensor([[-1], [0]]), 1), "y, over all ranks,")
+            found = torch.zeros((), dtype=torch.bool, device=dataset.device)
+            for y in (_own_labels(dataset, tasks, rows) for rows in parts):
+                found = found | torch.stack([(y == -1).any(0), ((y >= 0) & (y < 1)).any(0)])
+            present = ranks.max(found.reshape(2, -1).to(y.dtype)) > 0
+            where = "y, over all ranks," if ranks.distributed else "y"
+            loss.check(torch.where(present, y.new_tensor([[-1], [0]]), 1), where)
 
 
 def name_tasks(dataset: Dataset, chosen: Tensor) -> str:
@@ -99,12 +102,18 @@ def _one_for_each_task(dataset: Dataset, choice: LossChoice) -> tuple[Loss, ...]
 def _check_labels(dataset: Dataset, loss: Loss, tasks: list[int]) -> None:
     if type(loss).fits is Loss.fits and type(loss).check is Loss.check:
         return  # any finite number will do, and reading the data has seen to that
-    loss.check(_own_labels(dataset, tasks), "y")
+    try:
+        for rows in dataset.row_chunks():
+            loss.check(_own_labels(dataset, tasks, rows), "y")
+        return
+    except ValueError:
+        pass  # The message would count the rows from the start of the block.
+    loss.check(_own_labels(dataset, tasks, slice(None)), "y")
 
 
-def _own_labels(dataset: Dataset, tasks: list[int]) -> Tensor:
+def _own_labels(dataset: Dataset, tasks: list[int], rows: slice) -> Tensor:
     """The labels that count, with NaN for those of other tasks."""
-    y = dataset.counted_targets()
+    y = dataset.counted_targets(rows)
     if len(tasks) == dataset.n_tasks:
         return y
     own = torch.zeros(dataset.n_tasks, dtype=torch.bool, device=y.device)

@@ -1,6 +1,10 @@
 """From targets, their weights and a reduction to the weighted loss of a layout."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -8,8 +12,17 @@ from torch import Tensor
 
 from torchmtl._numerics import precise_dtype
 from torchmtl._opting import able
-from torchmtl.data import Dataset, Layout
-from torchmtl.losses import FoldsWeights, Labels, Loss, PoolsLabels, group_tasks, task_factors
+from torchmtl.data import MANY_LABELS, Dataset, Layout, Ranks
+from torchmtl.losses import (
+    BinaryLoss,
+    CouplesScores,
+    FoldsWeights,
+    Labels,
+    Loss,
+    PoolsLabels,
+    group_tasks,
+    task_factors,
+)
 from torchmtl.solvers._objective._block import Block
 from torchmtl.solvers._objective._strip_loss import StripLoss
 
@@ -18,56 +31,137 @@ class Weighed(NamedTuple):
     """The loss of the score strips, and two sums over each task's labels.
 
     Attributes:
-        loss: With every kind of weight in its labels' weights.
+        loss: With every kind of weight in its labels' weights. Beside `deferred` its blocks are
+            tallies, and its weights are each row's mean over the outputs.
         counts: The sums of the sample weights, which a reduction divides by.
         totals: The sums of the weights in `loss`.
+        deferred: The loss row by row, where the labels are too many to hold a second time.
     """
 
     loss: StripLoss
     counts: Tensor
     totals: Tensor
+    deferred: Deferred | None = None
+
+
+class Deferred:
+    """A classification's loss that is made from the user's labels whenever some rows are needed."""
+
+    def __init__(self, weigher: _Weigher, factors: Tensor) -> None:
+        self._weigher, self._factors = weigher, factors
+
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> StripLoss:
+        """As `StripLoss.on_rows`."""
+        y, weights = self._weigher.read(rows, dtype)
+        return self._weigher.loss(y, weights * self._factors.to(dtype), Ranks())[0]
+
+    @cached_property
+    def whole(self) -> StripLoss:
+        """For the methods that hold all scores anyway."""
+        y, weights = self._weigher.read(slice(None), self._factors.dtype)
+        return self._weigher.loss(y, weights * self._factors, self._weigher.layout.design.ranks)[0]
 
 
 def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str) -> Weighed:
     """The weights keep their smallest shape. With one row, all tasks share one Gram matrix."""
-    ranks, n_tasks = layout.design.ranks, dataset.n_tasks
-    targets = layout.strips(dataset.targets, torch.nan)
-    y = targets.to(precise_dtype(targets.device), copy=True, memory_format=torch.contiguous_format)
+    weigher, ranks = _Weigher(dataset, layout, losses), layout.design.ranks
+    many = layout.tiling is None and sum(ranks.gather(dataset.y.numel())) > MANY_LABELS
+    if many and (found := _in_blocks(weigher, reduction)) is not None:
+        return found
+    y, weights = weigher.read(slice(None), precise_dtype(dataset.device))
+    counts = weigher.sums(y, weights, ranks)
+    loss, totals = weigher.loss(y, weights * weigher.factors(counts, reduction), ranks)
+    return Weighed(loss, counts, totals())
 
-    def sums(weights: Tensor) -> Tensor:
-        labels = Labels(y, weights, layout.task, n_tasks, ranks.sum)
+
+def _in_blocks(weigher: _Weigher, reduction: str) -> Weighed | None:
+    """None unless every label is a class, so that tallies can stand for them at W = 0."""
+    dataset, ranks, alone = weigher.dataset, weigher.layout.design.ranks, Ranks()
+    dtype, parts = precise_dtype(dataset.device), dataset.row_chunks()
+    if not all(isinstance(loss, BinaryLoss | CouplesScores) for loss in weigher.losses):
+        return None
+    counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
+    for rows in parts:
+        counts += weigher.sums(*weigher.read(rows, dtype), alone)
+    counts, totals = ranks.sum(counts), torch.zeros_like(counts)
+    factors, row_weights = weigher.factors(counts, reduction), counts.new_zeros(1, len(dataset.y))
+
+    tallies: list[Block] = []
+    for rows in parts:
+        y, weights = weigher.read(rows, dtype)
+        loss, own_totals = weigher.loss(y, weights * factors, alone)
+        found = [tally for block in loss.blocks if (tally := block.tally()) is not None]
+        if soft := len(found) < len(loss.blocks):
+            break
+        for earlier, tally in zip(tallies, found, strict=False):
+            earlier.labels.weights.add_(tally.labels.weights)
+        tallies, row_weights[:, rows] = tallies or found, loss.weights.mean(0)
+        totals += own_totals()
+    if any(ranks.gather(soft)):
+        return None
+    tallies = [replace(own, labels=replace(own.labels, over_ranks=ranks.sum)) for own in tallies]
+    summary, deferred = StripLoss(tallies, row_weights), Deferred(weigher, factors)
+    return Weighed(summary, counts, ranks.sum(totals), deferred)
+
+
+class _Weigher:
+    """The steps from the user's labels on any rows to their loss."""
+
+    def __init__(self, dataset: Dataset, layout: Layout, losses: tuple[Loss, ...]) -> None:
+        self.dataset, self.layout, self.losses = dataset, layout, losses
+        y, given = dataset.y, dataset.sample_weight
+        self._uneven = layout.tiling is not None or (
+            given is not None and given.ndim == 2 and given.shape[1] > 1
+        )
+        if not self._uneven:
+            missing = y.sum().isnan() if y.is_floating_point() else y.new_zeros(())
+            self._uneven = bool(layout.design.ranks.max(missing.float()))
+
+    def read(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Label strips in new memory, and their sample weights: 0 for a missing label."""
+        dataset, layout = self.dataset, self.layout
+        y = layout.strips(dataset.y[rows], torch.nan)
+        y = y.to(dtype, copy=True, memory_format=torch.contiguous_format)
+        weights = y.new_ones(1, 1)
+        if dataset.sample_weight is not None:
+            weights = layout.strips(dataset.sample_weight[rows], 0).to(dtype)
+        if self._uneven:
+            weights = (weights * ~y.isnan()).contiguous()
+            y.nan_to_num_(0)
+        return y, weights
+
+    def sums(self, y: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
+        labels = Labels(y, weights, self.layout.task, self.dataset.n_tasks, ranks.sum)
         return labels.task_sums(y.new_ones(()).expand_as(y))
 
-    weights = y.new_ones(1, 1)
-    if dataset.sample_weight is not None:
-        weights = layout.strips(dataset.sample_weight, 0).to(y.dtype)
-    uneven = y.sum().isnan() | (len(weights) > 1 or layout.tiling is not None)
-    if ranks.max(uneven.to(y.dtype)):
-        weights = (weights * ~y.isnan()).contiguous()
-        y.nan_to_num_(0)
+    def factors(self, counts: Tensor, reduction: str) -> Tensor:
+        """What the reduction and the tasks' weights make of a sample weight, in each strip."""
+        factors, alike = task_factors(counts, reduction), not self._uneven
+        if self.dataset.task_weight is not None:
+            inner = list(map(_inside_pool, self.dataset.task_weight, self.losses))
+            factors, alike = factors * counts.new_tensor(inner), alike and len(set(inner)) == 1
+        return factors[:1, None] if alike else factors[self.layout.task, None]
 
-    counts = sums(weights)
-    factors, alike = task_factors(counts, reduction), len(weights) != len(y)
-    if dataset.task_weight is not None:
-        inner = list(map(_inside_pool, dataset.task_weight, losses))
-        factors, alike = factors * y.new_tensor(inner), alike and len(set(inner)) == 1
-    weights = weights * (factors[:1, None] if alike else factors[layout.task, None])
-
-    plain, dtypes, weights = _fold(losses, y, weights, layout, dataset.sample_weight is not None)
-    totals = sums(weights)
-    blocks = []
-    for loss, members in group_tasks(plain):
-        tasks, own = _strips_of(members, layout, n_tasks)
-        own_weights = weights[own] if len(weights) == len(y) else weights
-        own_y = y[own].to(dtypes[members[0]])
-        labels = Labels(own_y, own_weights, layout.task[own], n_tasks, ranks.sum)
-        if (folded := able(loss, FoldsWeights)) is not None:
-            loss = folded.fastest_for(labels)
-        strips = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
-        blocks.append(Block(loss, labels, tasks, strips))
-    if len(layout.source) > len(y) and (len(weights) > 1 or layout.tiling is not None):
-        weights = weights[layout.source]
-    return Weighed(StripLoss(blocks, weights), counts, totals)
+    def loss(
+        self, y: Tensor, weights: Tensor, ranks: Ranks
+    ) -> tuple[StripLoss, Callable[[], Tensor]]:
+        """The loss, which takes over `y`, and a function for each task's total weight in it."""
+        layout, n_tasks = self.layout, self.dataset.n_tasks
+        unchecked = self.dataset.sample_weight is not None
+        plain, dtypes, weights = _fold(self.losses, y, weights, layout, unchecked)
+        totals, blocks = partial(self.sums, y, weights, ranks), []
+        for loss, members in group_tasks(plain):
+            tasks, own = _strips_of(members, layout, n_tasks)
+            own_weights = weights[own] if len(weights) == len(y) else weights
+            own_y = y[own].to(dtypes[members[0]])
+            labels = Labels(own_y, own_weights, layout.task[own], n_tasks, ranks.sum)
+            if (folded := able(loss, FoldsWeights)) is not None:
+                loss = folded.fastest_for(labels)
+            strips = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
+            blocks.append(Block(loss, labels, tasks, strips))
+        if len(layout.source) > len(y) and (len(weights) > 1 or layout.tiling is not None):
+            weights = weights[layout.source]
+        return StripLoss(blocks, weights), totals
 
 
 def _fold(

@@ -63,7 +63,7 @@ def to_solution(
 
 
 def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:
-    blocks = [block for block in term.loss.blocks if block.pooled and block.of_residual_norm]
+    blocks = [block for block in term.summary.blocks if block.pooled and block.of_residual_norm]
     if not blocks or scores is None:
         return None
     tasks = torch.cat([block.tasks for block in blocks])

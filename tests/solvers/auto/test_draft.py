@@ -1,0 +1,85 @@
+"""Float32 problems outside the path of large classifications: a draft, and a float64 bound."""
+
+import warnings
+
+import pytest
+import torch
+
+import torchmtl as mtl
+from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound
+from tests.robustness.watch import TF32
+from tests.solvers.auto.test_large import Multiplications
+from tests.solvers.certificate.test_random_paths import assert_true_gaps
+from tests.solvers.certificate.test_random_problems import check, draw
+from tests.solvers.oracle import Oracle, make_problem
+from torchmtl.solvers._auto import _draft
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
+
+
+@pytest.fixture
+def drafts(monkeypatch):
+    """Every problem is large enough for one. This lists their dtypes."""
+    found, steps = [], _draft.default_steps
+    monkeypatch.setattr(_draft, "SMALL", 0)
+    monkeypatch.setattr(
+        _draft, "default_steps", lambda *a: (found.append(a[1].bias.dtype), steps(*a))[1]
+    )
+    return found
+
+
+def in_float32(seed):
+    """The first such problem from this seed on."""
+    names = CONVEX if seed < 2 * len(CONVEX) else SIGNS_AND_TASKS
+    for attempt in range(seed, 10**6, len(names)):
+        arguments, oracle = draw(attempt, names, weighted=True)
+        if "float32" in str(getattr(arguments["X"], "dtype", "")):
+            return arguments, oracle
+    raise AssertionError
+
+
+@pytest.mark.sampled
+@pytest.mark.usefixtures("drafts")
+@pytest.mark.parametrize("seed", range(2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
+def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._reporter.PULSE_SECONDS", 0)
+    arguments, oracle = in_float32(seed)
+    check(arguments, oracle)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mtl.ConvergenceWarning)
+        assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=2 + seed % 5), oracle)
+
+
+@pytest.mark.parametrize(("loss", "kind"), [("squared", mtl.L1), ("huber", mtl.L21)])
+def test_nine_tenths_of_the_work_are_in_float32(loss, kind):
+    X, Y = (tensor.float() for tensor in make_problem(loss, n=400, d=320, n_tasks=16))
+    pull = (Y - Y.mean(0)).T @ X / len(X)
+    regularizer = kind(0.01 * float(kind(1.0).dual_norm(pull)))
+    with Multiplications() as work:
+        fit = mtl.solve(X, Y, regularizer, loss=loss)
+    assert work.counts[torch.float32] >= 9 * work.counts[torch.float64] > 0
+    scores = X.double() @ fit.weight.double().T + fit.bias
+    value = mtl.MultiTaskLoss(loss)(scores, Y.double()) + regularizer(fit.weight.double())
+    assert fit.objective == pytest.approx(float(value), rel=1e-10)
+
+
+@pytest.mark.parametrize("flaw", ["means", "huge", "tiny", "tolerance"])
+def test_what_float32_cannot_finish_is_finished_in_float64(flaw, drafts):
+    X, Y = make_problem(n=40, d=8)
+    scale = {"huge": 1e16, "tiny": 1e-25}.get(flaw, 1)
+    X = (X + 1e4 * (flaw == "means")).float()
+    with TF32():
+        tol = 1e-9 if flaw == "tolerance" else None
+        fit = mtl.solve(X * scale, Y, mtl.L21(0.1 * scale), tol=tol)
+    optimum = Oracle(X, Y, mtl.L21(0.1)).optimum()
+    assert drafts == [torch.float32]
+    assert fit.converged
+    assert -1e-6 <= fit.objective - optimum <= fit.gap + 1e-6
+
+
+def test_a_draft_may_be_the_whole_solve(drafts, monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._auto._strategy.default_steps", None)
+    X, Y = (tensor.float() for tensor in make_problem("logistic"))
+    options = {"regularizer": mtl.L21(0.05), "loss": "logistic"}
+    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y, **options))
+    assert drafts == [torch.float32]
