@@ -165,6 +165,7 @@ def adelie_multinomial(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
             penalty=np.ones(X.shape[1], X.dtype),
             lmda_path=np.array([job["strength"] / n_classes], X.dtype),
             tol=1e-3 / job["effort"] ** 3,
+            newton_tol=1e-5,  # It cannot reach its default in float32.
             irls_tol=1e-3 / job["effort"] ** 3,
             early_exit=False,
             progress_bar=False,

@@ -122,8 +122,9 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
     if not direction.any() or null.scale == 0:
         return 0.0
     slopes = term.summary.constant_slope_squares(term.design.per_strip(null.bias))
+    change = term.summed(lambda loss, z: loss.squares(z), direction, null.bias * 0)
     # A parabola with these slopes that falls by `null.scale` has this curvature.
-    bending = slopes / (2 * null.scale) * term.score_squares(direction)
+    bending = slopes / (2 * null.scale) * change
     return float(term.ranks.first(bending / (2 * penalty(direction))))
 
 

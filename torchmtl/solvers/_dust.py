@@ -26,11 +26,12 @@ def without_dust(term: DataTerm, penalty: Penalty) -> DataTerm:
 def warn_about_dust(term: DataTerm, result: Iterate) -> None:
     """Name the columns that were left out, if the fit has more need of one than of any other."""
     assert term.dusted is not None
-    slopes = term.loss.slopes(term.dusted.scores(result.weight, result.bias))
-    pull = term.gradient(slopes)[0].square().sum(0)
-    gains = torch.where(term.squares > 0, pull / term.squares, 0)
     dust = term.dusted.squares == 0
-    chance = term.inner(slopes, slopes) * term.design.n_outputs / term.n_scores
+    weight = result.weight.masked_fill(dust, 0)
+    pull = term.pull(weight, term.user_bias(weight, result.bias)).square().sum(0)
+    gains = torch.where(term.squares > 0, pull / term.squares, 0)
+    squares = term.summed(lambda loss, z: loss.squares(loss.slopes(z)), weight, result.bias)
+    chance = squares * term.design.n_outputs / term.n_scores
     least = (SIGNIFICANT * chance).maximum(gains.masked_fill(dust, 0).amax())
     if (missed := dust & (gains > least)).any():
         names = term.dataset.feature_names or range(len(missed))

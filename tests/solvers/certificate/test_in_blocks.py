@@ -18,7 +18,7 @@ from tests.solvers.certificate.test_random_paths import assert_true_gaps
 from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 from torchmtl import _numerics
-from torchmtl.data import DenseMatrix
+from torchmtl.data import DenseMatrix, SharedDesign
 from torchmtl.solvers._auto import _large
 from torchmtl.solvers._objective._weighting import Deferred
 
@@ -85,6 +85,28 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mtl.ConvergenceWarning)
         assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=1 + seed % 5), oracle)
+
+
+FREE = {
+    "none": None,
+    "task_variance": mtl.TaskVariance(0.1),
+    "one_feature": mtl.L21([0, 0.1, 0.1, 0.1]),
+    "fused": mtl.Fused(0.02),
+}
+
+
+@pytest.mark.sampled
+@pytest.mark.usefixtures("everything_is_large")
+@pytest.mark.parametrize("name", FREE)
+@pytest.mark.parametrize("loss", ["logistic", "cross_entropy", "poisson"])
+@pytest.mark.parametrize("bias", [True, False])
+def test_free_directions_without_an_array_of_all_slopes(name, loss, bias, monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._certificate._in_blocks.CORRECTED_SLOPES", 0)
+    monkeypatch.setattr(SharedDesign, "scores", None)
+    X, Y = make_problem(loss, n=200, d=4, n_tasks=2)
+    X = (X + torch.randn(X.shape)).to(torch.float32 if bias else torch.float64)
+    options = {"regularizer": FREE[name], "loss": loss, "bias": bias}
+    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y, **options))
 
 
 def classification(seed):

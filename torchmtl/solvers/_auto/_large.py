@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchmtl.data import SparseMatrix
+from torchmtl.solvers._auto._free_witness import with_free_witness
 from torchmtl.solvers._auto._inner import hessians_price
 from torchmtl.solvers._auto._quasi_newton import QuasiNewton
 from torchmtl.solvers._auto._working_set import WorkingSet
@@ -98,6 +99,8 @@ def _steps_in(
         # A point that is rounded already needs no second pass for its objective.
         narrow = dtype != point.bias.dtype
         offered = as_stored(problem.term, problem.penalty, point).point if narrow else point
+        if certifier.needs_free_witness:
+            offered = with_free_witness(problem, offered)
         yield offered
         if is_last:
             return replace(point, witness=None)

@@ -25,16 +25,17 @@ class BalancedSlopes:
         rounding: The pull on a bias that rounding can explain.
     """
 
-    def __init__(self, narrow: RowBlocks, wide: RowBlocks, point: Iterate) -> None:
+    def __init__(self, narrow: RowBlocks, wide: RowBlocks, point: Iterate, as_is: bool) -> None:
+        """`as_is` leaves the slopes unchanged, for a point at which they are balanced already."""
         self._narrow, self._wide = narrow, wide
-        point = _with_better_bias(narrow, point)
+        point = point if as_is else _with_better_bias(narrow, point)
         self._affine = narrow.affine(point.weight, point.bias)
         self._totals: Tensor | None = None
         self._kept: list[Tensor] | None = None
         design = wide.design
         keep = design.n_outputs * design.length <= KEPT_SLOPES
         self.rounding = point.bias.new_zeros(())
-        if design.center is None:
+        if as_is or design.center is None:
             self._kept = list(self) if keep else None
             return
 

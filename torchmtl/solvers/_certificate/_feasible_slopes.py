@@ -53,13 +53,7 @@ class SlopeProjector:
 
     @cached_property
     def _column_sizes(self) -> Pair:
-        """The norms that a gradient's rounding errors are proportional to."""
-        term = self._reduced[0]
-        totals = term.design.output_sums(term.loss.weights)
-        squares = term.squares * term.design.n_outputs
-        if term.design.center is not None:
-            squares = squares + totals.sum() * term.design.scaled(term.design.center).square()
-        return squares.sqrt(), totals.sum().sqrt()
+        return column_norms(self._reduced[0])
 
     def _correct(self, slopes: Tensor) -> tuple[Tensor, bool]:
         term, space = self._reduced
@@ -157,6 +151,14 @@ class SlopeProjector:
             return weight, curvature.bias_step(weight, -residual[1])
 
         return precondition, ridge
+
+
+def column_norms(term: DataTerm) -> Pair:
+    """The norms that the rounding errors of a gradient and a bias's are proportional to."""
+    total, squares = term.output_weights.sum(), term.squares * term.design.n_outputs
+    if term.design.center is not None:
+        squares = squares + total * term.design.scaled(term.design.center).square()
+    return squares.sqrt(), total.sqrt()
 
 
 def _dot(first: Pair, second: Pair) -> Tensor:

@@ -7,12 +7,15 @@ conjugates. Only where the gap is never reported does the method's dtype serve f
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._certificate._balanced_slopes import BalancedSlopes
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
+from torchmtl.solvers._certificate._feasible_slopes import column_norms
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
 from torchmtl.solvers._objective import (
     DataTerm,
@@ -21,6 +24,11 @@ from torchmtl.solvers._objective import (
     Penalty,
     RowBlocks,
 )
+
+# Up to this many slopes are held at once, to correct their pull on free directions.
+CORRECTED_SLOPES = 2**23
+# The rounding errors that such a pull may have.
+ROUNDING = 128
 
 
 class BlockCertifier(Certifier):
@@ -42,6 +50,28 @@ class BlockCertifier(Certifier):
         if self._seen is None or self._seen[0] is not iterate:
             self._seen = iterate, self._blocks(self.dtype).evaluate(iterate.weight, iterate.bias)
         return self._seen[1]
+
+    @property
+    def needs_free_witness(self) -> bool:
+        """Whether the slopes are too many to correct, so that a witness must not need it."""
+        many = self._term.n_scores > CORRECTED_SLOPES
+        return many and bool(self.free_space.blocks) and not self.free_cone.space.blocks
+
+    def rounding_share(self, pull: Tensor, on_bias: Tensor) -> Tensor:
+        """The largest pull on a free direction, over what rounding can explain."""
+        features, total = self._column_sizes
+        if any(block.projection for block in self.free_space.blocks):
+            features = features.amax()  # Such a projection spreads the largest one's rounding.
+        share = divide_or_zero(pull.abs(), features).amax().maximum(on_bias.abs().amax() / total)
+        return share / (ROUNDING * torch.finfo(pull.dtype).eps)
+
+    @cached_property
+    def _column_sizes(self) -> tuple[Tensor, Tensor]:
+        """About the sums of the terms' sizes in a pull, for each feature and for a bias."""
+        term = self._term
+        squares = term.summary.constant_slope_squares(term.design.per_strip(term.null_fit.bias))
+        features, total = column_norms(term)
+        return features * squares.sqrt(), total * squares.sqrt()
 
     def _exact(self, iterate: Iterate) -> Certificate:
         certificate = self.certify(iterate)
@@ -74,13 +104,14 @@ class BlockCertifier(Certifier):
 
     def _in_full(self, iterate: Iterate) -> Certificate:
         term, witness = self._term, iterate.witness or iterate
-        if self.has_free_moves:
+        if self.has_free_moves and not self.needs_free_witness:
             # Their correction is an iteration of its own, on slopes that it keeps.
             slopes = term.loss.slopes(term.scores(witness.weight, witness.bias))
             return super()._certify(replace(iterate, slopes=slopes))
 
-        wide = self._blocks(iterate.bias.dtype if term.reported else self.dtype)
-        dual = BalancedSlopes(self._blocks(self.dtype), wide, witness)
+        exact, free = self.needs_free_witness, self.free_space
+        wide = self._blocks(iterate.bias.dtype if term.reported or exact else self.dtype)
+        dual = BalancedSlopes(wide if exact else self._blocks(self.dtype), wide, witness, exact)
         affine, sums = wide.affine(iterate.weight, iterate.bias), wide.new_sums()
         loss = iterate.bias.new_zeros(())
         for block, slopes in zip(wide, dual, strict=True):
@@ -90,8 +121,13 @@ class BlockCertifier(Certifier):
         pull = -gradient
 
         charge = (leftover * iterate.bias).abs().sum()
-        charge = torch.where((leftover.abs() <= dual.rounding).all(), charge, math.inf)
-        shares = split_pull(self._penalty, pull, iterate, lambda: self._steps)
+        feasible, allowed = (leftover.abs() <= dual.rounding).all(), pull
+        if exact:
+            along = free.project(pull)
+            feasible, allowed = self.rounding_share(along, leftover) <= 1, pull - along
+            charge = charge + (along * iterate.weight).sum().abs()
+        charge = torch.where(feasible, charge, math.inf)
+        shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)
         choices = scaled_conjugates(self._penalty, shares, self._by_output)
         conjugates = term.ranks.sum(dual.conjugates([scale for scale, _ in choices]))
         bounds = -(conjugates + torch.stack([value for _, value in choices]) + charge)

@@ -191,14 +191,12 @@ class Block:
         unbounded = able(self.loss, LeastAtInfinity)
         return None if unbounded is None else unbounded.one_kind(self.tallied.labels)
 
-    def separated(self, z: Tensor) -> Tensor:
-        """For each task, whether it is a classification in which every label is scored right."""
+    def verdicts(self, z: Tensor) -> Tensor:
         labels, unbounded = self.labels, able(self.loss, LeastAtInfinity)
         margins = None if unbounded is None else unbounded.margins(z, labels.y)
         if margins is None:
-            return z.new_zeros(labels.n_tasks, dtype=torch.bool)
-        wrong, right = (labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0))
-        return (wrong == 0) & (right > 0)
+            return z.new_zeros(2, labels.n_tasks)
+        return torch.stack([labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0)])
 
 
 def weights_on(weights: Tensor, rows: Tensor | slice) -> Tensor:

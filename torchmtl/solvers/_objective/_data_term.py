@@ -31,6 +31,7 @@ from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._row_blocks import (
     OnRows,
     RowBlocks,
+    SumOverLabels,
     suits_row_blocks,
     without_idle_rows,
 )
@@ -325,19 +326,13 @@ class DataTerm:
         return self.task_values(*self._point(weight, bias))
 
     def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
-        if (blocks := self.row_blocks(weight.dtype)) is not None:
-            return blocks.task_values(weight, bias)
-        return self.loss.task_values(self.scores(weight, bias))
+        return self.summed(StripLoss.task_values, weight, bias)
 
-    def score_squares(self, weight: Tensor) -> Tensor:
-        """The weighted sum of the squared scores of a weight, without a bias."""
-        bias = weight.new_zeros(len(weight))
-        if (blocks := self.row_blocks(weight.dtype)) is None:
-            scores = self.scores(weight, bias)
-            return self.inner(scores, scores)
-        affine = blocks.affine(weight, bias)
-        sums = [(block.scores(*affine).square_() * block.loss.weights).sum() for block in blocks]
-        return self.ranks.sum(torch.stack(sums).sum())
+    def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
+        """Some sums over all labels at a point, taken in blocks where the rows are many."""
+        if (blocks := self.row_blocks(weight.dtype)) is not None:
+            return blocks.summed(sums, weight, bias)
+        return sums(self.loss, self.scores(weight, bias))
 
     def row_blocks(self, dtype: torch.dtype) -> RowBlocks | None:
         """The term in blocks of rows, where it is a sum over many rows that tasks share."""

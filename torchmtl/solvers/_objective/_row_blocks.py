@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,8 @@ KEPT_LABELS = 2**26
 IDLE, COPIED = 0.08, 2**25
 
 OnRows = Callable[[Tensor | slice, torch.dtype], StripLoss]
+# From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
+SumOverLabels = Callable[[StripLoss, Tensor], Tensor]
 
 
 class Evaluation(NamedTuple):
@@ -129,12 +132,10 @@ class RowBlocks:
             weight = weight.T.contiguous().T
         return weight, offset.to(self.dtype)
 
-    def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
+    def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
         affine = self.affine(weight, bias)
-        total = bias.new_zeros(self.summary.blocks[0].labels.n_tasks)
-        for block in self:
-            total += block.loss.task_values(block.scores(*affine))
-        return self.design.ranks.sum(total)
+        each = (sums(block.loss, block.scores(*affine)) for block in self)
+        return self.design.ranks.sum(reduce(torch.add, each))
 
     def evaluate(self, weight: Tensor, bias: Tensor, with_loss: bool = True) -> Evaluation:
         """One pass over the rows: each block serves both products while it is in the cache.

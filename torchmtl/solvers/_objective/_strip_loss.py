@@ -119,9 +119,13 @@ class StripLoss:
         """1 for the strips of the blocks for which something holds and else 0, as `like`."""
         return self.map(lambda block, z: torch.full_like(z, holds(block)), like[:, None])[:, 0]
 
-    def separated(self, scores: Tensor) -> Tensor:
-        """For each task, whether it is a classification in which every label is scored right."""
-        return self._add(Block.separated, scores)
+    def verdicts(self, scores: Tensor) -> Tensor:
+        """`(2, n_tasks)`: the weights of a classification's labels scored wrong, and right."""
+        return self._add(Block.verdicts, scores)
+
+    def squares(self, strips: Tensor) -> Tensor:
+        """The weighted sum of squares."""
+        return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), strips)
 
     def _tallied(self, constants: Tensor) -> Iterator[tuple[Block, Tensor]]:
         for block in self.blocks:
