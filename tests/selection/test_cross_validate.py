@@ -12,14 +12,14 @@ from tests.accelerator import Accelerator
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
 from tests.versions import so_many_alphas
 from torchmtl.selection._folds import make_folds
-from torchmtl.solvers._objective._data_term import DataTerm
+from torchmtl.solvers._objective._data_term import read_term
 
 anywhere = pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 GRID = [mtl.L21(0.3), mtl.L21(0.05)]
 
 
 def fold_ids(X, y, cv=5, groups=None, seed=0, **options):
-    folds = make_folds(DataTerm.read(X, y, **options), cv, groups, seed)
+    folds = make_folds(read_term(X, y, **options), cv, groups, seed)
     assert (sum(fold.test.long() for fold in folds) == 1).all()
     return sum(number * fold.test for number, fold in enumerate(folds))
 

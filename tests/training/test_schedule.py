@@ -106,6 +106,42 @@ def test_the_last_solve_is_that_of_the_other_terms_on_what_the_cuts_left(limit, 
     assert loss_of(model) + float(head.penalty().detach()) == pytest.approx(optimum, abs=1e-5)
 
 
+def test_the_last_solve_under_a_rank_is_reduced_rank_regression_on_all_features():
+    model, optimizer, schedule = setup(mtl.MaxRank(1) + mtl.Ridge(0.01))
+    train(model, optimizer, schedule, STEPS)
+    x = features(model, X)
+    ridge = torch.from_numpy(Ridge(alpha=0.01 * len(x)).fit(x, Y).coef_)
+    metric = x.T.cov(correction=0) + 0.01 * torch.eye(N_UNITS)
+    leading = torch.linalg.eigh(ridge @ metric @ ridge.T).eigenvectors[:, -1:]
+    assert_close(model[-1].weight.detach(), leading @ leading.T @ ridge, rtol=0, atol=1e-6)
+
+
+def test_a_schedule_runs_under_autocast_and_a_gradient_scaler():
+    x, y = data(torch.float32)
+    model, scaler = (
+        network(mtl.MaxFeatures(3) + mtl.Ridge(0.01)).float(),
+        torch.amp.GradScaler("cpu"),
+    )
+    optimizer = optimizer_of(model)
+    schedule = mtl.RefitSchedule(model, [(x, y)], loss="squared", steps=STEPS, solves=3)
+    for _ in range(STEPS):
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = mtl.MultiTaskLoss()(model(x), y)
+        scaler.scale(loss).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        with torch.autocast("cpu", torch.bfloat16):
+            schedule.step()
+    head = model[-1]
+    with torch.autocast("cpu", torch.bfloat16):
+        left = features(model, x)[:, head.support].double()
+    expected = torch.from_numpy(Ridge(alpha=0.01 * len(x)).fit(left, y).predict(left))
+    found = left @ head.weight[:, head.support].double().T + head.bias
+    assert (left.shape[1], head.weight.dtype) == (3, torch.float32)
+    assert (found - expected).square().mean() < 1e-4 * y.square().mean()
+
+
 @pytest.mark.parametrize("stop", [2, 3])
 @pytest.mark.parametrize(
     "regularizer", [mtl.MaxFeatures(3), mtl.MaxRank(1), mtl.L21(0.05)], ids=repr

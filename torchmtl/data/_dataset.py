@@ -79,7 +79,7 @@ class Dataset:
         """All rows at once, or in blocks where they have many labels between them."""
         if self.y.ndim == 1 or self.y.numel() <= MANY_LABELS:
             return [slice(None)]
-        return list(chunks(*self.y.shape, device=self.device))
+        return list(chunks(len(self.y), self.n_tasks, device=self.device))
 
     def targets_of(self, rows: Tensor | slice) -> Tensor:
         y = self.y[rows]

@@ -16,7 +16,7 @@ from torchmtl.nn._task_losses import (
     named_columns,
     resolve_losses,
 )
-from torchmtl.solvers import DataTerm, LossChoice, with_task_weight
+from torchmtl.solvers import DataTerm, LossChoice, term_of, with_task_weight
 
 Tasks = int | Mapping[Any, int]
 
@@ -38,7 +38,7 @@ def read_for_head(
     standardize: bool = False,
     device: Any = None,
 ) -> DataTerm:
-    """`DataTerm.read` for a head with these tasks, whichever of them occur in the data."""
+    """`read_term` for a head with these tasks, whichever of them occur in the data."""
     ranks = Ranks(process_group)
     with ranks.together():
         check_reduction(reduction)
@@ -69,7 +69,7 @@ def read_for_head(
         match = _match_columns if dataset.task_index is None else _match_rows
         dataset, columns = match(dataset, tasks, losses)
     dataset = with_task_weight(dataset, task_weight, ranks)
-    return DataTerm.of(dataset, columns, reduction, bias, ranks, standardize=standardize)
+    return term_of(dataset, columns, reduction, bias, ranks, standardize=standardize)
 
 
 def flatten_rows(value: Any, name: str, rows: tuple[int, ...]) -> Any:

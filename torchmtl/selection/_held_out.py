@@ -15,7 +15,7 @@ from torchmtl._warnings import DataWarning, warn
 from torchmtl.data import Dataset, Ranks
 from torchmtl.losses import task_factors
 from torchmtl.selection._folds import Fold
-from torchmtl.solvers import DataTerm, Solution
+from torchmtl.solvers import DataTerm, Solution, term_of
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
@@ -66,7 +66,7 @@ class HeldOut:
                     copies.to(counts.dtype) if weights is None else _times_rows(weights, copies)
                 )
                 block = replace(block, sample_weight=weights)
-                test = DataTerm.of(block, whole.losses, "sum", has_bias, Ranks())
+                test = term_of(block, whole.losses, "sum", has_bias, Ranks())
                 counts += test.label_counts
                 sums += torch.stack([_loss_sums(test, fit) for fit in solutions])
             counts = whole.ranks.sum(counts)

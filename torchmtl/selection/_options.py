@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from torchmtl.solvers import DataTerm, solve
+from torchmtl.solvers import DataTerm, read_term, solve
 
 _KEYWORDS = [
     name for name in list(inspect.signature(solve).parameters)[3:] if name != "differentiable"
 ]
-_OF_THE_DATA = inspect.signature(DataTerm.read).parameters
+_OF_THE_DATA = inspect.signature(read_term).parameters
 
 
 def read_problem(X: Any, y: Any, options: Mapping[str, Any]) -> tuple[DataTerm, dict[str, Any]]:
@@ -20,5 +20,5 @@ def read_problem(X: Any, y: Any, options: Mapping[str, Any]) -> tuple[DataTerm, 
         raise TypeError(
             f"{unknown[0]!r} is an unknown keyword. Those of solve are {', '.join(_KEYWORDS)}."
         )
-    term = DataTerm.read(X, y, **{k: v for k, v in options.items() if k in _OF_THE_DATA})
+    term = read_term(X, y, **{k: v for k, v in options.items() if k in _OF_THE_DATA})
     return term, {k: v for k, v in options.items() if k not in _OF_THE_DATA}

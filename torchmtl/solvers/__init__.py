@@ -31,6 +31,8 @@ from torchmtl.solvers._objective import (
     DataTerm as DataTerm,
     LossChoice as LossChoice,
     Penalty as Penalty,
+    read_term as read_term,
+    term_of as term_of,
     with_task_weight as with_task_weight,
 )
 from torchmtl.solvers._problem import Problem as Problem

@@ -12,7 +12,7 @@ from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._implicit import run_differentiably
 from torchmtl.solvers._method import Method
-from torchmtl.solvers._objective import DataTerm, LossChoice
+from torchmtl.solvers._objective import LossChoice, read_term
 from torchmtl.solvers._result import Solution
 
 
@@ -92,7 +92,7 @@ def solve(
         ([True, True, False, False, False, False], True)
     """
     check_flag(differentiable, "differentiable")
-    term = DataTerm.read(
+    term = read_term(
         X,
         y,
         task=task,

@@ -19,7 +19,7 @@ from torchmtl.training._batch import Batch
 from torchmtl.training._each_row import length_of
 from torchmtl.training._options import Options, check_count
 from torchmtl.training._reader import Amount, Reader
-from torchmtl.training._within_limit import as_start, limit_to_cut, solve_within
+from torchmtl.training._within_limit import Sample, as_start, limit_to_cut, solve_within
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
@@ -37,8 +37,9 @@ class RefitSchedule:
 
     Under `MaxFeatures` or `MaxRank` the head starts with no limit. Each solve in between cuts it by
     the same factor, and the last of them, at 40% of the run, reaches the limit. A cut keeps the
-    features or directions that best reproduce the head's scores, and the solve is for those. Where
-    the limit is the whole regularizer, the solves add a light ridge.
+    features or directions that best reproduce the head's scores, and the solve is for those. The
+    last solve may turn the directions. Where the limit is the whole regularizer, the solves add a
+    ridge.
 
     Args:
         model: As in `refit`.
@@ -212,9 +213,10 @@ class RefitSchedule:
         support = None
         if regularizer is not None and (limit := limit_to_cut(regularizer)) is not None:
             seen = min(max(self._taken, 1), length_of(self._batches) or self._taken + 1)
-            trust = min(1.0, *ranks.gather(n_batches / seen))
+            shares, passes = zip(*ranks.gather((n_batches / seen, self._taken / seen)), strict=True)
+            sample = Sample(rows, min(1.0, *shares), min(passes))
             solution, support = solve_within(
-                head, rows, self._options, regularizer, limit, last=last, trust=trust, method=method
+                head, sample, self._options, regularizer, limit, last=last, method=method
             )
         else:
             solution = self._solve_as_it_is(rows, regularizer, last, method)

@@ -6,7 +6,7 @@ import torch
 
 import torchmtl as mtl
 from tests.robustness.cases import CONVEX, NOT_CONVEX, regularizer_for
-from torchmtl.solvers import DataTerm
+from torchmtl.solvers import read_term
 
 
 def unlike_tasks(ratio, dtype):
@@ -70,7 +70,7 @@ def test_rare_labels_and_tasks_of_one_scale_ask_for_no_tighter_gap():
     X, Y = unlike_tasks(1.5, torch.float32)
     rare = (torch.arange(120)[:, None] < 1 + torch.arange(200) % 50).float()
     for targets, loss in (Y, "squared"), (rare, "logistic"):
-        null = DataTerm.read(X, targets, loss=loss).null_fit
+        null = read_term(X, targets, loss=loss).null_fit
         assert null.threshold(1e-4) == pytest.approx(1e-4 * null.scale)
 
 

@@ -10,15 +10,14 @@ from torchmtl.solvers._curvature._choice import (
 )
 from torchmtl.solvers._curvature._classes import ClassAxes, Classes
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
+from torchmtl.solvers._curvature._moments import Moments, measure
 from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
 from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
 from torchmtl.solvers._curvature._secants import Secants
 from torchmtl.solvers._curvature._shared import (
-    Moments,
     SharedBasis,
     SharedCurvature,
-    measure,
     spread_scales,
 )
 

@@ -6,9 +6,10 @@ from torchmtl.solvers._objective._compression import (
     roughly_compressed,
     suits_rough_gram,
 )
-from torchmtl.solvers._objective._data_term import DataTerm, ranks_agree
+from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
+from torchmtl.solvers._objective._reading import ranks_agree, read_term, term_of
 from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
 from torchmtl.solvers._objective._stored import Stored, as_stored
 from torchmtl.solvers._objective._strip_loss import StripLoss
@@ -32,10 +33,12 @@ __all__ = [
     "compressed",
     "name_tasks",
     "ranks_agree",
+    "read_term",
     "roughly_compressed",
     "slope_units",
     "stack",
     "suits_rough_gram",
+    "term_of",
     "weighted_sums",
     "with_task_weight",
 ]

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 import copy
-import re
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import solving
 from torchmtl.data import (
     Dataset,
     DenseMatrix,
     Design,
     Layout,
     Ranks,
-    check_flag,
     is_dust,
-    lay_out,
-    read_dataset,
     standardized,
 )
-from torchmtl.losses import Loss, check_reduction, width
+from torchmtl.losses import Loss, width
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._row_blocks import (
@@ -36,16 +30,11 @@ from torchmtl.solvers._objective._row_blocks import (
     without_idle_rows,
 )
 from torchmtl.solvers._objective._strip_loss import StripLoss
-from torchmtl.solvers._objective._task_losses import (
-    LossChoice,
-    check_codings,
-    in_full,
-    task_losses,
-    with_task_weight,
-)
 from torchmtl.solvers._objective._weighting import weigh
 
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
+# What a term keeps that comes from its design, and from its labels.
+_OF_THE_DESIGN = "squares", "product_cost", "dusted", "narrowed", "_busy_rows"
+_OF_THE_LABELS = "n_scores", "output_weights", "_unlabelled"
 
 
 class DataTerm:
@@ -89,63 +78,6 @@ class DataTerm:
         self.n_solves, self.reported = 1, True
         self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
-
-    @classmethod
-    def read(
-        cls,
-        X: Any,
-        y: Any,
-        *,
-        task: Any = None,
-        loss: LossChoice = "squared",
-        reduction: str = "task_mean",
-        sample_weight: Any = None,
-        bias: bool = True,
-        process_group: Any = None,
-        task_weight: Any = None,
-        ignore_index: float | None = None,
-        standardize: bool = False,
-        device: Any = None,
-    ) -> DataTerm:
-        """Check the user's data and lay them out."""
-        ranks = Ranks(process_group)
-        with ranks.together():
-            check_reduction(reduction)
-            if not isinstance(bias, int | np.bool_):
-                raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
-        dataset = read_dataset(
-            X,
-            y,
-            task=task,
-            sample_weight=sample_weight,
-            ignore_index=ignore_index,
-            device=device,
-            ranks=ranks,
-        )
-        dataset = with_task_weight(dataset, task_weight, ranks)
-        return cls.of(dataset, loss, reduction, bias, ranks, standardize=standardize)
-
-    @classmethod
-    def of(
-        cls,
-        dataset: Dataset,
-        loss: LossChoice,
-        reduction: str,
-        bias: bool,
-        ranks: Ranks,
-        *,
-        standardize: bool = False,
-    ) -> DataTerm:
-        """The term of data that have been read."""
-        with solving(dataset.device):
-            losses = task_losses(dataset, loss, ranks)
-            settings = (in_full(losses), reduction, bool(bias), standardize)
-            ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
-            check_flag(standardize, "standardize")
-            ranks_agree(ranks, "task_weight", dataset.task_weight)
-            check_codings(dataset, losses, ranks)
-            layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)
-            return cls(dataset, layout, losses, reduction, bool(standardize))
 
     def reweighted(self, sample_weight: Tensor) -> DataTerm:
         """The same data under other sample weights, and standardised under those."""
@@ -221,10 +153,7 @@ class DataTerm:
     def _variant(self, **changes: Any) -> DataTerm:
         """A copy with the same null fit, and without what was computed from the design."""
         term = copy.copy(self)
-        derived = ["squares", "product_cost", "dusted", "narrowed", "_busy_rows"]
-        for cached in derived + ["n_scores", "_unlabelled", "output_weights"] * (
-            "summary" in changes
-        ):
+        for cached in _OF_THE_DESIGN + _OF_THE_LABELS * ("summary" in changes):
             vars(term).pop(cached, None)
         vars(term).update(changes, _row_blocks={})
         return term
@@ -352,9 +281,3 @@ class DataTerm:
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)
         return weight, self.centered_bias(weight, bias)
-
-
-def ranks_agree(ranks: Ranks, what: str, value: object) -> None:
-    """Raise on every rank unless all give equal settings; they would wait for each other."""
-    if ranks.distributed and len(set(found := ranks.gather(_ADDRESS.sub("", repr(value))))) > 1:
-        raise ValueError(f"Every rank must give the same {what}, but they give {found}.")
