@@ -40,7 +40,8 @@ def agree(dataset: Dataset, ranks: Ranks, *, labelled_rows: bool) -> Dataset:
         raise ValueError("X has no rows on any rank; give at least one.")
     for field, tensor in tensors.items():
         widest = functools.reduce(torch.promote_types, [dtypes[field] for dtypes in voters])
-        changes[field] = tensor if widest == own[field] else tensor.to(widest)
+        as_it_is = widest == own[field] or (field == "y" and not tensor.is_floating_point())
+        changes[field] = tensor if as_it_is else tensor.to(widest)
 
     if labelled_rows and dataset.task_index is not None:
         everyone = sort_labels(set().union(*labels))

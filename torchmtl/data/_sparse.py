@@ -30,6 +30,7 @@ class SparseMatrix:
         self.n_entries = SPARSE_OVERHEAD * len(value)
         self._patterns = {} if patterns is None else patterns
         self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
+        self._blocks: dict[tuple[int, int, int], SparseMatrix] = {}
 
     @classmethod
     def from_csr(cls, x: Tensor, device: torch.device | None = None) -> SparseMatrix:
@@ -56,8 +57,11 @@ class SparseMatrix:
         return rows.view(*index.shape, self.shape[1])
 
     def take(self, index: Tensor | slice) -> SparseMatrix:
-        """The matrix of some rows."""
-        index = self._positions(index)
+        """The matrix of some rows. That of a slice is kept, since its products sort it."""
+        if isinstance(index, slice):
+            if (key := index.indices(self.shape[0])) not in self._blocks:
+                self._blocks[key] = self.take(self._positions(index))
+            return self._blocks[key]
         row, entry = self._entries_of(index)
         return SparseMatrix(
             row, self._column[entry], self._value[entry], (len(index), self.shape[1])

@@ -225,5 +225,14 @@ def arguments(regularizer: Regularizer) -> dict[str, Any] | None:
     return None if own is None else own.arguments()
 
 
+def is_all_builtin(value: object) -> bool:
+    """Whether no regularizer in it, however deeply wrapped, is a user's."""
+    if isinstance(value, Regularizer):
+        return is_builtin(type(value)) and is_all_builtin(vars(value))
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(is_all_builtin, value.values() if isinstance(value, Mapping) else value))
+    return True
+
+
 def _or(answer: Regularizer | None, default: Regularizer) -> Regularizer:
     return default if answer is None else answer

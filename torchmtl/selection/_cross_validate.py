@@ -135,6 +135,7 @@ def cross_validate(
     with solve_counter(progress, "cross_validate", size * len(folds)) as count:
         for number, fold in enumerate(folds):
             held_out, fits = HeldOut(term, fold, number), []
+            held_out.train.reported = options.get("callback") is not None
             for fit in solve_along(held_out.train, grid, options, guide=guide):
                 fits.append(fit)
                 count()

@@ -40,7 +40,6 @@ class HeldOut:
         except ValueError:
             raise ValueError(f"Fold {number} has no label to train on; give fewer folds.") from None
 
-        self.train.reported = False
         self._trained, held_out = self.train.task_weights > 0, fold.test > 0
         self._rows = (held_out & dataset.has_label(self._trained)).nonzero()[:, 0]
         if whole.total(len(self._rows)):

@@ -6,8 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchmtl._opting import is_builtin
+from torchmtl.regularizers import ask
 from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
@@ -40,9 +43,17 @@ class Problem:
         return self.term.null_fit.threshold(self.tol)
 
     @cached_property
+    def narrow_dtype(self) -> torch.dtype:
+        """That of X, unless a user's class takes part, whose constants may be in the widest."""
+        term = self.term
+        own = all(is_builtin(type(block.loss)) for block in term.summary.blocks)
+        own = own and ask.is_all_builtin(self.penalty.terms)
+        return term.dataset.dtype if own else term.task_weights.dtype
+
+    @cached_property
     def certifier(self) -> Certifier:
         if self.in_blocks:
-            return BlockCertifier(self.term, self.penalty, self.threshold)
+            return BlockCertifier(self.term, self.penalty, self.threshold, self.narrow_dtype)
         return Certifier(self.term, self.penalty)
 
     def certify(self, iterate: Iterate) -> Certificate:

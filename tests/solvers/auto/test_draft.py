@@ -77,6 +77,34 @@ def test_what_float32_cannot_finish_is_finished_in_float64(flaw, drafts):
     assert -1e-6 <= fit.objective - optimum <= fit.gap + 1e-6
 
 
+class Mixed(mtl.Regularizer):
+    """The lasso on rotated outputs. Its matrix is in float64, as a solve's weights are."""
+
+    def __init__(self, rotation):
+        self.rotation = rotation
+
+    def __call__(self, w):
+        return 0.01 * (self.rotation @ w).abs().sum()
+
+    def prox(self, w, step):
+        return self.rotation.T @ mtl.prox.l1(self.rotation @ w, 0.01 * step)
+
+    def dual_norm(self, g):
+        return (self.rotation @ g).abs().amax() / 0.01
+
+    def conjugate(self, g):
+        return g.new_zeros(())
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_regularizer_with_float64_constants_gets_float64_at_any_size(loss):
+    X, Y = (tensor.float() for tensor in make_problem(loss, n=2000, d=120, n_tasks=10))
+    swap = torch.eye(10, dtype=torch.float64).flip(0)
+    fit = mtl.solve(X, Y, 2 * Mixed(swap) + mtl.Ridge(0.1), loss=loss)
+    same = mtl.solve(X, Y, mtl.L1(0.02) + mtl.Ridge(0.1), loss=loss)
+    assert abs(fit.objective - same.objective) <= max(fit.gap, same.gap) + 1e-6
+
+
 def test_a_draft_may_be_the_whole_solve(drafts, monkeypatch):
     monkeypatch.setattr("torchmtl.solvers._auto._strategy.default_steps", None)
     X, Y = (tensor.float() for tensor in make_problem("logistic"))

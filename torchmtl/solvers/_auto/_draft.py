@@ -33,14 +33,15 @@ def solve_draft(
 
     None where X is as wide as the certificate, or a draft would be of no use.
     """
-    term, wide, narrow = problem.term, start.bias.dtype, problem.term.dataset.dtype
+    term, wide = problem.term, start.bias.dtype
     before, null, budget = problem.certify(start), term.null_fit, int(max_iter * BUDGET)
-    if narrow == wide or not budget or (before.gap or 0) <= null.threshold(FINEST):
+    if term.dataset.dtype == wide or not budget or (before.gap or 0) <= null.threshold(FINEST):
         return None
     if drafts_gram(problem, memory_limit):
         term = roughly_compressed(term) or term
     same_rows = term is problem.term
-    if term.product_cost >= SMALL and RANGE[0] < null.scale < RANGE[1]:
+    in_range = RANGE[0] < null.scale < RANGE[1]
+    if term.product_cost >= SMALL and in_range and problem.narrow_dtype != wide:
         term = term.narrowed
     if term is problem.term:
         return None

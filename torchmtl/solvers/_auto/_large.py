@@ -34,10 +34,10 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     term = problem.term
     if not any(block.least_at_infinity for block in term.summary.blocks):
         return False
-    if term.row_blocks(term.dataset.dtype) is None or problem.certifier.bound is None:
+    if isinstance(term.design.matrix, SparseMatrix) and _holds_all_scores(term, memory_limit):
         return False
-    if isinstance(term.design.matrix, SparseMatrix):
-        return not _holds_all_scores(term, memory_limit)
+    if problem.certifier.bound is None or term.row_blocks(problem.narrow_dtype) is None:
+        return False
     price = newton_price(problem, memory_limit)
     return not (problem.certifier.has_free_moves and price is not None and price <= CHEAP)
 

@@ -40,9 +40,11 @@ class BlockCertifier(Certifier):
         dtype: The precision that the method works in.
     """
 
-    def __init__(self, term: DataTerm, penalty: Penalty, threshold: float) -> None:
+    def __init__(
+        self, term: DataTerm, penalty: Penalty, threshold: float, dtype: torch.dtype
+    ) -> None:
         super().__init__(term, penalty)
-        self.dtype, self._threshold = term.dataset.dtype, threshold
+        self.dtype, self._threshold = dtype, threshold
         self._seen: tuple[Iterate, Evaluation] | None = None
 
     def evaluate(self, iterate: Iterate) -> Evaluation:
@@ -81,7 +83,8 @@ class BlockCertifier(Certifier):
         return self._term.task_values(weight, bias).sum(), None
 
     def _certify(self, iterate: Iterate) -> Certificate:
-        if iterate.slopes is not None:  # A Newton step's, which has the whole arrays anyway.
+        # After a hand-over to Newton's method, the whole arrays are there anyway.
+        if iterate.slopes is not None or (iterate.scores is not None and iterate.parts.any()):
             return super()._certify(iterate)
         if iterate.witness is not None:
             return self._in_full(iterate)

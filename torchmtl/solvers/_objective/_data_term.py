@@ -46,7 +46,7 @@ class DataTerm:
     Attributes:
         summary: What kinds of loss there are, and their values at constant scores. It is `loss`,
             unless the labels are many: then `loss` is made only for a method that asks for it.
-        reported: Whether anyone gets to see its gaps. A fold's only say when to stop.
+        reported: Whether its solutions reach the user. If not, a gap only says when to stop.
     """
 
     def __init__(

@@ -95,16 +95,12 @@ class RowBlocks:
         dtype: torch.dtype,
     ) -> None:
         self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
-        self._parts, matrix = self.chunks(design.length), design.matrix
-        # A sparse block is sorted for its products, which is worth keeping.
-        self._sparse = (
-            list(map(matrix.take, self._parts)) if isinstance(matrix, SparseMatrix) else None
-        )
+        self._parts = self.chunks(design.length)
         kept = summary.blocks[0].labels.n_tasks * design.length * dtype.itemsize <= KEPT_LABELS
         self._losses = [on_rows(part, dtype) for part in self._parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:
-        return map(RowBlock, self._sparse or map(self._features, self._parts), self.losses())
+        return map(RowBlock, map(self._features, self._parts), self.losses())
 
     def losses(self) -> Iterator[StripLoss]:
         """Each block's loss, for work that needs no features."""
@@ -128,7 +124,8 @@ class RowBlocks:
         center, weight = self.design.center, self.design.scaled(weight)
         offset = bias if center is None else bias.addmv(weight, center, alpha=-1)
         weight = weight.to(self.dtype)
-        if self._sparse or self.summary.multiclass:  # Their products want the outputs side by side.
+        if self.summary.multiclass or isinstance(self.design.matrix, SparseMatrix):
+            # Their products want the outputs side by side.
             weight = weight.T.contiguous().T
         return weight, offset.to(self.dtype)
 
