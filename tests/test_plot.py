@@ -96,9 +96,9 @@ def assert_apart(labels):
     assert all(box.count_overlaps(boxes[index + 1 :]) == 0 for index, box in enumerate(boxes[:-1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, (4, 3)])
 @pytest.mark.parametrize("n_parts", [0, 2])
-@pytest.mark.sampled
 def test_a_large_map_shows_the_kept_columns_under_names_that_do_not_overlap(data, size, n_parts):
     generator = torch.Generator().manual_seed(0)
     kept = torch.randperm(2048, generator=generator)[:60].sort().values

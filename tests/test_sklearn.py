@@ -29,6 +29,7 @@ def frames():
     return X, pd.DataFrame(Y, columns=["cost in $", "size", "age"])
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")  # Some checks give one class alone.
 @parametrize_with_checks([MultiTaskRegressor(), MultiTaskClassifier()])
 def test_estimator_checks(estimator, check):

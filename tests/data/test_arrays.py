@@ -180,6 +180,7 @@ def test_a_device_without_float64_gets_float32(monkeypatch):
     assert {data.features.dtype, data.targets.dtype, data.sample_weight.dtype} == {F32}
 
 
+@pytest.mark.slow
 def test_a_fresh_process_loads_no_optional_package_and_sees_no_warning():
     script = """
 import sys, warnings, torch

@@ -30,6 +30,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_the_demos_small_network_is_as_good_as_the_dense_one(example, capsys):
     example("demo").main()
     dense, small = (line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:])
@@ -68,6 +69,7 @@ def test_the_minilm_example_trains_a_tiny_encoder_and_exports_it(example, tmp_pa
     assert fear[1] > 0 > fear[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -75,7 +77,6 @@ def test_the_minilm_example_trains_a_tiny_encoder_and_exports_it(example, tmp_pa
         for path in sorted((ROOT / "configs").glob("*.yaml"))
     ],
 )
-@pytest.mark.sampled
 def test_a_config_trains_and_its_checkpoint_loads_from_the_path_alone(example, tmp_path, name):
     if name != "digits":
         load_or_skip(getattr(datasets, f"load_{name}"))

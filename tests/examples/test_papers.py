@@ -18,7 +18,7 @@ SYNTHETIC = ("hu2014", "gong2014", "tian2016.synthetic", "dissertation.pg_agains
         for name in papers.EXPERIMENTS
     ],
 )
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_an_experiment_gives_a_table_and_reuses_its_measurements(name, tmp_path, capsys):
     arguments = [name, "--quick", f"--out={tmp_path}"]
     papers.main(arguments)

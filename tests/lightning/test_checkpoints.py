@@ -26,6 +26,7 @@ REGULARIZERS = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("regularizer", REGULARIZERS, ids=repr)
 def test_a_checkpoint_loads_safely_and_resumes_bit_for_bit(tmp_path, regularizer):
     loader = DataLoader([rows(12, seed) for seed in range(3)], batch_size=None)

@@ -57,6 +57,7 @@ def test_small_batches_are_unbiased_at_the_optimum_of_solve(name, loss, outputs,
     assert max(parameter.grad.abs().max() for parameter in head.parameters()) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_mini_batch_run_reaches_the_optimum_of_solve():
     X = torch.randn(256, 6)
     Y = (X[:, :2] + torch.randn(256, 2) > 2.2).float()

@@ -14,6 +14,7 @@ NAN = torch.nan
 every_problem = pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 
 
+@pytest.mark.sampled
 @every_problem
 @pytest.mark.parametrize("reduction", REDUCTIONS)
 def test_it_is_the_objective_of_solve(problem, reduction):
@@ -105,6 +106,7 @@ def test_half_scores_are_summed_in_float32():
     assert mtl.MultiTaskLoss()(z, torch.zeros(1000)) == pytest.approx(45_000)
 
 
+@pytest.mark.sampled
 @every_problem
 def test_a_training_step_runs_on_meta(problem):
     head = problem.head(mtl.L21(0.1), device="meta")

@@ -65,6 +65,7 @@ def test_full_batches_reach_the_optimum_and_its_structure(optimizer, name):
     assert_optimal(name, train(name, inner, [(X, Y)] * n_steps))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("optimizer", ["momentum", "Adam", "RMSprop"])
 def test_mini_batches_leave_dead_features_exactly_zero(optimizer):
     batches = [(X[rows], Y[rows]) for rows in torch.randint(len(X), (500, 32))]
@@ -76,13 +77,14 @@ def test_mini_batches_leave_dead_features_exactly_zero(optimizer):
     assert excess("L21", weight) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"every": 5}, {"warmup": 80}, {"horizon": 10}], ids=str)
 @pytest.mark.parametrize("name", ["L21", "Trace"])
-@pytest.mark.sampled
 def test_options_leave_the_optimum_alone(name, options):
     assert_optimal(name, train(name, OPTIMIZERS["Adam"][0], [(X, Y)] * 300, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "n_steps"),
     [({"line_search_fn": "strong_wolfe"}, 30), ({"max_iter": 4}, 60), ({"max_iter": 1}, 200)],

@@ -35,6 +35,7 @@ def objective(head):
     return (squared_loss(head(X), Y) + head.penalty()).item()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "stand_in", [mtl.Sum([]), mtl.L21(0.2), mtl.Trace(0.2) + mtl.L1(0.05)], ids=repr
 )
@@ -126,6 +127,7 @@ def test_whether_an_optimizer_applies_the_regularizer():
     assert not is_applied(head)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["L21", "Trace"])
 def test_a_head_pruned_during_the_run_reaches_the_optimum_under_its_mask(name):
     head = head_under(getattr(mtl, name)(0.2))

@@ -141,6 +141,7 @@ def test_steps_below_the_resolution_of_half_precision_add_up(dtype, start, rule)
     assert (half[:, 0] < start - 1).all()
 
 
+@pytest.mark.slow
 def test_a_bfloat16_head_reaches_zero_under_adam():
     x, y = (each.bfloat16() for each in (X * (torch.arange(N_FEATURES) < 15), Y))
     head = mtl.MultiTaskLinear(N_FEATURES, N_TASKS, regularizer=mtl.L21(0.1), dtype=x.dtype)

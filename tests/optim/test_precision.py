@@ -50,6 +50,7 @@ def compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 def test_a_compiled_model(compiler):
     run = Run()
     compiled = torch.compile(run.model, backend=compiler, fullgraph=True)
@@ -63,6 +64,7 @@ def test_a_compiled_model(compiler):
     torch.testing.assert_close(run.snapshot(), Run().train(5).snapshot())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["exact", "plain"])
 def test_a_compiled_step_is_not_compiled_again(rule, compiler):
     def make():

@@ -122,6 +122,7 @@ def test_a_training_step_reads_nothing_back_to_the_host(name, rule):
     assert all(optimizer.state[p]["proximal"]["step"] == 2 for p in head.regularized_parameters())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", EVERY)
 def test_the_masks_of_an_accelerator_give_the_steps_of_the_cpu(name, monkeypatch):
     def train():

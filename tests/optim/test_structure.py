@@ -53,6 +53,7 @@ def assert_stays(x, y, kind, share):
     assert max(sizes) <= 2 * start
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("kind", "share"), [(mtl.L21, 0.35), (mtl.L1, 0.35), (mtl.Trace, 0.6)])
 def test_a_head_that_starts_at_its_solution_keeps_its_structure(kind, share):
     assert_stays(*rare_labels(), kind, share)
@@ -73,6 +74,7 @@ def assert_finds_eight(x, rate, batch=32, extra=0):
     assert head.support[true].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "batch", "extra"), [(1e-3, 32, 0), (3e-2, 32, mtl.Ridge(1e-3)), (1e-2, 512, 0)]
 )
@@ -93,6 +95,7 @@ def test_max_rank_finds_the_true_subspace():
     assert torch.dist(head.weight, truth) < 0.1 * truth.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularizer", [mtl.MCP(0.3), mtl.SCAD(0.3)], ids=repr)
 def test_a_concave_penalty_drops_the_false_features_and_spares_the_true(regularizer):
     x, truth = torch.randn(2000, 40), 1 + torch.rand(3, 4)

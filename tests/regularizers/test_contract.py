@@ -82,6 +82,7 @@ def test_dtype_device_and_input_are_kept(regularizer, dtype, device):
     torch.testing.assert_close(v.cpu().double(), precise, atol=rounding, rtol=rounding)
 
 
+@pytest.mark.sampled
 @every
 def test_the_prox_is_differentiable_in_the_weight_and_the_step(regularizer):
     inputs = weight(2).requires_grad_(), torch.tensor(0.9, dtype=torch.float64).requires_grad_()
@@ -106,6 +107,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.sampled
 @every
 @pytest.mark.parametrize("step", [0.0, 1.0])
 def test_gradients_are_finite_at_awkward_points(regularizer, step):

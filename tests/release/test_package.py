@@ -101,6 +101,7 @@ def test_an_install_trains_and_solves(source, repository, site, tmp_path):
     assert Path(printed.strip()).is_relative_to(target)
 
 
+@pytest.mark.slow
 def test_the_import_loads_nothing_beyond_torch(tmp_path):
     """That is what keeps it short. The benchmark has its time."""
     program = (

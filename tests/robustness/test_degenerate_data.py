@@ -59,6 +59,7 @@ def test_awkward_columns(kind, loss, name, layout):
     solve_and_check(X, Y, loss, name, layout, equivalent=X - X.mean(0))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_awkward_columns_in_float32(kind, layout):
@@ -70,6 +71,7 @@ def test_awkward_columns_in_float32(kind, layout):
     assert_gap_is_a_bound(fit, Oracle(X, Y, mtl.L21(0.05)), optimum)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("kind", "loss", "name", "layout"), spread(COLUMNS, ["squared"], 2))
 def test_awkward_columns_without_a_bias(kind, loss, name, layout):
     X, Y = make_problem(loss, n=60, d=6)
@@ -87,6 +89,7 @@ def test_constant_targets(value, loss, name, layout, dtype):
     torch.testing.assert_close(fit.bias, Y[0].to(dtype))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("value", "loss", "name", "layout"), spread([0, 3], REGRESSION, 3))
 def test_one_constant_task_among_others(value, loss, name, layout):
     X, Y = make_problem(loss)
@@ -102,6 +105,7 @@ def test_targets_with_a_mean_of_a_million(loss):
     assert_gap_is_a_bound(fit, Oracle(X, Y + 1e6, mtl.L21(0.05), loss=loss), optimum)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("rows", "loss", "name", "layout"), spread([1], REGRESSION, 5))
 def test_a_task_with_one_row(rows, loss, name, layout):
     X, Y = make_problem(loss)
@@ -109,6 +113,7 @@ def test_a_task_with_one_row(rows, loss, name, layout):
     solve_and_check(X, Y, loss, name, layout)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("n", "loss", "name", "layout"), spread([1, 5], REGRESSION, 3))
 def test_fewer_rows_than_features(n, loss, name, layout):
     solve_and_check(*make_problem(loss, n=n), loss, name, layout)
@@ -121,6 +126,7 @@ def test_targets_without_noise(name, loss):
     solve_and_check(X, X[:, [1, 5, 1]] * 2 + 1, loss, name, "shared")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("name", ["l1", "l21", "l1inf", "groups", "trace", "trace_l1", "dirty"])
 def test_a_strength_above_the_maximum_gives_zeros(name, loss):

@@ -41,21 +41,21 @@ def assert_would_run_on_a_gpu(X, Y, name, loss, layout, **options):
     assert not reads.counts.keys() & {"numpy", "__array__", "__dlpack__", "cpu"}
 
 
+@pytest.mark.slow
 @cut_short
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.sampled
 def test_every_method_would_run_on_a_gpu(method):
     for (loss, name), layout in zip(problems_for(method), itertools.cycle(LAYOUTS), strict=False):
         options = {"method": method, "max_iter": 25 if method == "auto" else 3}
         assert_would_run_on_a_gpu(*make_problem(loss), name, loss, layout, **options)
 
 
+@pytest.mark.slow
 @cut_short
 @pytest.mark.parametrize(
     ("name", "loss", "layout"),
     [*ACROSS, *((name, "squared", "long") for name in NOT_CONVEX), ("l21", MIXED, "long")],
 )
-@pytest.mark.sampled
 def test_every_loss_and_regularizer_would_run_on_a_gpu(name, loss, layout):
     X, Y = make_problem(loss)
     Y[::7, 0] = torch.nan
@@ -106,6 +106,7 @@ def tf32_allowed():
     setattr(matmul, name, before)
 
 
+@pytest.mark.sampled
 @pytest.mark.usefixtures("tf32_allowed")
 @pytest.mark.parametrize("layout", ["shared", "long"])
 @pytest.mark.parametrize(

@@ -22,9 +22,9 @@ def sparse_problem(loss, n, d):
     return X, make_problem(loss, n=n, d=1)[1]
 
 
+@pytest.mark.slow
 @cut_short
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.sampled
 def test_a_method_keeps_to_the_limit_or_refuses_at_once(name):
     limit = 2**18
     for loss, penalty in problems_for(name):

@@ -58,6 +58,7 @@ def test_every_loss(name, loss, mps):
     assert fit.predict(np.ones((2, 8))).device == mps.device
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("form", ["tall", "sparse", "sparse without matrices"])
 @pytest.mark.skipif(OLD, reason="this torch has no cholesky_ex for MPS")
 def test_a_whole_solve(form, mps):

@@ -50,6 +50,7 @@ def test_the_result_has_the_dtype_of_x(x_dtype, y_dtype):
     assert_same_fit(fit, mtl.solve(X, Y, mtl.L21(0.3), tol=1e-10), 1e-4)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(

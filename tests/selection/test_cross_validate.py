@@ -12,7 +12,7 @@ from tests.accelerator import Accelerator
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
 from tests.versions import so_many_alphas
 from torchmtl.selection._folds import make_folds
-from torchmtl.solvers._objective._data_term import read_term
+from torchmtl.solvers import read_term
 
 anywhere = pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 GRID = [mtl.L21(0.3), mtl.L21(0.05)]

@@ -160,6 +160,7 @@ def test_a_logistic_refit_has_a_true_gap(regularizer):
     assert -1e-6 <= refit.objective - least <= refit.gap + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [2e-9, 1e-4, 1e3])
 def test_a_column_on_another_scale_does_not_stall_a_low_rank_refit(scale):
     X, Y = (each.float() for each in problem())

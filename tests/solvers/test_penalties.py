@@ -65,6 +65,7 @@ def test_a_working_set_misses_no_feature(regularizer):
     assert fit.objective - fit.gap <= optimum + 1e-7
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("regularizer", "is_silent"),
     [

@@ -25,6 +25,7 @@ def solve_both_ways(monkeypatch, *arguments, **options):
     return fit, heard
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("loss", "d", "method"),
     [
@@ -45,6 +46,7 @@ def test_inner_loops_report_true_gaps_every_twenty_iterations(loss, d, method, m
     assert all(so_far.objective - so_far.gap <= fit.objective + 1e-12 for so_far in heard)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularizer", [mtl.CappedL1(0.05, 0.5), mtl.MaxFeatures(2)])
 def test_the_solves_within_an_iteration_are_heard_too(regularizer, monkeypatch):
     solve_both_ways(monkeypatch, *make_problem("hinge"), regularizer, loss="hinge")

@@ -137,6 +137,7 @@ class OwnL1(mtl.Regularizer):
         return w.sign() * (w.abs() - 0.05 * step).relu()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge", "calibrated"])
 @pytest.mark.parametrize("extra", [None, mtl.Trace(0.02)], ids=repr)
 def test_a_users_regularizer_needs_only_a_value_and_a_prox(loss, extra):

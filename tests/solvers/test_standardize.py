@@ -28,6 +28,7 @@ def spread(X, sample_weight=None):
     return torch.from_numpy(StandardScaler().fit(X, sample_weight=sample_weight).scale_)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("loss", ["squared", "logistic", "cross_entropy"])
 def test_the_objective_is_the_optimum_on_unit_features(layout, loss):

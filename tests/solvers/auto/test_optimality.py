@@ -62,6 +62,7 @@ def test_other_and_mixed_losses_in_the_long_layout(loss, name):
     check_pairing(MIXED.get(loss, loss), name, layouts=2)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("bias", [True, False])
 @pytest.mark.parametrize("reduction", ["task_mean", "mean", "sum"])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "calibrated"])

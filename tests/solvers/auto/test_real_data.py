@@ -15,6 +15,7 @@ DUAL_NORMS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("loader", "loss", "regularizer"),
     [

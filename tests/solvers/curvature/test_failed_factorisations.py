@@ -28,6 +28,7 @@ class Failing(TorchDispatchMode):
         return result[0].fill_(torch.nan), result[1].fill_(1)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("operation", "loss", "name", "layout", "d"),
     [

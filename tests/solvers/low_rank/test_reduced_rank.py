@@ -41,6 +41,7 @@ def test_so_it_has_with_weights_and_collinear_features():
     torch.testing.assert_close(X @ fit.weight.T, X @ expected.T)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("loss", "layout"),
     [

@@ -125,6 +125,7 @@ def test_a_weight_acts_as_copies_of_the_row(loss):
     torch.testing.assert_close(weighted.weight, copied.weight, atol=1e-4, rtol=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", [*LOSSES, ["squared", "cross_entropy", "hinge"]], ids=str)
 def test_auto_hands_every_loss_to_foba(loss):
     X, Y = make_problem(loss, n=60)

@@ -103,6 +103,7 @@ def test_gong_2014(lam2):
     assert_minimises(objective, {W: fit.weight})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 def test_tian_2016_against_every_support(loss):
     # A greedy search finds the best support only where the data single it out.
@@ -131,6 +132,7 @@ def relaxed_penalty(U, alpha, beta, h):
     return penalty, [cp.trace(M) == h, M >> 0, np.eye(D) - M >> 0]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", ["auto", "alternating"])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge"])
 def test_relaxed_aso_with_its_matrix(loss, method):

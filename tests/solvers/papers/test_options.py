@@ -143,6 +143,7 @@ def test_fista_takes_subgradients_only_when_told_to():
     assert 0 < fit.objective - problem.optimum <= min(fit.gap, 0.05 * problem.optimum)
 
 
+@pytest.mark.sampled
 @cut_short
 @pytest.mark.parametrize(
     "method",

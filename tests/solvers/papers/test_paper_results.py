@@ -9,6 +9,7 @@ from tests.robustness.watch import Operations
 from torchmtl import datasets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_features", "n_true", "error"), [(256, 5, 0.72), (512, 10, 1.04)])
 def test_foba_recovers_the_support_of_the_synthetic_sets(n_features, n_true, error):
     errors = []
@@ -24,6 +25,7 @@ def test_foba_recovers_the_support_of_the_synthetic_sets(n_features, n_true, err
     assert torch.stack(errors).mean() == pytest.approx(error, abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "fista", "admm"])
 def test_rmtl_finds_exactly_the_ten_outlier_tasks(method):
     data, alpha, half = datasets.make_outlier_tasks(n_rows=100), 5, 30 / 2
