@@ -63,6 +63,7 @@ def test_the_path_names_features_in_their_order_of_entry(data, ax):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), result.weights[:, :, 0].norm(dim=1))
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 @pytest.mark.parametrize(
     "grid", [mtl.L21(1.0), mtl.L21Ball(20.0), mtl.MaxFeatures(5), [mtl.L21(1.0), mtl.Ridge(0.1)]]

@@ -46,6 +46,7 @@ def trainer(folder, proximal=True, **arguments):
     )
 
 
+@pytest.mark.slow
 def test_it_trains_to_k_features_and_resumes_exactly(tmp_path):
     whole = trainer(tmp_path / "whole")
     whole.train()
@@ -64,6 +65,7 @@ def test_the_default_optimizer_is_reported(tmp_path):
         trainer(tmp_path, proximal=False, max_steps=2).train()
 
 
+@pytest.mark.slow
 def test_an_early_best_model_is_brought_within_the_limit(tmp_path):
     worst = {"load_best_model_at_end": True, "greater_is_better": True}
     run = trainer(tmp_path, eval_strategy="steps", eval_steps=4, save_steps=4, **worst)

@@ -85,6 +85,7 @@ def test_bad_pairs_are_refused(pairs, tmp_path):
         datasets.load_letters(tmp_path, pairs=pairs)
 
 
+@pytest.mark.sampled
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     ("load", "shape", "n_tasks"),

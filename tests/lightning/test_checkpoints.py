@@ -45,6 +45,7 @@ def test_a_checkpoint_loads_safely_and_resumes_bit_for_bit(tmp_path, regularizer
     assert loaded.criterion.loss == stopped.criterion.loss
 
 
+@pytest.mark.slow
 def test_the_best_and_the_last_checkpoint_hold_the_refit_of_their_own_backbone(tmp_path):
     saver = ModelCheckpoint(tmp_path, monitor="val/loss", mode="max", save_last=True)
     ours, refit = module(), ExactRefit()

@@ -50,6 +50,7 @@ def split(data, name):
     return batch
 
 
+@pytest.mark.slow
 def test_a_utf16_config_trains_on_a_file_without_its_test_rows(folder):
     (folder / "run.yaml").write_text(CONFIG, "utf-16", newline="\r\n")
     cli = main(["fit", "--config", "run.yaml"])

@@ -62,6 +62,7 @@ def test_beside_a_callback_that_changes_the_weights(tmp_path, name, order):
         assert excess(kept, *rows()) < 3e-4
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("error:The weights were changed")
 @pytest.mark.parametrize("others", [[], ["ema"], ["swa"], ["pruning"]], ids=str)
 def test_a_callback_listed_after_ours_finds_their_results(tmp_path, others):
@@ -92,6 +93,7 @@ def test_each_epoch_the_monitor_describes_the_average_that_is_saved(tmp_path):
         assert logged.item() == pytest.approx(load(path).head.penalty().item())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("average", [False, True])
 def test_a_rewritten_checkpoint_resumes_as_if_the_run_had_gone_on(tmp_path, average):
     def fit(epochs, folder, **resume):

@@ -78,6 +78,7 @@ def test_a_mini_batch_run_reaches_the_optimum_of_solve():
     assert (criterion(head(X), Y) + head.penalty()).item() == pytest.approx(best, rel=5e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["logistic", "cross_entropy", "poisson", "squared"])
 def test_nan_an_ignored_value_and_a_weight_of_zero_are_one_thing(name):
     X, Y = make_problem(name)

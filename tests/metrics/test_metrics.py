@@ -144,6 +144,7 @@ def test_a_soft_label_is_partly_a_positive_and_partly_a_negative():
     assert AUROC(1)(z, y) == pytest.approx(expected)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("goal", "score"),
     [

@@ -18,6 +18,7 @@ def assert_same_state(head, other):
     torch.testing.assert_close(head.state_dict(), other.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "hinge"])
 def test_the_fitted_head_is_stationary_for_the_training_loss(name):
     problem, regularizer = PROBLEMS[name], mtl.L21(0.1)

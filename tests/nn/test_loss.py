@@ -57,6 +57,7 @@ def test_a_weight_acts_as_copies(name):
     torch.testing.assert_close(copies._replace(sample_weight=None).value(head), problem.value(head))
 
 
+@pytest.mark.sampled
 @every_problem
 @pytest.mark.parametrize("reduction", REDUCTIONS)
 def test_a_batch_without_labels_has_a_zero_gradient(problem, reduction):
@@ -116,6 +117,7 @@ def test_a_training_step_runs_on_meta(problem):
     assert head.weight.grad.is_meta
 
 
+@pytest.mark.sampled
 @every_problem
 def test_a_step_neither_copies_from_the_host_nor_reads_back(problem):
     expected = problem.value(problem.head())

@@ -25,6 +25,7 @@ def sparse_head(tasks):
     return head
 
 
+@pytest.mark.slow
 def test_the_outputs_carry_the_tasks_names(tmp_path):
     # The exporter has uses of its own for two of these names.
     head = sparse_head({"kind of/thing": 3, "linear": 1, "model.0.bias": 1, 7: 2})

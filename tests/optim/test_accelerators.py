@@ -118,6 +118,7 @@ def capturable_sgd(parameters):
     return torch.optim.SGD([{"params": parameters, "capturable": True}], 0.01, momentum=0.5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CAPTURED)
 def test_a_replayed_graph_trains_as_eager_steps_do(name, monkeypatch):
     regularizer, options = CAPTURED[name]

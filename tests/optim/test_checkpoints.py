@@ -41,6 +41,7 @@ def resume(stopped, fresh):
     return fresh
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", RUNS)
 def test_a_resumed_run_equals_an_uninterrupted_one(name):
     resumed = resume(RUNS[name]().train(7), RUNS[name]())
@@ -58,6 +59,7 @@ def test_lbfgs_resumes():
     assert_same(train(second).head_snapshot(), train(first).head_snapshot())
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 @pytest.mark.parametrize("flatten", [False, True], ids=["nested", "flat"])
 @pytest.mark.parametrize("name", list(RUNS)[:6])

@@ -49,6 +49,7 @@ def test_a_wider_kernel_is_refused():
         mtl.ProximalOptimizer(adam(conv.parameters()), {conv.weight: mtl.L21(0.1)})
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "inner", [optim.SparseAdam, partial(optim.SGD, momentum=0.5), optim.Adagrad], ids=str
 )
@@ -122,6 +123,7 @@ def test_an_optimizer_that_keeps_other_weights_is_refused():
             mtl.ProximalOptimizer(inner, model)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("rule", ["exact", "plain"])
 @pytest.mark.parametrize(("dtype", "start"), [(torch.bfloat16, 8), (torch.float16, 64)])
 def test_steps_below_the_resolution_of_half_precision_add_up(dtype, start, rule):

@@ -101,6 +101,7 @@ def test_a_nonconvex_one_reaches_a_good_stationary_point(name):
     assert objective(head) < 1.1 * mtl.solve(X, Y, regularizer).objective
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", EVERY)
 def test_the_plain_rule_takes_it_too(name):
     head = trained(EVERY[name], 10, lambda p: torch.optim.SGD(p, lr=0.08), rule="plain")

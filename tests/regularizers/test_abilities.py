@@ -124,6 +124,7 @@ def test_what_is_not_plain_data_is_not_stored():
             to_config(regularizer)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("where", ["class", "instance", "mixin"])
 @pytest.mark.parametrize(
     ("base", "arguments"),

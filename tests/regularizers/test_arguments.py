@@ -33,6 +33,7 @@ BY_STRENGTH = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", BY_STRENGTH)
 def test_value_and_prox_are_differentiable_in_the_strength(name):
     def both(strength):

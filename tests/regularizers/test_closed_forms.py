@@ -46,6 +46,7 @@ def test_the_prox_matches_cvxpy_and_is_one_term_where_that_is_right(regularizer)
     torch.testing.assert_close(regularizer.prox(w, 1.0), torch.tensor(V.value), atol=3e-4, rtol=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("regularizer", [CLOSED[i] for i in (1, 3, 4, 5, 6)] + OPEN, ids=repr)
 def test_the_dual_norm_matches_cvxpy(regularizer):
     g, V = weight(seed=1), cp.Variable((7, 5))

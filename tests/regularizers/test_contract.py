@@ -33,6 +33,7 @@ def test_every_exported_regularizer_has_a_case():
     assert {kind.__name__ for kind in kinds} <= set(mtl.__all__)
 
 
+@pytest.mark.sampled
 @every_convex
 def test_the_prox_and_the_value_match_cvxpy(regularizer):
     w, V = weight(0), cp.Variable(SHAPE)
@@ -43,6 +44,7 @@ def test_the_prox_and_the_value_match_cvxpy(regularizer):
     assert envelope(regularizer, v, w, 0.9) == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.sampled
 @every_convex
 def test_the_prox_is_firmly_non_expansive(regularizer):
     for seed, step in enumerate(STEPS):
@@ -66,6 +68,7 @@ def test_no_other_point_beats_the_prox(regularizer):
             assert least <= envelope(regularizer, rival, w, step) + 1e-8
 
 
+@pytest.mark.sampled
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
 def test_dtype_device_and_input_are_kept(regularizer, dtype, device):
@@ -89,6 +92,7 @@ def test_the_prox_is_differentiable_in_the_weight_and_the_step(regularizer):
     assert torch.autograd.gradcheck(regularizer.prox, inputs, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.sampled
 @every
 def test_the_value_is_differentiable(regularizer):
     inside = weight(3).abs() / 20
@@ -126,6 +130,7 @@ def test_nan_is_never_turned_into_zeros(regularizer):
     assert regularizer.prox(w, 100.0)[1, 2].isnan()
 
 
+@pytest.mark.sampled
 @every
 def test_it_is_an_immutable_value(regularizer):
     stored = from_config(to_config(regularizer))

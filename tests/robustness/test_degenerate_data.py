@@ -119,6 +119,7 @@ def test_fewer_rows_than_features(n, loss, name, layout):
     solve_and_check(*make_problem(loss, n=n), loss, name, layout)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", REGRESSION)
 @pytest.mark.parametrize("name", ["none", "l21", "l21_some_free", "trace"])
 def test_targets_without_noise(name, loss):

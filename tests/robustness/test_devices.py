@@ -137,6 +137,7 @@ def test_a_device_without_float64_works_in_float32(name, loss, layout, monkeypat
     assert_gap_is_a_bound(fit, Oracle(X, Y, **options), slack=16 * torch.finfo(X.dtype).eps)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("layout", ["shared", "long"])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_solution_is_on_the_device_of_x(loss, layout, device):

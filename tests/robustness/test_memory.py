@@ -55,6 +55,7 @@ def test_a_refusal_states_the_need_the_limit_and_the_way_out():
         mtl.solve(X, Y, mtl.Trace(0.1), method="admm")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge", "calibrated"])
 @pytest.mark.parametrize("layout", ["shared", "long"])
 def test_auto_converges_with_no_memory_for_matrices(loss, layout):

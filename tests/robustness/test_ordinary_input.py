@@ -22,6 +22,7 @@ def assert_same_fit(fit, expected, atol=1e-9):
     torch.testing.assert_close(fit.bias.double(), expected.bias.double(), atol=atol, rtol=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:Sparse ")
 @pytest.mark.parametrize(("convert", "dtype"), FORMS.values(), ids=FORMS)
 def test_any_form_of_array(convert, dtype):

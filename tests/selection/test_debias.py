@@ -44,6 +44,7 @@ def assert_certified(fit, least):
     assert -1e-5 <= loss_of(fit) - least <= fit.gap + 1e-5
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name", ["l1", "tasks", "task groups", "sparse groups", "mcp", "fused", "non-negative"]
 )
@@ -112,6 +113,7 @@ def test_each_part_keeps_its_own():
     assert loss_of(refit) == pytest.approx(least_loss(constrain), rel=1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("own", [None, mtl.L1(0.22)], ids=["alone", "beside L1"])
 @pytest.mark.parametrize("kind", ["zeros", "directions", "columns", "ties"])
 def test_the_gap_is_that_to_the_best_model_within(kind, own):

@@ -55,6 +55,7 @@ def test_max_strength_refuses_a_smooth_penalty():
         mtl.max_strength(*make_problem(), mtl.Ridge(1.0))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("shape", [{"n": 40, "d": 8}, {"n": 900, "d": 30}, {"n": 30, "d": 400}])
 def test_the_path_is_that_of_scikit_learn(shape):
     X, Y = make_problem(**shape)

@@ -29,6 +29,7 @@ def test_a_real_feature_that_looks_like_dust_is_named():
     assert 0 in mtl.solve(X.double(), Y, mtl.MaxFeatures(3)).selected_features
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge"])
 @pytest.mark.parametrize("regularizer", [None, mtl.TaskVariance(0.1)], ids=repr)
 def test_one_float32_feature_in_two_units_is_one_feature(regularizer, loss):

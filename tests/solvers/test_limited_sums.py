@@ -18,6 +18,7 @@ def orthonormal():
     return torch.linalg.qr(X).Q, Y
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "rest",
     [mtl.L21(0.5), mtl.L1(0.3) + mtl.L21(0.2) + mtl.Ridge(0.4), mtl.L1Inf(0.9), mtl.Fused(0.3)],

@@ -47,6 +47,7 @@ def test_a_sign_that_the_pull_breaks_is_never_certified():
     assert (NN + mtl.Fused(9.0)).conjugate(torch.tensor([[-1.0], [0.9]])) == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "regularizer",
     [

@@ -99,6 +99,7 @@ def test_the_tolerance_is_relative_to_the_loss_without_features():
     assert fit.gap <= 1e-4 * Y.var(0, correction=0).sum() / 2
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("regularizer", [mtl.L21(0.05), mtl.TraceBall(1.0)], ids=repr)
 @pytest.mark.parametrize("loss", ["squared", "logistic", "hinge"])
 def test_float32_is_certified_for_the_rounded_weights(loss, regularizer, device):

@@ -42,6 +42,7 @@ def test_the_objective_is_the_optimum_on_unit_features(layout, loss):
     assert fit.objective == pytest.approx(in_units)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("regularizer", "options"),
     [

@@ -174,8 +174,9 @@ class ExactUpdate(Update):
         state, weight = self.state, self.whole(self.parameter)
         gradient = self.whole(self.parameter.grad.to_dense())
         norm, signature = vector_norm(weight), self.regularizer(torch.ones_like(weight))
-        rewritten = norm != state["weight_norm"].abs()
-        # Another build of torch may round the same value otherwise.
+        # Another build of torch may round the same values otherwise.
+        stored = state["weight_norm"].abs()
+        rewritten = (norm - stored).abs() > 4 * torch.finfo(stored.dtype).eps * stored
         rounding, known = 16 * torch.finfo(weight.dtype).eps, state["signature"]
         same = torch.isclose(signature.to(known.dtype), known, rtol=rounding, atol=0)
         is_new = (rewritten | ~same) & gradient.any()

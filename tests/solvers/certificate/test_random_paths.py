@@ -44,6 +44,7 @@ def assert_true_gaps(fit, oracle, optimum=None):
         assert record.objective - record.gap <= optimum + 2e-7 * (1 + abs(optimum))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "seed",
     [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 3)) for seed in range(len(CONVEX))],

@@ -43,6 +43,7 @@ def test_a_small_task_is_fitted_as_by_a_far_tighter_solve(name, dtype):
     assert torch.allclose(unexplained(fit, X, Y), unexplained(best, X, Y), rtol=0.02, atol=2e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", ["auto", "fista"])
 @pytest.mark.parametrize("lasso", [mtl.L1(0.01), Uncertified()])

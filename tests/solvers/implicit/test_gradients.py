@@ -85,6 +85,7 @@ def test_every_smooth_loss(loss):
     check(lambda X, s: outputs(X, Y, mtl.L21(s), loss=loss), X, torch.tensor(0.1).double())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("loss", ["huber", "poisson", mtl.losses.Logistic(pos_weight=[1, 2, 3])])
 def test_the_gradient_in_the_labels(loss):
     X, Y = make_problem(n=30, d=6)
@@ -100,6 +101,7 @@ def test_hard_labels_have_the_gradient_of_soft_ones_beside_them():
     torch.testing.assert_close(*found, atol=1e-5, rtol=0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("standardize", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("layout", ["weighted", "no bias", "long", "lists", "dicts", "named"])
 def test_every_layout(layout, standardize):

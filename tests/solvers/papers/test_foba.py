@@ -134,6 +134,7 @@ def test_auto_hands_every_loss_to_foba(loss):
     assert_optimal_on_its_support(fit, X, Y, loss=loss)
 
 
+@pytest.mark.slow
 def test_the_path_holds_the_best_model_of_each_size():
     X, Y = with_decoys()
     fit = mtl.solve(X, Y, mtl.MaxFeatures(7))

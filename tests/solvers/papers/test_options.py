@@ -111,6 +111,7 @@ def test_the_relative_change_rule_ends_a_run_without_calling_it_converged():
     assert not fit.converged
 
 
+@pytest.mark.slow
 def test_the_look_ahead_rule_waits_for_a_flat_stretch():
     method = solvers.ADMM(rho=20, objective_change=1e-3, look_ahead=5, check_every=1)
     with pytest.warns(mtl.ConvergenceWarning, match="objective_change rule"):
@@ -168,6 +169,7 @@ def test_nothing_is_read_back_between_checks(method):
     assert count(3) == count(12)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("method", "loss", "regularizer", "reason"),
     [
