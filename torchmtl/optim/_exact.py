@@ -176,7 +176,8 @@ class ExactUpdate(Update):
         norm, signature = vector_norm(weight), self.regularizer(torch.ones_like(weight))
         # Another build of torch may round the same values otherwise.
         stored = state["weight_norm"].abs()
-        rewritten = (norm - stored).abs() > 4 * torch.finfo(stored.dtype).eps * stored
+        slack = 4 * torch.finfo(stored.dtype).eps
+        rewritten = ~torch.isclose(norm.to(stored.dtype), stored, rtol=slack, atol=0)
         rounding, known = 16 * torch.finfo(weight.dtype).eps, state["signature"]
         same = torch.isclose(signature.to(known.dtype), known, rtol=rounding, atol=0)
         is_new = (rewritten | ~same) & gradient.any()

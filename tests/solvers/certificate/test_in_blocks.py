@@ -58,6 +58,13 @@ def labels_are_many(monkeypatch):
         monkeypatch.setattr(f"torchmtl.{module}.MANY_LABELS", 0)
 
 
+def check_whole_and_cut_short(arguments, oracle, max_iter):
+    check(arguments, oracle)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mtl.ConvergenceWarning)
+        assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=max_iter), oracle)
+
+
 def suitable(seed):
     """The first problem from this seed on that has dense shared rows and a smooth loss."""
     names = CONVEX if seed < 2 * len(CONVEX) else SIGNS_AND_TASKS
@@ -81,10 +88,7 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
         monkeypatch.setattr("torchmtl.solvers._certificate._balanced_slopes.KEPT_SLOPES", 0)
         monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.KEPT_LABELS", 0)
     arguments, oracle = suitable(seed)
-    check(arguments, oracle)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mtl.ConvergenceWarning)
-        assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=1 + seed % 5), oracle)
+    check_whole_and_cut_short(arguments, oracle, max_iter=1 + seed % 5)
 
 
 FREE = {

@@ -12,8 +12,8 @@ from torchmtl.solvers._objective import DataTerm, Iterate, RowBlock, RowBlocks
 
 # The rows that are sampled: so many for each feature and for each output, if there are as many.
 ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT = 24, 100
-# Classes get axes of their own with at most this many for each feature, and so many rows for each.
-CLASSES_FOR_A_FEATURE, ROWS_FOR_A_CLASS = 1, 8
+# Classes get axes of their own if few or no more than the features, with so many rows each.
+FEW_CLASSES, ROWS_FOR_A_CLASS = 128, 8
 # Above this share of the rows, gathering a sample costs more than it saves.
 GATHERED = 0.7
 
@@ -98,7 +98,7 @@ def measure(term: DataTerm, blocks: RowBlocks, point: Iterate, spread_ndim: int 
 
 def _has_axes(term: DataTerm) -> bool:
     count, rows = term.design.n_outputs, term.n_scores / term.design.n_outputs
-    most = min(CLASSES_FOR_A_FEATURE * max(term.design.n_features, 128), rows / ROWS_FOR_A_CLASS)
+    most = min(max(term.design.n_features, FEW_CLASSES), rows / ROWS_FOR_A_CLASS)
     return len(term.widths) == 1 and 2 < count <= most
 
 
