@@ -20,11 +20,16 @@ ROWS_AT_ONCE = 4096
 
 
 class Cut(NamedTuple):
-    """A head on a few of the columns, or on a few directions `(r, in_features)`."""
+    """A head on a few of the columns, or on a few directions `(r, in_features)`.
+
+    Attributes:
+        unexplained: The share of the rows' loss at W = 0 that the head left before the cut.
+    """
 
     weight: Tensor
     bias: Tensor
     covariance: Tensor
+    unexplained: float
     columns: Tensor | None = None
     directions: Tensor | None = None
 
@@ -58,15 +63,21 @@ def cut_head(head: MultiTaskLinear, rows: Batch, options: Options, limit: Limit)
     if head.bias is not None:  # What all classes of a task share changes no probability.
         sizes = each_output(term, torch.tensor(term.widths))
         weight = weight - (sizes > 1)[:, None] * _task_sums(term, weight) / sizes[:, None]
-    say, scores_at_mean = _say(term, weight, bias, covariance), bias + weight @ mean
+    like, scores_at_mean = term.zeros(), bias + weight @ mean
+    left = term.task_losses(weight.to(like), bias.to(like))
+    gain = (term.task_losses(like, term.null_fit.bias) - left).clamp_min(0)
+    say = _say(term, weight, covariance, (gain / (gain + left.abs())).nan_to_num(0))
+    explained = (gain.sum() / term.null_fit.scale).nan_to_num(0).clamp_max(1)
+    unexplained = 1 - float(term.ranks.first(explained))
     if limit.of == "features":
         kept, weight = best_columns(weight, covariance, say, limit.size)
         kept = _as_on_first_rank(kept, term)
         bias = scores_at_mean - weight @ mean[kept]
-        return Cut(weight, bias, covariance[kept][:, kept], columns=columns[kept])
+        return Cut(weight, bias, covariance[kept][:, kept], unexplained, columns=columns[kept])
     directions, weight = best_directions(weight, covariance, say, min(limit.size, *weight.shape))
     bias = scores_at_mean - weight @ (directions @ mean)
-    return Cut(weight, bias, directions @ covariance @ directions.T, directions=directions)
+    covariance = directions @ covariance @ directions.T
+    return Cut(weight, bias, covariance, unexplained, directions=directions)
 
 
 def _moments(x: Tensor, weights: Tensor, ranks: Ranks, centred: bool) -> tuple[Tensor, Tensor]:
@@ -92,16 +103,13 @@ def _labelled(term: DataTerm, x: Tensor) -> Tensor:
     return weights.amax(1).to(x.device)
 
 
-def _say(term: DataTerm, weight: Tensor, bias: Tensor, covariance: Tensor) -> Tensor:
-    """How much each output counts in a cut.
+def _say(term: DataTerm, weight: Tensor, covariance: Tensor, explained: Tensor) -> Tensor:
+    """How much each output counts in a cut, from the share of its loss that each task has shed.
 
     A task is measured by the variance of its own scores. By the loss, a regression would lose its
     features to a classifier, whose scores grow for as long as it trains.
     """
-    like = term.zeros()
-    left = term.task_losses(weight.to(like), bias.to(like))
-    gain = (term.task_losses(like, term.null_fit.bias) - left).clamp_min(0)
-    explained = (gain / (gain + left.abs())).nan_to_num(0).clamp_min(LEAST_SAY)
+    explained = explained.clamp_min(LEAST_SAY)
     emphasis = term.task_weights.maximum(term.task_weights.amax() * 1e-6)
     variance = _task_sums(term, (weight @ covariance * weight).sum(1))
     return each_output(term, explained * emphasis) / torch.where(variance > 0, variance, 1)

@@ -18,6 +18,7 @@ from torchmtl.solvers import Solution, run
 from torchmtl.training._batch import Batch
 from torchmtl.training._each_row import length_of
 from torchmtl.training._options import Options, check_count
+from torchmtl.training._prior import Exposure
 from torchmtl.training._reader import Amount, Reader
 from torchmtl.training._within_limit import Sample, as_start, limit_to_cut, solve_within
 
@@ -109,6 +110,7 @@ class RefitSchedule:
         self.solution: Solution | None = None
         self._taken, self._cuts, self._started, self._finished = 0, 0, False, False
         self._support: Tensor | None = None
+        self._noise: float | None = None
         self._hold()
 
     @property
@@ -154,6 +156,7 @@ class RefitSchedule:
             "started": self._started,
             "finished": self._finished,
             "support": None if self._support is None else self._support.tolist(),
+            "noise": self._noise,
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -173,6 +176,7 @@ class RefitSchedule:
         self._cuts = self.solves if state_dict["finished"] else min(state_dict["cuts"], self.solves)
         self._finished = state_dict["finished"] and self._taken >= self.steps
         self._support = None if support is None else torch.tensor(support)
+        self._noise = state_dict.get("noise")
         self._hold()
 
     def _step_of(self, cut: int) -> int:
@@ -214,10 +218,12 @@ class RefitSchedule:
         if regularizer is not None and (limit := limit_to_cut(regularizer)) is not None:
             seen = min(max(self._taken, 1), length_of(self._batches) or self._taken + 1)
             shares, passes = zip(*ranks.gather((n_batches / seen, self._taken / seen)), strict=True)
-            sample = Sample(rows, min(1.0, *shares), min(passes))
-            solution, support = solve_within(
+            sample = Sample(rows, min(1.0, *shares), Exposure(min(passes), self._noise))
+            solution, support, exposure = solve_within(
                 head, sample, self._options, regularizer, limit, last=last, method=method
             )
+            if self._started:  # A random start says nothing of the labels.
+                self._noise = exposure.noise
         else:
             solution = self._solve_as_it_is(rows, regularizer, last, method)
         head.load_solution(solution)

@@ -20,33 +20,31 @@ from torchmtl.training._batch import Batch
 from torchmtl.training._cut_head import Cut, cut_head, each_output, on_host
 from torchmtl.training._cuts import spread
 from torchmtl.training._options import Options
+from torchmtl.training._prior import Exposure, last_ridge, ridge_in_between
 
-# Features that training has made often separate the training rows, so a limit alone gets a ridge.
-# It is a prior whose variance is this multiple of the weights' mean square. Weights far above the
-# scale that training has reached would turn the backbone's next small steps into large ones.
-GROWTH = 8.0
-# For classes, it narrows with this power of the passes over the rows. Targets set their own scale.
-WEAR = 2.0
-# No step follows the last solve. Its prior gives a score this variance, and is at least so many
-# times as wide as the weights are. Directions that are set free have more to gain, and to overfit.
-SCORE_VARIANCE, LAST_GROWTH, FREE_GROWTH = 10.0, 1.5, 8.0
-# That prior is a guess, so its optimum is worth no finer tolerance than this.
+# The ridge is a guess, so free directions under it are worth no finer tolerance than this.
 FREE_TOL = 1e-3
 
 
 class Sample(NamedTuple):
-    """The rows of one solve, and what training has made of them.
+    """The rows of one solve.
 
     Attributes:
         rows: With the head's inputs as their x.
         share: Of the rows that training has seen.
-        passes: How often it has seen each. The more often, the better their features suit them,
-            and the less they say of other rows.
     """
 
     rows: Batch
     share: float
-    passes: float
+    exposure: Exposure
+
+
+class Solved(NamedTuple):
+    """A solution, the features that it may use, and the exposure with what its rows have shown."""
+
+    solution: Solution
+    support: Tensor | None
+    exposure: Exposure
 
 
 def limit_to_cut(regularizer: Regularizer | None) -> Limit | None:
@@ -72,8 +70,8 @@ def solve_within(
     *,
     last: bool,
     method: dict[str, Any],
-) -> tuple[Solution, Tensor | None]:
-    """The solution under a regularizer that has this limit, and the features that it may use.
+) -> Solved:
+    """Solve under a regularizer that has this limit.
 
     Before the last, it lies the sample's share of the way from the cut head to the solved one.
     """
@@ -81,9 +79,11 @@ def solve_within(
     with solving(rows.x.device):
         cut = cut_head(head, rows, options, limit)
         rest: Any = ask.with_limit(regularizer, limit, None)
-        alone = not ask.terms(rest)
+        alone, exposure = not ask.terms(rest), sample.exposure.seeing(cut.unexplained)
         if last and cut.directions is not None:
-            return _with_free_directions(head, rows, options, regularizer, cut, alone, method), None
+            prior = exposure if alone else None
+            solution = _with_free_directions(head, rows, options, regularizer, cut, prior, method)
+            return Solved(solution, None, exposure)
         features, scale = cut.features(rows.x), torch.ones_like(cut.weight[0])
         if cut.columns is not None:
             rest = _on_columns(rest, cut.columns)
@@ -92,9 +92,10 @@ def solve_within(
             wide = torch.promote_types(features.dtype, torch.float32)
             features = features / scale.to(features.device, wide)
         term = options.term(head, rows, features, **({"standardize": False} if alone else {}))
-        if alone:
-            passes = sample.passes if term.null_fit.classifies.all() else 1.0
-            rest = Ridge(_weight_of_a_label(term) / _prior(cut.weight * scale, passes, last))
+        if alone and last:
+            rest = last_ridge(term, cut.weight * scale, exposure, free=False)
+        elif alone:
+            rest = ridge_in_between(term, cut.weight, exposure)
         start = as_start(term, cut.weight * scale, cut.bias)
         found = run(term, rest, init=start, must_step=True, **method)
 
@@ -114,8 +115,9 @@ def solve_within(
             _shares=None,
         )
         if cut.columns is None:
-            return solution, None
-        return solution, cut.widened(torch.ones_like(cut.weight[:1]), head.in_features)[0] > 0
+            return Solved(solution, None, exposure)
+        support = cut.widened(torch.ones_like(cut.weight[:1]), head.in_features)[0] > 0
+        return Solved(solution, support, exposure)
 
 
 def _with_free_directions(
@@ -124,13 +126,16 @@ def _with_free_directions(
     options: Options,
     regularizer: Regularizer,
     cut: Cut,
-    alone: bool,
+    exposure: Exposure | None,
     method: dict[str, Any],
 ) -> Solution:
-    """The last solve under a limit on the rank has enough rows to turn the directions too."""
-    weight = cut.widened(cut.weight, head.in_features)
+    """The last solve under a limit on the rank has enough rows to turn the directions too.
+
+    `exposure` is given where the limit is the whole regularizer.
+    """
+    weight, alone = cut.widened(cut.weight, head.in_features), exposure is not None
     term = options.term(head, rows, None, **({"standardize": False} if alone else {}))
-    ridge = Ridge(alone * _weight_of_a_label(term) / (FREE_GROWTH * _mean_square(weight)))
+    ridge = Ridge(0.0) if exposure is None else last_ridge(term, weight, exposure, free=True)
     tol = method.get("tol") or (FREE_TOL if alone else None)
     method = {**method, "method": "reduced_rank", "tol": tol}
     start = as_start(term, weight, cut.bias)
@@ -159,23 +164,6 @@ def as_start(
         feature_names=None,
         widths=term.widths,
     )
-
-
-def _prior(weight: Tensor, passes: float, last: bool) -> float:
-    """The prior variance of an entry. In the last solve the features are standardised."""
-    if not last:
-        return GROWTH * _mean_square(weight) / max(passes, 1) ** WEAR
-    wide = SCORE_VARIANCE / weight.shape[1] / max(passes - 1, 1)
-    return max(wide, LAST_GROWTH * _mean_square(weight))
-
-
-def _mean_square(weight: Tensor) -> float:
-    """At least what `nn.Linear` starts with."""
-    return max(float(weight.square().mean()), 1 / (3 * weight.shape[1]))
-
-
-def _weight_of_a_label(term: DataTerm) -> float:
-    return float(term.task_weights.sum() / term.label_counts.sum())
 
 
 def _on_columns(regularizer: Regularizer, columns: Tensor) -> Regularizer | None:
