@@ -12,7 +12,7 @@ from torchmtl.data._arrays import (
     read_numbers,
 )
 from torchmtl.data._dataset import MANY_LABELS, Dataset
-from torchmtl.data._dense import DenseMatrix
+from torchmtl.data._dense import DenseMatrix, rows_times
 from torchmtl.data._design import Design, panels
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
@@ -73,6 +73,7 @@ __all__ = [
     "read_task_ids",
     "read_task_labels",
     "renumber",
+    "rows_times",
     "should_raise",
     "sort_labels",
     "spoil",

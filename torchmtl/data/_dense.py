@@ -14,6 +14,10 @@ from torchmtl.data._matrix import chunks
 COPY_ENTRIES = 2**22
 # Some columns are gathered where they are a third of the matrix at most, up to this size.
 GATHERED_ENTRIES = 2**27
+# With fewer rows than this, a thread would spend its time on reading the other factor.
+ROWS_FOR_A_THREAD = 128
+# A float64 product with so few columns can take twice as long as its transpose.
+FEW_COLUMNS = 96
 
 
 class DenseMatrix:
@@ -120,6 +124,25 @@ class DenseTiles:
         if dtype not in self._by_dtype:
             self._by_dtype[dtype] = self._matrix.rows(self._rows).to(dtype)
         yield slice(None), self._by_dtype[dtype]
+
+
+def rows_times(x: Tensor, matrix: Tensor) -> Tensor:
+    """`x @ matrix` for a tall `x`, in the form that is fastest on its device."""
+    if x.device.type != "cpu":
+        return x @ matrix
+    if x.dtype == torch.float64 and matrix.shape[1] <= FEW_COLUMNS:
+        return (matrix.T @ x.T).T.contiguous()
+    # Each thread gets its own rows, where BLAS may split the columns.
+    threads = torch.get_num_threads()
+    even = len(x) - len(x) % threads
+    if threads == 1 or even < ROWS_FOR_A_THREAD * threads or not x.is_contiguous():
+        return x @ matrix
+    product = x.new_empty(len(x), matrix.shape[1])
+    shares, out = (each[:even].unflatten(0, (threads, -1)) for each in (x, product))
+    torch.bmm(shares, matrix.expand(threads, -1, -1), out=out)
+    if even < len(x):
+        torch.mm(x[even:], matrix, out=product[even:])
+    return product
 
 
 def _gather_columns(x: Tensor, features: Tensor) -> Tensor:

@@ -9,8 +9,43 @@ from torch import Tensor
 MEMORY = 8
 
 
+class Mixer:
+    """Mixes the last few values with the weights, summing to 1, that best cancel their residuals.
+
+    Args:
+        memory: How many values.
+        damping: The share by which each residual's own square is raised.
+        over_ranks: Gives the inner products that all ranks go by.
+    """
+
+    def __init__(self, memory: int, damping: float, over_ranks: Callable[[Tensor], Tensor]) -> None:
+        self._memory, self._damping, self._over_ranks = memory, damping, over_ranks
+        self._count = 0
+
+    def forget(self) -> None:
+        self._count = 0
+
+    def mix(self, value: Tensor, residual: Tensor) -> Tensor:
+        """Take in one more value, and give the mixture."""
+        if not self._count:
+            self._values = value.new_empty(self._memory, value.numel())
+            self._residuals = residual.new_empty(self._memory, residual.numel())
+            self._ones = value.new_ones(self._memory)
+        slot, self._count = self._count % self._memory, self._count + 1
+        self._values[slot], self._residuals[slot] = value.flatten(), residual.flatten()
+        if (used := min(self._count, self._memory)) == 1:
+            return value
+        residuals = self._residuals[:used]
+        products = self._over_ranks(residuals @ residuals.T)
+        products.diagonal().mul_(1 + self._damping)
+        weights = torch.linalg.solve_ex(products, self._ones[:used]).result
+        # A residual of exactly 0 makes the system singular: then any mixture will do.
+        weights = (weights / weights.sum()).nan_to_num_(1 / used, 1 / used, 1 / used)
+        return (weights @ self._values[:used]).view(value.shape)
+
+
 class Anderson:
-    """Mixes the last few images with the weights, summing to 1, that best cancel their residuals.
+    """Mixes the last few images of a fixed-point iteration.
 
     Mixing reads nothing back from the device, and has no guarantee: `review` supplies that.
 
@@ -33,10 +68,7 @@ class Anderson:
     ) -> None:
         self._measure, self._stride, self._over_ranks = measure, stride, over_ranks
         self._reach = reach
-        self._images = start.new_empty(MEMORY, start.numel())
-        self._residuals: Tensor | None = None
-        self._ones = start.new_ones(MEMORY)
-        self._damping = 1 + torch.finfo(start.dtype).eps ** 0.65
+        self._mixer = Mixer(MEMORY, torch.finfo(start.dtype).eps ** 0.65, over_ranks)
         self._best, self._least = start, math.inf
         self._point, self._count, self._mixing = start, 0, True
 
@@ -58,25 +90,12 @@ class Anderson:
         if self._mixing:
             return self.advance(image)
         self._point, self._count, self._mixing = image, 0, True
+        self._mixer.forget()
         return image
 
     def _mix(self, image: Tensor) -> Tensor:
-        residual = self._measure(image - self._point).flatten()
-        if self._residuals is None:
-            self._residuals = residual.new_empty(MEMORY, len(residual))
-        number = self._count // self._stride
-        slot, used = (number - 1) % MEMORY, min(number, MEMORY)
-        self._images[slot], self._residuals[slot] = image.flatten(), residual
-        if used == 1:
-            return image
-        residuals = self._residuals[:used]
-        products = self._over_ranks(residuals @ residuals.T)
-        products.diagonal().mul_(self._damping)
-        weights = torch.linalg.solve_ex(products, self._ones[:used]).result
-        # A residual of exactly 0 makes the system singular: then any mixture will do.
-        weights = (weights / weights.sum()).nan_to_num_(1 / used, 1 / used, 1 / used)
-        mixed = (weights @ self._images[:used]).view(image.shape)
-        if self._reach is None:
+        mixed = self._mixer.mix(image, self._measure(image - self._point))
+        if self._reach is None or mixed is image:
             return mixed
         jump = self._over_ranks(self._measure(mixed - image).square().sum()).sqrt()
         return image.lerp(mixed, (self._reach / jump).nan_to_num_(1).clamp_max_(1))

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl.solvers._auto._shared_model import SharedModel
+from torchmtl.solvers._auto._witness import Witness, Witnesses
 from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
 from torchmtl.solvers._problem import Problem
 
@@ -19,24 +19,12 @@ SHORT_REACH = 0.03
 NOISE = 4
 # Iterations in a row without progress after which rounding errors must be in the way.
 PATIENCE = 25
-# The shares that a new point may get in the witness, and the error from which that is worth trying.
-SHARES, NEAR = (0.5, 0.25), 50.0
 # One report in so many pays for a bound.
 BOUND_EVERY = 4
 
 
-class _Witness(NamedTuple):
-    """A mean of recent points, and the mean of their pulls."""
-
-    point: Iterate
-    pull: Tensor
-
-
 class QuasiNewton:
     """Improves one point of one problem, and estimates the gap that a certificate would find.
-
-    The gap is of first order in the pull's error, where the objective is of second. Successive
-    errors are nearly orthogonal, so a mean of the last points has a better pull than any of them.
 
     Attributes:
         error: The estimate of the gap.
@@ -55,7 +43,8 @@ class QuasiNewton:
         self._model = SharedModel(problem, blocks, start, memory_limit)
         self._point, self._evaluation = Iterate(start.parts, start.bias, start.n_iter), evaluation
         self._loss, self._objective = self._values(evaluation, problem.penalty.value(start.parts))
-        self._witness: _Witness | None = None
+        self._witnesses = Witnesses(start, blocks.dtype, self._ranks)
+        self._witness: Witness | None = None
         self._caution, self._reports = 1.0, 0
         self._least, self._idle = math.inf, 0
         self.error, self.stalled = math.inf, False
@@ -73,7 +62,7 @@ class QuasiNewton:
         narrow = self._blocks.dtype != self._point.bias.dtype
         while True:
             before = self._objective
-            self._step(target, noise)
+            self._step(noise)
             if self.error < 0.9 * self._least or self._objective < before - 4 * noise:
                 self._least, self._idle = min(self._least, self.error), 0
             self._idle += 1
@@ -84,7 +73,7 @@ class QuasiNewton:
                 return
             self._problem.pulse(self._so_far)
 
-    def _step(self, target: float, noise: float) -> None:
+    def _step(self, noise: float) -> None:
         point, model = self._point, self._model
         trial, reach = model.propose(point, self._evaluation, self._caution)
         # The curvature changes by a factor of up to e^reach, which this length allows for.
@@ -117,28 +106,19 @@ class QuasiNewton:
         self._loss, self._objective = loss, objective
         self._caution = max(self._caution / 4, 1.0)
         # A shortened step lacks the prox's exact zeros and rank, so it is never the last.
-        self.error = math.inf if damped else self._estimate(target, bent, value)
+        self.error = math.inf if damped else self._estimate(bent, value)
         model.moved(self._point, reach)
 
-    def _estimate(self, target: float, bent: float, value: Tensor) -> float:
-        """Move the witness to the mean that promises the least gap, and return that."""
-        point, certifier = self._point, self._problem.certifier
-        pull, scales = self._model.pull(self._evaluation), self._model.scales.to(point.bias)
-        choices = [_Witness(point, pull)]
-        if self._witness is not None and self._least < NEAR * target:
-            old, old_pull = self._witness
-            for share in SHARES:
-                mean = Iterate(old.parts.lerp(point.parts, share), old.bias.lerp(point.bias, share))
-                choices.append(_Witness(mean, old_pull.lerp(pull, share)))
-        errors = [
-            certifier.estimate(point, own.pull, scales, value)
-            + ((own.pull - pull) * (point.weight - own.point.weight)).sum().abs() / 2
-            for own in choices
-        ]
-        found = self._ranks.first(torch.stack(errors)).tolist()
-        self._witness = choices[found.index(min(found))]
+    def _estimate(self, bent: float, value: Tensor) -> float:
+        """Renew the witness, and return the gap that it promises."""
+        point, model, certifier = self._point, self._model, self._problem.certifier
+        pull = model.pull(self._evaluation)
+        witness = self._witness = self._witnesses.after(point, pull, model.subgradient)
+        apart = ((witness.pull - pull) * (point.weight - witness.point.weight)).sum().abs() / 2
+        error = certifier.estimate(point, witness.pull, model.scales.to(pull), value) + apart
+        found = float(self._ranks.first(error))
         # The estimate is blind to the bias and to free directions. The last step speaks for those.
-        return max(min(found), 0.0) + abs(bent) * (10.0 if certifier.has_free_moves else 0.1)
+        return max(found, 0.0) + abs(bent) * (10.0 if certifier.has_free_moves else 0.1)
 
     def _values(self, evaluation: Evaluation, penalty: Tensor) -> tuple[float, float]:
         objective = evaluation.loss + penalty

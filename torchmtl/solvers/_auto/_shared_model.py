@@ -102,6 +102,12 @@ class SharedModel:
         """About each feature's curvature, for the average output."""
         return self._scales * self._curvature.totals.mean()
 
+    @property
+    def subgradient(self) -> Tensor:
+        """The penalty's, at the last proposal. Every part has about the same."""
+        assert self._subgradients is not None
+        return self._subgradients[self._problem.penalty.spans[0]].sum(0)
+
     def pull(self, evaluation: Evaluation) -> Tensor:
         """Minus the gradient in the weight, once the bias is at its best."""
         return -self._curvature.reduce(evaluation.gradient, evaluation.bias_gradient)

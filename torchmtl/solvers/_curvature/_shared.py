@@ -41,6 +41,7 @@ class SharedBasis:
         root = metric.sqrt()
         if spread.ndim == 1:
             self.values, self._steps, self._gradients = scales / metric, root, 1 / root
+            self._back = self._gradients
             return
         ratio = metric / scales
         alike = bool(ratio.amax() <= ALIKE * ratio.amin())
@@ -57,6 +58,8 @@ class SharedBasis:
             vectors, values = vectors.to(factor.device), singular.square().to(factor.device)
         self.values = values
         self._steps, self._gradients = vectors * root[:, None], vectors / root[:, None]
+        # The splitting uses these two at each iteration, and a transposed view is slower.
+        self._steps, self._back = self._steps.contiguous(), self._gradients.T.contiguous()
 
     def of_step(self, step: Tensor) -> Tensor:
         return _times(step, self._steps)
@@ -65,16 +68,14 @@ class SharedBasis:
         return _times(gradient, self._gradients)
 
     def to_step(self, coordinates: Tensor) -> Tensor:
-        return _times(coordinates, self._gradients, transposed=True)
+        return _times(coordinates, self._back)
 
     def to_gradient(self, coordinates: Tensor) -> Tensor:
-        return _times(coordinates, self._steps, transposed=True)
+        return _times(coordinates, self._steps.t())
 
 
-def _times(rows: Tensor, matrix: Tensor, transposed: bool = False) -> Tensor:
-    if matrix.ndim == 1:
-        return rows * matrix
-    return rows @ (matrix.T if transposed else matrix)
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    return rows * matrix if matrix.ndim == 1 else rows @ matrix
 
 
 class SharedCurvature:

@@ -49,9 +49,9 @@ class Block:
 
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "Block":
         """The same tasks on some of this rank's rows. Its sums leave out the other ranks."""
-        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows)
-        labels = replace(self.labels, y=y, weights=weights, over_ranks=_local)
-        return replace(self, labels=labels).to(dtype)
+        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows, dtype)
+        y = by_row(y, dtype if y.is_floating_point() else y.dtype)
+        return replace(self, labels=replace(self.labels, y=y, weights=weights, over_ranks=_local))
 
     def to(self, dtype: torch.dtype) -> "Block":
         y, weights = self.labels.y, self.labels.weights.to(dtype)
@@ -199,9 +199,14 @@ class Block:
         return torch.stack([labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0)])
 
 
-def weights_on(weights: Tensor, rows: Tensor | slice) -> Tensor:
+def by_row(strips: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy in which each row's entries lie side by side, as a block's scores do."""
+    return strips.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
+
+
+def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
     """The weights of some rows, where one column may stand for all."""
-    return weights if weights.shape[1] == 1 else weights[:, rows]
+    return by_row(weights if weights.shape[1] == 1 else weights[:, rows], dtype)
 
 
 def weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:

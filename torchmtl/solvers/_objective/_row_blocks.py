@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks
+from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks, rows_times
+from torchmtl.solvers._objective._block import by_row
 from torchmtl.solvers._objective._strip_loss import StripLoss
 
 # A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
@@ -45,14 +46,11 @@ class RowBlock(NamedTuple):
     loss: StripLoss
 
     def scores(self, weight: Tensor, offset: Tensor) -> Tensor:
-        """The strips, for a map from `RowBlocks.affine`."""
+        """The strips, for a map from `RowBlocks.affine`. Each row's scores lie side by side."""
         if isinstance(self.x, SparseMatrix):
             scores = self.x.times(weight).add_(offset[:, None])
-            scores = scores if self.loss.multiclass else scores.contiguous()
-        elif self.loss.multiclass:  # A softmax wants each row's scores side by side.
-            scores = torch.addmm(offset, self.x, weight.T).T
         else:
-            scores = torch.addmm(offset[:, None], weight, self.x.T)
+            scores = rows_times(self.x, weight.T).add_(offset).T
         if self.loss.weights.shape[1] > 1 and not self.loss.bounded_curvature:
             scores.masked_fill_(self.loss.weights == 0, 0)  # It might overflow in the loss.
         return scores
@@ -100,7 +98,15 @@ class RowBlocks:
         self._losses = [on_rows(part, dtype) for part in self._parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:
-        return map(RowBlock, map(self._features, self._parts), self.losses())
+        """A block's rows are good until the next block is taken."""
+        room: Tensor | None = None
+        for part, loss in zip(self._parts, self.losses(), strict=True):
+            x = self._stored(part)
+            if isinstance(x, Tensor) and x.dtype != self.dtype:
+                # Fresh memory for each block would cost more than the conversion.
+                room = x.new_empty(x.shape, dtype=self.dtype) if room is None else room
+                x = room[: len(x)].copy_(x)
+            yield RowBlock(x, loss)
 
     def losses(self) -> Iterator[StripLoss]:
         """Each block's loss, for work that needs no features."""
@@ -117,17 +123,15 @@ class RowBlocks:
         return list(parts) or [slice(0)]
 
     def take(self, rows: Tensor | slice) -> RowBlock:
-        return RowBlock(self._features(rows), self._on_rows(rows, self.dtype))
+        x = self._stored(rows)
+        x = x.to(self.dtype) if isinstance(x, Tensor) else x
+        return RowBlock(x, self._on_rows(rows, self.dtype))
 
     def affine(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the bias that act on the rows as they are stored."""
         center, weight = self.design.center, self.design.scaled(weight)
         offset = bias if center is None else bias.addmv(weight, center, alpha=-1)
-        weight = weight.to(self.dtype)
-        if self.summary.multiclass or isinstance(self.design.matrix, SparseMatrix):
-            # Their products want the outputs side by side.
-            weight = weight.T.contiguous().T
-        return weight, offset.to(self.dtype)
+        return by_row(weight, self.dtype), offset.to(self.dtype)
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
         affine = self.affine(weight, bias)
@@ -150,13 +154,9 @@ class RowBlocks:
     def new_sums(self) -> "RowSums":
         return RowSums(self.design, self.dtype, self.summary.weights)
 
-    def _features(self, rows: Tensor | slice) -> Tensor | SparseMatrix:
+    def _stored(self, rows: Tensor | slice) -> Tensor | SparseMatrix:
         matrix = self.design.matrix
-        return (
-            matrix.take(rows)
-            if isinstance(matrix, SparseMatrix)
-            else matrix.rows(rows).to(self.dtype)
-        )
+        return matrix.take(rows) if isinstance(matrix, SparseMatrix) else matrix.rows(rows)
 
 
 class RowSums:

@@ -23,7 +23,7 @@ class StripLoss:
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "StripLoss":
         """The loss of some of this rank's shared rows, in this dtype."""
         blocks = [block.on_rows(rows, dtype) for block in self.blocks]
-        return StripLoss(blocks, weights_on(self.weights, rows).to(dtype))
+        return StripLoss(blocks, weights_on(self.weights, rows, dtype))
 
     def to(self, dtype: torch.dtype) -> "StripLoss":
         return StripLoss([block.to(dtype) for block in self.blocks], self.weights.to(dtype))

@@ -23,7 +23,7 @@ from torchmtl.losses import (
     group_tasks,
     task_factors,
 )
-from torchmtl.solvers._objective._block import Block
+from torchmtl.solvers._objective._block import Block, by_row
 from torchmtl.solvers._objective._strip_loss import StripLoss
 
 
@@ -52,13 +52,13 @@ class Deferred:
 
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> StripLoss:
         """As `StripLoss.on_rows`."""
-        y, weights = self._weigher.read(rows, dtype)
+        y, weights = self._weigher.read_block(rows, dtype)
         return self._weigher.loss(y, weights * self._factors.to(dtype), Ranks())[0]
 
     @cached_property
     def whole(self) -> StripLoss:
         """For the methods that hold all scores anyway."""
-        y, weights = self._weigher.read(slice(None), self._factors.dtype)
+        y, weights = self._weigher.read(self._factors.dtype)
         return self._weigher.loss(y, weights * self._factors, self._weigher.layout.design.ranks)[0]
 
 
@@ -68,7 +68,7 @@ def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction:
     many = layout.tiling is None and sum(ranks.gather(dataset.y.numel())) > MANY_LABELS
     if many and (found := _in_blocks(weigher, reduction)) is not None:
         return found
-    y, weights = weigher.read(slice(None), precise_dtype(dataset.device))
+    y, weights = weigher.read(precise_dtype(dataset.device))
     counts = weigher.sums(y, weights, ranks)
     loss, totals = weigher.loss(y, weights * weigher.factors(counts, reduction), ranks)
     return Weighed(loss, counts, totals())
@@ -82,13 +82,13 @@ def _in_blocks(weigher: _Weigher, reduction: str) -> Weighed | None:
         return None
     counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
     for rows in parts:
-        counts += weigher.sums(*weigher.read(rows, dtype), alone)
+        counts += weigher.sums(*weigher.read_block(rows, dtype), alone)
     counts, totals = ranks.sum(counts), torch.zeros_like(counts)
     factors, row_weights = weigher.factors(counts, reduction), counts.new_zeros(1, len(dataset.y))
 
     tallies: list[Block] = []
     for rows in parts:
-        y, weights = weigher.read(rows, dtype)
+        y, weights = weigher.read_block(rows, dtype)
         loss, own_totals = weigher.loss(y, weights * factors, alone)
         found = [tally for block in loss.blocks if (tally := block.tally()) is not None]
         if soft := len(found) < len(loss.blocks):
@@ -117,16 +117,26 @@ class _Weigher:
             missing = y.sum().isnan() if y.is_floating_point() else y.new_zeros(())
             self._uneven = bool(layout.design.ranks.max(missing.float()))
 
-    def read(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def read(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Label strips in new memory, and their sample weights: 0 for a missing label."""
-        dataset, layout = self.dataset, self.layout
-        y = layout.strips(dataset.y[rows], torch.nan)
-        y = y.to(dtype, copy=True, memory_format=torch.contiguous_format)
-        weights = y.new_ones(1, 1)
-        if dataset.sample_weight is not None:
-            weights = layout.strips(dataset.sample_weight[rows], 0).to(dtype)
+        y = self.layout.strips(self.dataset.y, torch.nan)
+        y, weights = self._weighed(
+            y.to(dtype, copy=True, memory_format=torch.contiguous_format), slice(None)
+        )
+        return y, weights.contiguous() if self._uneven else weights
+
+    def read_block(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The same for some shared rows, laid out as a block's scores are."""
+        return self._weighed(
+            by_row(self.layout.strips(self.dataset.y[rows], torch.nan), dtype), rows
+        )
+
+    def _weighed(self, y: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        weights, given = y.new_ones(1, 1), self.dataset.sample_weight
+        if given is not None:
+            weights = self.layout.strips(given[rows], 0).to(y.dtype)
         if self._uneven:
-            weights = (weights * ~y.isnan()).contiguous()
+            weights = ~y.isnan() * weights
             y.nan_to_num_(0)
         return y, weights
 
