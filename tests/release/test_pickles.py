@@ -76,6 +76,33 @@ def make_training(X, Y):
     return found
 
 
+def make_schedules(X, Y):
+    """Runs that are between two cuts."""
+    found = []
+    for limit in mtl.MaxFeatures(2), mtl.MaxRank(1):
+        head = mtl.MultiTaskLinear(8, 3, regularizer=limit + mtl.Ridge(0.1))
+        model = torch.nn.Sequential(torch.nn.Linear(6, 8), torch.nn.Tanh(), head).double()
+        optimizer = mtl.ProximalOptimizer(torch.optim.Adam(model.parameters()), model)
+        schedule = mtl.RefitSchedule(model, [(X, Y)], loss="squared", steps=20, solves=3, tol=1e-14)
+        run = {"model": model, "optimizer": optimizer, "criterion": mtl.MultiTaskLoss()}
+        found.append(run | {"schedule": schedule})
+        train(found[-1], X, Y, 6)
+    return found
+
+
+def make_served(X, Y):
+    found = []
+    for limit, last in (
+        (mtl.MaxFeatures(2), torch.nn.LayerNorm(8)),
+        (mtl.MaxRank(1), torch.nn.Tanh()),
+    ):
+        head = mtl.MultiTaskLinear(8, 3, regularizer=limit)
+        model = torch.nn.Sequential(torch.nn.Linear(6, 8), last, head).double()
+        mtl.refit(model, [(X, Y)], loss="squared")
+        found.append(mtl.narrow(model))
+    return found
+
+
 def make_integrations(X, Y):
     scores = [metrics.NMSE(3), metrics.AMSE(3), metrics.AUROC(3)]
     for metric, target in zip(scores, (Y, Y, Y > 0), strict=True):
@@ -96,6 +123,8 @@ MAKERS = {
     ],
     "methods": lambda X, Y: [kind() for kind in exported(solvers, solvers.Method)],
     "training": make_training,
+    "schedules": make_schedules,
+    "served": make_served,
     "estimators": lambda X, Y: [
         MultiTaskRegressor(mtl.L21(0.2)).fit(X.numpy(), Y.numpy()),
         MultiTaskClassifier().fit(X.numpy(), (Y > 0).numpy()),
@@ -110,6 +139,8 @@ def train(run, X, Y, steps):
         run["optimizer"].zero_grad()
         run["criterion"](run["model"](X), Y).backward()
         run["optimizer"].step()
+        if "schedule" in run:
+            run["schedule"].step()
 
 
 def observe(stored, X, Y):
@@ -152,6 +183,8 @@ def observe(stored, X, Y):
             return {name: z.detach() for name, z in stored(runs.rows()[0]).items()}
         case lightning.ExactRefit() | lightning.StructureMonitor():
             return []
+        case torch.nn.Sequential():
+            return [stored(X).detach()]
         case list():
             return [observe(each, X, Y) for each in stored]
     return [each for each in stored if each is not None]
@@ -193,7 +226,9 @@ def test_a_stored_module_trains_with_its_stored_callbacks(release, tmp_path):
 if __name__ == "__main__":
     torch.manual_seed(0)
     for name, make in MAKERS.items():
+        if (path := FOLDER / mtl.__version__ / f"{name}.pickle").exists():
+            continue
         objects = make(*data())
         observed = observe(copy.deepcopy(objects), *data())
-        with (FOLDER / mtl.__version__ / f"{name}.pickle").open("xb") as file:
+        with path.open("xb") as file:
             pickle.dump({"objects": objects, "data": data(), "observed": observed}, file, 4)
