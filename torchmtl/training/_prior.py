@@ -32,6 +32,7 @@ class Exposure(NamedTuple):
     Attributes:
         passes: How often it has seen each.
         noise: The least share of the loss at W = 0 that it left in its first passes, if known.
+            A first cut that comes later shows less of it, and so narrows the prior less.
     """
 
     passes: float
