@@ -75,11 +75,12 @@ class Dataset:
             sample_weight=None if weights is None else moved(weights, device),
         )
 
-    def row_chunks(self) -> list[slice]:
-        """All rows at once, or in blocks where they have many labels between them."""
-        if self.y.ndim == 1 or self.y.numel() <= MANY_LABELS:
+    def row_chunks(self, width: int | None = None) -> list[slice]:
+        """All rows at once, or in blocks where they have many labels, or `width` numbers each."""
+        width = width or self.n_tasks
+        if self.y.ndim == 1 or len(self.y) * width <= MANY_LABELS:
             return [slice(None)]
-        return list(chunks(len(self.y), self.n_tasks, device=self.device))
+        return list(chunks(len(self.y), width, device=self.device))
 
     def targets_of(self, rows: Tensor | slice) -> Tensor:
         y = self.y[rows]

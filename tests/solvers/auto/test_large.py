@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmtl as mtl
 from tests.robustness.watch import PRODUCTS, TF32, Operations
+from tests.threads import threads
 from torchmtl.solvers._auto import _large
 
 cut_short = pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")
@@ -186,6 +187,30 @@ def test_memory_does_not_follow_rows_by_labels(form):
         scores, Y.double(), pos_weight=torch.tensor(3.0)
     )
     assert fit.objective == pytest.approx(float(200 * mean + fit.regularizer(fit.weight.double())))
+
+
+@cut_short
+@pytest.mark.slow
+def test_memory_does_not_follow_rows_by_classes_where_two_tasks_differ_in_their_weights():
+    X, y = embeddings(n=60_000, d=16, n_classes=100)
+    Y = torch.stack([y, y.roll(1)], 1).float()
+    Y[::7, 1] = torch.nan
+    with Operations() as operations:
+        fit = mtl.solve(X, Y, mtl.L21(0.01), loss="cross_entropy", max_iter=2)
+    assert operations.largest < 60_000 * 200  # One byte for each score.
+    scores = (X.double() @ fit.weight.double().T + fit.bias).split(100, 1)
+    loss = sum(map(functional.cross_entropy, scores, Y.nan_to_num(-100).long().T))
+    assert fit.objective == pytest.approx(float(loss + fit.regularizer(fit.weight.double())))
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
+def test_threads_that_share_the_rows_reach_the_same_optimum(loss):
+    X, y, regularizer = problem(loss, n=2001)
+    with threads(1):
+        alone = mtl.solve(X, y, regularizer, loss=loss)
+    with threads(2):
+        shared = mtl.solve(X, y, regularizer, loss=loss)
+    assert abs(objective(X, y, shared) - objective(X, y, alone)) <= max(alone.gap, shared.gap)
 
 
 def test_a_solve_leaves_the_random_state_alone_and_repeats_exactly():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks, rows_times
 from torchmtl.solvers._objective._block import by_row
-from torchmtl.solvers._objective._strip_loss import StripLoss
+from torchmtl.solvers._objective._strip_loss import StripLoss, most_weights
 
 # A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
 # score costs about as much as `SCORE_COST` of them.
@@ -94,7 +94,8 @@ class RowBlocks:
     ) -> None:
         self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
         self._parts = self.chunks(design.length)
-        kept = summary.blocks[0].labels.n_tasks * design.length * dtype.itemsize <= KEPT_LABELS
+        width = most_weights(summary.blocks[0].labels.n_tasks, design.n_outputs)
+        kept = width * design.length * dtype.itemsize <= KEPT_LABELS
         self._losses = [on_rows(part, dtype) for part in self._parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:

@@ -149,6 +149,11 @@ class StripLoss:
         return merged
 
 
+def most_weights(n_tasks: int, n_outputs: int) -> int:
+    """The weights that a shared row may need. Where tasks differ in theirs, each score has one."""
+    return 1 if n_tasks == 1 else n_outputs
+
+
 def _task_conjugates(shares: Iterable[tuple[Block, Tensor]]) -> Tensor | None:
     total = None
     for block, slopes in shares:

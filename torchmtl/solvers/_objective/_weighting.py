@@ -24,7 +24,7 @@ from torchmtl.losses import (
     task_factors,
 )
 from torchmtl.solvers._objective._block import Block, by_row
-from torchmtl.solvers._objective._strip_loss import StripLoss
+from torchmtl.solvers._objective._strip_loss import StripLoss, most_weights
 
 
 class Weighed(NamedTuple):
@@ -65,8 +65,9 @@ class Deferred:
 def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str) -> Weighed:
     """The weights keep their smallest shape. With one row, all tasks share one Gram matrix."""
     weigher, ranks = _Weigher(dataset, layout, losses), layout.design.ranks
-    many = layout.tiling is None and sum(ranks.gather(dataset.y.numel())) > MANY_LABELS
-    if many and (found := _in_blocks(weigher, reduction)) is not None:
+    width = most_weights(dataset.n_tasks, layout.design.n_outputs)
+    many = layout.tiling is None and sum(ranks.gather(len(dataset.y) * width)) > MANY_LABELS
+    if many and (found := _in_blocks(weigher, reduction, width)) is not None:
         return found
     y, weights = weigher.read(precise_dtype(dataset.device))
     counts = weigher.sums(y, weights, ranks)
@@ -74,10 +75,10 @@ def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction:
     return Weighed(loss, counts, totals())
 
 
-def _in_blocks(weigher: _Weigher, reduction: str) -> Weighed | None:
+def _in_blocks(weigher: _Weigher, reduction: str, width: int) -> Weighed | None:
     """None unless every label is a class, so that tallies can stand for them at W = 0."""
     dataset, ranks, alone = weigher.dataset, weigher.layout.design.ranks, Ranks()
-    dtype, parts = precise_dtype(dataset.device), dataset.row_chunks()
+    dtype, parts = precise_dtype(dataset.device), dataset.row_chunks(width)
     if not all(isinstance(loss, BinaryLoss | CouplesScores) for loss in weigher.losses):
         return None
     counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
@@ -192,7 +193,7 @@ def _fold(
             position = torch.searchsorted(tasks, layout.task[own])[:, None]
             loss, labels, factor = weighted.fold(labels, position, y)
         if factor is not None:
-            weights = weights.expand_as(y).contiguous()
+            weights = weights if weights.shape == y.shape else torch.empty_like(y).copy_(weights)
             weights[own] *= factor
         y[own] = labels.to(y.dtype)
         for task in members:
