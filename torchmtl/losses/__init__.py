@@ -25,6 +25,7 @@ from torchmtl.losses._squared import Squared
 # For the other packages, and not public.
 from torchmtl.losses._base import bisect as bisect
 from torchmtl.losses._binary import BinaryLoss as BinaryLoss, mixes_codings as mixes_codings
+from torchmtl.losses._labels import softness as softness, weighted_sums as weighted_sums
 from torchmtl.losses._names import LOSSES as LOSSES, resolve_loss as resolve_loss
 from torchmtl.losses._reduction import (
     check_reduction as check_reduction,

@@ -36,10 +36,7 @@ class Labels:
     def task_sums(self, values: Tensor) -> Tensor:
         """Each task's weighted sum of `values`, which may have a trailing class axis."""
         weights = self.weights if values.ndim == 2 else self.weights[..., None]
-        if weights.shape[1] == 1:
-            strips = values.sum(1) * weights[:, 0]
-        else:
-            strips = (values * weights).sum(1)
+        strips = weighted_sums(values, weights)
         sums = strips.new_zeros(self.n_tasks, *strips.shape[1:])
         return self.over_ranks(sums.index_add_(0, self.task, strips))
 
@@ -60,3 +57,13 @@ class Labels:
     def per_strip(self, per_task: Tensor) -> Tensor:
         """One value for each task, shaped to broadcast to `y`."""
         return per_task[self.task, None]
+
+
+def weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
+    """Each strip's sum. One column of weights may stand for all."""
+    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
+
+
+def softness(y: Tensor) -> Tensor:
+    """How far encoded binary labels lie from ±1, in all. It is 0 where none is soft."""
+    return y.abs().sub_(1).abs_().sum()

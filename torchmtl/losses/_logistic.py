@@ -27,7 +27,7 @@ from torchmtl.losses._arguments import (
 )
 from torchmtl.losses._base import Loss
 from torchmtl.losses._binary import BinaryLoss
-from torchmtl.losses._labels import Labels
+from torchmtl.losses._labels import Labels, softness
 
 
 @open_to_subclasses
@@ -128,8 +128,7 @@ class Logistic(
     def fastest_for(self, labels: Labels) -> Loss:
         if type(self) is not Logistic:
             return self
-        softness = labels.over_ranks(labels.y.abs().sub_(1).abs_().sum())
-        return self if softness else HardLogistic()
+        return self if labels.over_ranks(softness(labels.y)) else HardLogistic()
 
     def _unweighted(self) -> Loss:
         if type(self) is Logistic:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.losses import width
-from torchmtl.solvers._objective import Block, Iterate, RowBlocks, StripLoss, weighted_sums
+from torchmtl.losses import weighted_sums, width
+from torchmtl.solvers._objective import Block, Iterate, RowBlocks, StripLoss
 
 # Up to this many slopes are kept between the passes. More are computed again.
 KEPT_SLOPES = 2**22

@@ -1,6 +1,6 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
-from torchmtl.solvers._objective._block import Block, weighted_sums
+from torchmtl.solvers._objective._block import Block
 from torchmtl.solvers._objective._compression import (
     compressed,
     roughly_compressed,
@@ -39,6 +39,5 @@ __all__ = [
     "stack",
     "suits_rough_gram",
     "term_of",
-    "weighted_sums",
     "with_task_weight",
 ]

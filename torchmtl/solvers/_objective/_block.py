@@ -19,6 +19,8 @@ from torchmtl.losses import (
     OfResidualNorm,
     PoolsLabels,
     bisect,
+    softness,
+    weighted_sums,
     width,
 )
 
@@ -77,7 +79,7 @@ class Block:
             totals.scatter_add_(1, y, labels.weights.expand(y.shape))
         else:
             # Two classes' loss is linear in a soft label, but its conjugate is not.
-            if self.loss.multiclass or y.abs().sub_(1).abs_().sum() != 0:
+            if self.loss.multiclass or softness(y) != 0:
                 return None
             classes = (2 * classes - 1).to(y.dtype)
             totals = (
@@ -207,10 +209,6 @@ def by_row(strips: Tensor, dtype: torch.dtype) -> Tensor:
 def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
     """The weights of some rows, where one column may stand for all."""
     return by_row(weights if weights.shape[1] == 1 else weights[:, rows], dtype)
-
-
-def weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
-    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
 
 
 def _local(sums: Tensor) -> Tensor:
