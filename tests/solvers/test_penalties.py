@@ -138,11 +138,13 @@ def test_clustered_tasks_finds_the_clusters_and_beats_a_ridge():
 def test_a_folded_penalty_ends_at_a_stationary_point_without_bias(kind):
     (X, _), (Y, _) = joint_sparsity(0)
     fit = mtl.solve(X, Y, kind(0.35), tol=1e-12)
-    pull = (Y - fit.predict(X)).T @ X / len(X)
-    torch.testing.assert_close(kind(0.35).prox(fit.weight + pull, 1), fit.weight, atol=1e-5, rtol=0)
+    neg_gradient = (Y - fit.predict(X)).T @ X / len(X)
+    torch.testing.assert_close(
+        kind(0.35).prox(fit.weight + neg_gradient, 1), fit.weight, atol=1e-5, rtol=0
+    )
     long = fit.weight.norm(dim=0) > 0.35 * 3.7
     assert long.sum() >= 3
-    assert pull[:, long].abs().max() < 1e-5
+    assert neg_gradient[:, long].abs().max() < 1e-5
 
 
 @pytest.mark.slow

@@ -46,13 +46,13 @@ class DenseMatrix:
             scores[:, part] = weight @ self._fetch(self._x[part], weight.dtype).T
         return scores
 
-    def transposed_times(self, strips: Tensor) -> Tensor:
-        if (x := self._whole(strips.dtype)) is not None:
-            product = strips @ x
+    def transposed_times(self, values: Tensor) -> Tensor:
+        if (x := self._whole(values.dtype)) is not None:
+            product = values @ x
         else:
-            product = strips.new_zeros(len(strips), self._x.shape[1])
+            product = values.new_zeros(len(values), self._x.shape[1])
             for part in self._chunks():
-                product.addmm_(strips[:, part], self._fetch(self._x[part], strips.dtype))
+                product.addmm_(values[:, part], self._fetch(self._x[part], values.dtype))
         return product if self._features is None else product[:, self._features]
 
     def rows(self, index: Tensor | slice) -> Tensor:
@@ -109,10 +109,10 @@ class DenseTiles:
             torch.bmm(weight[self._outputs[part], None], tiles.mT, out=scores[part])
         return scores[:, 0]
 
-    def transposed_times(self, strips: Tensor) -> Tensor:
-        product = strips.new_zeros(self._n_outputs, self._matrix.shape[1])
-        for part, tiles in self._tiles(strips.dtype):
-            product.index_add_(0, self._outputs[part], torch.bmm(strips[part, None], tiles)[:, 0])
+    def transposed_times(self, values: Tensor) -> Tensor:
+        product = values.new_zeros(self._n_outputs, self._matrix.shape[1])
+        for part, tiles in self._tiles(values.dtype):
+            product.index_add_(0, self._outputs[part], torch.bmm(values[part, None], tiles)[:, 0])
         return product
 
     def _tiles(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:

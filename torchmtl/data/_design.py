@@ -21,10 +21,10 @@ PANEL_WIDTH = 96
 
 @dataclass(frozen=True)
 class Design(ABC):
-    """Scores as strips: a `(strips, length)` tensor in which each row belongs to one output.
+    """Scores as tiles: a `(tiles, length)` tensor in which each row belongs to one output.
 
     An output is a row of the weight. With a bias the features are centred on the fly, so the
-    bias here is the score at `center`. Strip weights broadcast to `(strips, length)`. Every sum
+    bias here is the score at `center`. Tile weights broadcast to `(tiles, length)`. Every sum
     over rows is also a sum over the ranks.
 
     A feature is `(x − center)·scale`. Weights, gradients and Gram matrices are in those units.
@@ -32,7 +32,7 @@ class Design(ABC):
     Attributes:
         matrix: This rank's rows.
         center: A point near the features' mean; None for a model without a bias.
-        outputs: Each strip's output.
+        outputs: Each tile's output.
         n_outputs: The number of rows of the weight.
         ranks: The processes that share the rows.
         scale: The factor on each column, which is 0 for a dead one; None where all are 1.
@@ -52,7 +52,7 @@ class Design(ABC):
     @property
     @abstractmethod
     def length(self) -> int:
-        """The number of scores in a strip."""
+        """The number of scores in a tile."""
 
     @property
     @abstractmethod
@@ -61,20 +61,20 @@ class Design(ABC):
 
     @property
     @abstractmethod
-    def strips_are_outputs(self) -> bool:
-        """Whether strip t holds all the rows of output t."""
+    def tiles_are_outputs(self) -> bool:
+        """Whether tile t holds all the rows of output t."""
 
     @abstractmethod
-    def strip_rows(self, strips: Tensor | slice, within: slice = slice(None)) -> Tensor:
-        """The centred features of some strips: `(strips or 1, length, n_features)`."""
+    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
+        """The centred features of some tiles: `(tiles or 1, length, n_features)`."""
 
     @abstractmethod
     def n_grams(self, weights: Tensor) -> int:
         """How many Gram matrices these weights give: 1 if all outputs have the same."""
 
     @abstractmethod
-    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
-        """The gradient of ⟨strips, scores⟩ in this rank's features: `(rows, n_features)`."""
+    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
+        """The gradient of ⟨tiles, scores⟩ in this rank's features: `(rows, n_features)`."""
 
     @abstractmethod
     def _products(self) -> Products: ...
@@ -104,27 +104,27 @@ class Design(ABC):
         scores = self._map.times(weight)
         if self.center is None:
             return scores
-        return scores.add_(self.per_strip(bias.addmv(weight, self.center.to(bias.dtype), alpha=-1)))
+        return scores.add_(self.per_tile(bias.addmv(weight, self.center.to(bias.dtype), alpha=-1)))
 
     def constant_scores(self, bias: Tensor) -> Tensor:
         """The scores at W = 0, as a view that takes no memory."""
-        return self.per_strip(bias).expand(len(self.outputs), self.length)
+        return self.per_tile(bias).expand(len(self.outputs), self.length)
 
-    def adjoint(self, strips: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of ⟨strips, scores⟩ in the weight and in the bias."""
-        product = self.ranks.sum(self._map.transposed_times(strips))
+    def adjoint(self, tiles: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of ⟨tiles, scores⟩ in the weight and in the bias."""
+        product = self.ranks.sum(self._map.transposed_times(tiles))
         if self.center is None:
             return self.scaled(product), product.new_zeros(self.n_outputs)
-        sums = self.output_sums(strips)
+        sums = self.output_sums(tiles)
         return self.scaled(product.addr_(sums, self.center.to(sums.dtype), alpha=-1)), sums
 
-    def per_strip(self, per_output: Tensor) -> Tensor:
-        """One value for each output, shaped to broadcast to the strips."""
-        return per_output[:, None] if self.strips_are_outputs else per_output[self.outputs, None]
+    def per_tile(self, per_output: Tensor) -> Tensor:
+        """One value for each output, shaped to broadcast to the tiles."""
+        return per_output[:, None] if self.tiles_are_outputs else per_output[self.outputs, None]
 
-    def output_sums(self, strips: Tensor) -> Tensor:
-        sums = strips.expand(len(self.outputs), self.length).sum(1)
-        if not self.strips_are_outputs:
+    def output_sums(self, tiles: Tensor) -> Tensor:
+        sums = tiles.expand(len(self.outputs), self.length).sum(1)
+        if not self.tiles_are_outputs:
             sums = sums.new_zeros(self.n_outputs).index_add_(0, self.outputs, sums)
         return self.ranks.sum(sums)
 
@@ -148,25 +148,23 @@ class Design(ABC):
             grams[:, :first, :first] = known
         return grams
 
-    def coupled_gram(self, strips: Tensor, weights: Tensor, coupling: Tensor) -> Tensor:
+    def coupled_gram(self, tiles: Tensor, weights: Tensor, coupling: Tensor) -> Tensor:
         """Σ_i weights_i (p_i ⊗ x_i)(p_i ⊗ x_i)ᵀ over the flattened weight, with x as in `grams`.
 
-        `strips` is `(groups, width)` and names strips on the same rows; `coupling` holds p as
+        `tiles` is `(groups, width)` and names tiles on the same rows; `coupling` holds p as
         `(groups, length, width)`.
         """
         size = self.n_features + (self.center is not None)
-        groups, width = strips.shape
+        groups, width = tiles.shape
         blocks = coupling.new_zeros(groups, width * size, width * size)
         coupling = coupling * weights.sqrt()[..., None]
         for part in chunks(self.length, groups * width * size, at_least=64):
-            rows = self._with_ones(self.strip_rows(strips[:, 0], part).to(coupling.dtype))
+            rows = self._with_ones(self.tile_rows(tiles[:, 0], part).to(coupling.dtype))
             outer = (coupling[:, part, :, None] * rows[:, :, None, :]).flatten(2)
             for panel in panels(0, width * size):
                 blocks[:, panel, : panel.stop] += outer[..., panel].mT @ outer[..., : panel.stop]
         blocks = blocks.tril() + blocks.tril(-1).mT
-        index = self.outputs[strips[:, :1]] * size + torch.arange(
-            width * size, device=strips.device
-        )
+        index = self.outputs[tiles[:, :1]] * size + torch.arange(width * size, device=tiles.device)
         gram = coupling.new_zeros(self.n_outputs * size, self.n_outputs * size)
         gram.index_put_((index[:, :, None], index[:, None, :]), blocks, accumulate=True)
         return self.ranks.sum(gram)

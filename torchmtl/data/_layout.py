@@ -1,4 +1,4 @@
-"""From a data set in any layout to a design and to labels in the same strips."""
+"""From a data set in any layout to a design and to labels in the same tiles."""
 
 from dataclasses import dataclass
 
@@ -21,15 +21,15 @@ CENTER_ROWS = 2048
 
 @dataclass(frozen=True)
 class Layout:
-    """A design, and how the tasks' labels map to its strips.
+    """A design, and how the tasks' labels map to its tiles.
 
-    A label strip belongs to one task, and has one score strip for each of the task's outputs.
+    A label tile belongs to one task, and has one score tile for each of the task's outputs.
 
     Attributes:
-        design: The map to the score strips.
-        task: Each label strip's task.
-        source: Each score strip's label strip, ascending.
-        tiling: The rows of the label strips; None where each has all the rows.
+        design: The map to the score tiles.
+        task: Each label tile's task.
+        source: Each score tile's label tile, ascending.
+        tiling: The rows of the label tiles; None where each has all the rows.
     """
 
     design: Design
@@ -37,8 +37,8 @@ class Layout:
     source: Tensor
     tiling: Tiling | None
 
-    def strips(self, per_label: Tensor, padding: float) -> Tensor:
-        """Values in the shape of the targets, or one for each row, laid out as label strips."""
+    def tiles(self, per_label: Tensor, padding: float) -> Tensor:
+        """Values in the shape of the targets, or one for each row, laid out as label tiles."""
         if self.tiling is not None:
             return per_label[self.tiling.rows].masked_fill_(~self.tiling.is_real, padding)
         return per_label[None] if per_label.ndim == 1 else per_label.T

@@ -15,17 +15,17 @@ ACCELERATOR_FACTOR = 64
 
 
 class Products(Protocol):
-    """A linear map from weights to strips of scores. It computes in its argument's dtype."""
+    """A linear map from weights to tiles of scores. It computes in its argument's dtype."""
 
     def times(self, weight: Tensor) -> Tensor:
-        """`(n_outputs, n_features)` to `(strips, length)`, in new memory."""
+        """`(n_outputs, n_features)` to `(tiles, length)`, in new memory."""
 
-    def transposed_times(self, strips: Tensor) -> Tensor:
+    def transposed_times(self, values: Tensor) -> Tensor:
         """The adjoint of `times`."""
 
 
 class Matrix(Products, Protocol):
-    """A matrix X. As a map, it gives each output one strip over all rows: `weight @ Xᵀ`."""
+    """A matrix X. As a map, it gives each output one tile over all rows: `weight @ Xᵀ`."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,7 +45,7 @@ class Matrix(Products, Protocol):
         """Σ_i row_weights_i (x_ij − center_j)², for each feature."""
 
     def tiles(self, rows: Tensor, outputs: Tensor, n_outputs: int) -> Products:
-        """The map whose strip s scores the rows `rows[s]` for the output `outputs[s]`."""
+        """The map whose tile s scores the rows `rows[s]` for the output `outputs[s]`."""
 
 
 def chunks(

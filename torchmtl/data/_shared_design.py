@@ -10,7 +10,7 @@ from torchmtl.data._matrix import Products, chunks
 
 @dataclass(frozen=True)
 class SharedDesign(Design):
-    """One strip for each output, over all the rows."""
+    """One tile for each output, over all the rows."""
 
     @property
     def length(self) -> int:
@@ -21,17 +21,17 @@ class SharedDesign(Design):
         return self.matrix.n_entries * self.n_outputs
 
     @property
-    def strips_are_outputs(self) -> bool:
+    def tiles_are_outputs(self) -> bool:
         return True
 
-    def strip_rows(self, strips: Tensor | slice, within: slice = slice(None)) -> Tensor:
+    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
         return self._centered(self.matrix.rows(within))[None]
 
     def n_grams(self, weights: Tensor) -> int:
         return len(weights)
 
-    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
-        return strips.T @ weight
+    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
+        return tiles.T @ weight
 
     def _products(self) -> Products:
         return self.matrix
@@ -42,7 +42,7 @@ class SharedDesign(Design):
     def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
         uniform = weights.shape[1] == 1
         for part in chunks(self.length, grams.shape[-1], at_least=256):
-            rows = self._with_ones(self.strip_rows(slice(None), part)[0].to(grams.dtype))
+            rows = self._with_ones(self.tile_rows(slice(None), part)[0].to(grams.dtype))
             for panel in panels(first, grams.shape[-1]):
                 left, right = rows[:, panel].T, rows[:, : panel.stop]
                 if uniform:

@@ -41,8 +41,8 @@ class SparseMatrix:
     def times(self, weight: Tensor) -> Tensor:
         return self._product(weight, transposed=False)
 
-    def transposed_times(self, strips: Tensor) -> Tensor:
-        return self._product(strips, transposed=True)
+    def transposed_times(self, values: Tensor) -> Tensor:
+        return self._product(values, transposed=True)
 
     def squared(self) -> SparseMatrix:
         """The matrix of the entries' squares."""
@@ -127,14 +127,14 @@ class SparseMatrix:
 class SparseTiles:
     """Products with tiles of rows, as one sparse matrix that acts on the flattened weight."""
 
-    def __init__(self, expanded: SparseMatrix, strips: torch.Size, n_outputs: int) -> None:
-        self._expanded, self._strips, self._n_outputs = expanded, strips, n_outputs
+    def __init__(self, expanded: SparseMatrix, shape: torch.Size, n_outputs: int) -> None:
+        self._expanded, self._shape, self._n_outputs = expanded, shape, n_outputs
 
     def times(self, weight: Tensor) -> Tensor:
-        return self._expanded.times(weight.reshape(1, -1)).view(self._strips)
+        return self._expanded.times(weight.reshape(1, -1)).view(self._shape)
 
-    def transposed_times(self, strips: Tensor) -> Tensor:
-        return self._expanded.transposed_times(strips.reshape(1, -1)).view(self._n_outputs, -1)
+    def transposed_times(self, values: Tensor) -> Tensor:
+        return self._expanded.transposed_times(values.reshape(1, -1)).view(self._n_outputs, -1)
 
 
 def _starts(sorted_rows: Tensor, n_rows: int) -> Tensor:

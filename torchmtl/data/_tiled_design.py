@@ -47,7 +47,7 @@ def tile(task_index: Tensor, n_tasks: int, n_features: int) -> Tiling:
 
 @dataclass(frozen=True)
 class TiledDesign(Design):
-    """One strip for each tile and each output of the tile's task."""
+    """One tile for each tile and each output of the tile's task."""
 
     rows: Tensor
     one_each: bool
@@ -62,19 +62,19 @@ class TiledDesign(Design):
         return 4 * self.matrix.n_entries * self.rows.numel() / max(self.matrix.shape[0], 1)
 
     @property
-    def strips_are_outputs(self) -> bool:
+    def tiles_are_outputs(self) -> bool:
         return self.one_each
 
-    def strip_rows(self, strips: Tensor | slice, within: slice = slice(None)) -> Tensor:
-        return self._centered(self.matrix.rows(self.rows[strips, within]))
+    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
+        return self._centered(self.matrix.rows(self.rows[tiles, within]))
 
     def n_grams(self, weights: Tensor) -> int:
         return self.n_outputs
 
-    def row_gradient(self, strips: Tensor, weight: Tensor) -> Tensor:
+    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
         gradient = weight.new_zeros(self.matrix.shape)
         for part in chunks(len(self.rows), self.length * self.n_features):
-            outer = strips[part, :, None] * weight[self.outputs[part], None]
+            outer = tiles[part, :, None] * weight[self.outputs[part], None]
             gradient.index_add_(0, self.rows[part].flatten(), outer.flatten(0, 1))
         return gradient
 
@@ -88,7 +88,7 @@ class TiledDesign(Design):
     def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
         size = grams.shape[-1]
         for part in chunks(len(self.rows), size * max(size, self.length)):
-            rows = self._with_ones(self.strip_rows(part).to(grams.dtype))
+            rows = self._with_ones(self.tile_rows(part).to(grams.dtype))
             weighted = (rows * weights[part, :, None]).mT
             for panel in panels(first, size):
                 product = weighted[:, panel] @ rows[..., : panel.stop]

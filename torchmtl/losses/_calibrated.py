@@ -57,4 +57,4 @@ class Calibrated(PoolsLabels, OfResidualNorm, StoredByFields):
 
 
 def _task_norms(values: Tensor, labels: Labels) -> Tensor:
-    return labels.per_strip(labels.task_sums(values.square()).sqrt())
+    return labels.per_tile(labels.task_sums(values.square()).sqrt())

@@ -11,12 +11,12 @@ from torchmtl._numerics import divide_or_zero
 
 @dataclass(frozen=True)
 class Labels:
-    """Encoded labels in strips: each row of `y` holds labels of one task.
+    """Encoded labels in tiles: each row of `y` holds labels of one task.
 
     Attributes:
-        y: `(strips, length)`. A missing label is stored as some valid one, with weight 0.
+        y: `(tiles, length)`. A missing label is stored as some valid one, with weight 0.
         weights: Each label's weight in the objective; it broadcasts to `y`.
-        task: Each strip's task, `(strips,)`.
+        task: Each tile's task, `(tiles,)`.
         n_tasks: The number of tasks in the whole problem.
         over_ranks: Adds up a tensor over the processes that share the rows.
 
@@ -36,9 +36,9 @@ class Labels:
     def task_sums(self, values: Tensor) -> Tensor:
         """Each task's weighted sum of `values`, which may have a trailing class axis."""
         weights = self.weights if values.ndim == 2 else self.weights[..., None]
-        strips = weighted_sums(values, weights)
-        sums = strips.new_zeros(self.n_tasks, *strips.shape[1:])
-        return self.over_ranks(sums.index_add_(0, self.task, strips))
+        tiles = weighted_sums(values, weights)
+        sums = tiles.new_zeros(self.n_tasks, *tiles.shape[1:])
+        return self.over_ranks(sums.index_add_(0, self.task, tiles))
 
     def task_means(self, values: Tensor) -> Tensor:
         """Each task's weighted mean of `values`; 0 for a task without labels."""
@@ -48,20 +48,22 @@ class Labels:
 
     def class_shares(self, n_classes: int) -> Tensor:
         """`(n_tasks, n_classes)`: the share of each class id in a task's weight."""
-        strips = self.weights.new_zeros(len(self.y), n_classes)
-        strips.scatter_add_(1, self.y, self.weights.expand(self.y.shape))
-        sums = strips.new_zeros(self.n_tasks, n_classes).index_add_(0, self.task, strips)
+        tiles = self.weights.new_zeros(len(self.y), n_classes)
+        tiles.scatter_add_(1, self.y, self.weights.expand(self.y.shape))
+        sums = tiles.new_zeros(self.n_tasks, n_classes).index_add_(0, self.task, tiles)
         sums = self.over_ranks(sums)
         return divide_or_zero(sums, sums.sum(1, keepdim=True))
 
-    def per_strip(self, per_task: Tensor) -> Tensor:
+    def per_tile(self, per_task: Tensor) -> Tensor:
         """One value for each task, shaped to broadcast to `y`."""
         return per_task[self.task, None]
 
+    per_strip = per_tile  # The released name.
 
-def weighted_sums(strips: Tensor, weights: Tensor) -> Tensor:
-    """Each strip's sum. One column of weights may stand for all."""
-    return strips.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (strips * weights).sum(1)
+
+def weighted_sums(tiles: Tensor, weights: Tensor) -> Tensor:
+    """Each tile's sum. One column of weights may stand for all."""
+    return tiles.sum(1) * weights[:, 0] if weights.shape[1] == 1 else (tiles * weights).sum(1)
 
 
 def softness(y: Tensor) -> Tensor:

@@ -106,9 +106,9 @@ def _stiff_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[s
         terms = part.terms if isinstance(part, Sum) else [part]
         smooth = Sum([each for each in terms if not isinstance(each, Constraint)])
         if ask.terms(smooth):
-            pull = term.pull(like, bias)
-            pull = pull - ask.free_space(smooth, like).project(pull)
-            tops.append(STIFFER * _stiffness(term, pull, smooth))
+            neg_gradient = term.neg_gradient(like, bias)
+            neg_gradient = neg_gradient - ask.free_space(smooth, like).project(neg_gradient)
+            tops.append(STIFFER * _stiffness(term, neg_gradient, smooth))
     if not tops or not all(map(math.isfinite, tops)):
         raise ValueError(
             f"The multiples of {regularizer!r} make no grid; give a list of regularizers."
@@ -121,11 +121,11 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
     null = term.null_fit
     if not direction.any() or null.scale == 0:
         return 0.0
-    slopes = term.summary.constant_slope_squares(term.design.per_strip(null.bias))
+    derivatives = term.summary.constant_derivative_squares(term.design.per_tile(null.bias))
     change = term.summed(lambda loss, z: loss.squares(z), direction, null.bias * 0)
     # A parabola with these slopes that falls by `null.scale` has this curvature.
-    bending = slopes / (2 * null.scale) * change
-    return float(term.ranks.first(bending / (2 * penalty(direction))))
+    hessian_weights = derivatives / (2 * null.scale) * change
+    return float(term.ranks.first(hessian_weights / (2 * penalty(direction))))
 
 
 def _numbers(value: Any, place: str = "") -> Iterator[tuple[str, float]]:

@@ -63,12 +63,12 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
     def solve(multiple: float, init: Solution | None = None) -> Solution:
         return run(term, multiple * norm, init=init, progress=False, data_warnings=False, **limits)
 
-    def dual_norm(pull: Tensor) -> float:
-        size = norm.dual_norm(pull)
+    def dual_norm(neg_gradient: Tensor) -> float:
+        size = norm.dual_norm(neg_gradient)
         assert size is not None
         return float(term.ranks.first(size))
 
-    multiple = dual_norm(term.pull(term.zeros(), term.null_fit.bias))
+    multiple = dual_norm(term.neg_gradient(term.zeros(), term.null_fit.bias))
     least_loss = term.null_fit.loss
     certifier = problem.certifier
     if (certifier.free_space.blocks or certifier.free_cone.space.blocks) and multiple > 0:
@@ -76,7 +76,10 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
         start = starting_point(free, term, norm, problem.penalty)
         assert start is not None
         # The certificate's pull has had one more Newton step in the free directions.
-        multiple, least_loss = dual_norm(problem.certify(start).pull) or multiple, free.objective
+        multiple, least_loss = (
+            dual_norm(problem.certify(start).neg_gradient) or multiple,
+            free.objective,
+        )
     if multiple == 0 or all(b.loss.smooth or b.of_residual_norm for b in term.summary.blocks):
         return multiple
 

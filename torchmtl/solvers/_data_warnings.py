@@ -3,7 +3,7 @@
 import torch
 
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.solvers._objective import Iterate, StripLoss, name_tasks
+from torchmtl.solvers._objective import Iterate, WeightedLoss, name_tasks
 from torchmtl.solvers._problem import Problem
 
 
@@ -40,7 +40,7 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
     free_space = problem.certifier.free_space
     if free_space.blocks:
         free = free_space.project(result.weight)
-        wrong, right = term.summed(StripLoss.verdicts, free, result.bias)
+        wrong, right = term.summed(WeightedLoss.verdicts, free, result.bias)
         if (separated := (wrong == 0) & (right > 0) & ~one_kind).any():
             warn(
                 f"The classes of {name_tasks(dataset, separated)} are separable without any "

@@ -72,7 +72,9 @@ def run(
         must_step = must_step or isinstance(init, Tensor) or not penalty.convex
         with progress_bar(progress) as show:
             reporter = Reporter(regularizer, method, term.ranks, callback, show, began)
-            job = method.set_up(replace(problem, pulse=reporter.pulse), max_iter)
+            job = method.set_up(
+                replace(problem, report_progress=reporter.report_progress), max_iter
+            )
             problem, loop = job.problem, _Loop(job, method.check_every)
             if start is not None:
                 bias = problem.term.null_fit.bias if isinstance(init, Tensor) else start.bias

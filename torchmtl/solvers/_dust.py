@@ -28,9 +28,9 @@ def warn_about_dust(term: DataTerm, result: Iterate) -> None:
     assert term.dusted is not None
     dust = term.dusted.squares == 0
     weight = result.weight.masked_fill(dust, 0)
-    pull = term.pull(weight, term.user_bias(weight, result.bias)).square().sum(0)
-    gains = torch.where(term.squares > 0, pull / term.squares, 0)
-    squares = term.summed(lambda loss, z: loss.squares(loss.slopes(z)), weight, result.bias)
+    neg_gradient = term.neg_gradient(weight, term.user_bias(weight, result.bias)).square().sum(0)
+    gains = torch.where(term.squares > 0, neg_gradient / term.squares, 0)
+    squares = term.summed(lambda loss, z: loss.squares(loss.derivatives(z)), weight, result.bias)
     chance = squares * term.design.n_outputs / term.n_scores
     least = (SIGNIFICANT * chance).maximum(gains.masked_fill(dust, 0).amax())
     if (missed := dust & (gains > least)).any():

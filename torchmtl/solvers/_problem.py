@@ -14,7 +14,7 @@ from torchmtl.regularizers import ask
 from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
-Pulse = Callable[[Callable[[], Iterate] | None], None]
+ProgressReport = Callable[[Callable[[], Iterate] | None], None]
 
 
 def _unheard(so_far: Callable[[], Iterate] | None) -> None:
@@ -34,7 +34,7 @@ class Problem:
     term: DataTerm
     penalty: Penalty
     tol: float
-    pulse: Pulse = _unheard
+    report_progress: ProgressReport = _unheard
     in_blocks: bool = False
 
     @property
@@ -43,7 +43,7 @@ class Problem:
         return self.term.null_fit.threshold(self.tol)
 
     @cached_property
-    def narrow_dtype(self) -> torch.dtype:
+    def working_dtype(self) -> torch.dtype:
         """That of X, unless a user's class takes part, whose constants may be in the widest."""
         term = self.term
         own = all(is_builtin(type(block.loss)) for block in term.summary.blocks)
@@ -53,7 +53,7 @@ class Problem:
     @cached_property
     def certifier(self) -> Certifier:
         if self.in_blocks:
-            return BlockCertifier(self.term, self.penalty, self.threshold, self.narrow_dtype)
+            return BlockCertifier(self.term, self.penalty, self.threshold, self.working_dtype)
         return Certifier(self.term, self.penalty)
 
     def certify(self, iterate: Iterate) -> Certificate:
@@ -80,17 +80,22 @@ class Problem:
         penalty = self.penalty.restrict(features)
         if penalty is None:
             return None
-        outer, n_features = self.pulse, self.term.design.n_features
+        outer, n_features = self.report_progress, self.term.design.n_features
 
-        def pulse(so_far: Callable[[], Iterate] | None) -> None:
+        def report_progress(so_far: Callable[[], Iterate] | None) -> None:
             outer(None if so_far is None else lambda: so_far().expand(features, n_features))
 
-        return replace(self, term=self.term.restrict(features), penalty=penalty, pulse=pulse)
+        return replace(
+            self,
+            term=self.term.restrict(features),
+            penalty=penalty,
+            report_progress=report_progress,
+        )
 
     def inner(self, term: DataTerm, penalty: Penalty, share: float) -> Problem:
         """A problem within one iteration on this one, to a share of its tolerance.
 
         Its iterates are not this problem's, so its pulse repeats the last report.
         """
-        outer = self.pulse
+        outer = self.report_progress
         return Problem(term, penalty, share * self.tol, lambda so_far: outer(None))

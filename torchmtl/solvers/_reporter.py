@@ -53,7 +53,7 @@ class Reporter:
                 if self._callback is not None:
                     self._callback(so_far)
 
-    def pulse(self, so_far: Callable[[], Iterate] | None) -> None:
+    def report_progress(self, so_far: Callable[[], Iterate] | None) -> None:
         """See `Problem.pulse`. The clock never changes the iterates, nor where a solve stops."""
         self._pulses += 1
         if self._latest is None or self._pulses % max(PULSE_ITERATIONS, self._method.check_every):

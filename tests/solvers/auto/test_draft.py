@@ -49,8 +49,8 @@ def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
 @pytest.mark.parametrize(("loss", "kind"), [("squared", mtl.L1), ("huber", mtl.L21)])
 def test_nine_tenths_of_the_work_are_in_float32(loss, kind):
     X, Y = (tensor.float() for tensor in make_problem(loss, n=400, d=320, n_tasks=16))
-    pull = (Y - Y.mean(0)).T @ X / len(X)
-    regularizer = kind(0.01 * float(kind(1.0).dual_norm(pull)))
+    neg_gradient = (Y - Y.mean(0)).T @ X / len(X)
+    regularizer = kind(0.01 * float(kind(1.0).dual_norm(neg_gradient)))
     with Multiplications() as work:
         fit = mtl.solve(X, Y, regularizer, loss=loss)
     assert work.counts[torch.float32] >= 9 * work.counts[torch.float64] > 0

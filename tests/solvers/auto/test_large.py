@@ -100,10 +100,10 @@ def test_a_tight_tolerance_moves_up_to_float64_and_meets_the_conditions(precisio
     weight = fit.weight.double().requires_grad_()
     bias = fit.bias.double().requires_grad_()
     functional.cross_entropy(X.double() @ weight.T + bias, y).backward()
-    pulls = weight.grad.norm(dim=0) / regularizer.strength
+    neg_gradients = weight.grad.norm(dim=0) / regularizer.strength
     assert 0 < fit.support.sum() < 90
-    assert pulls.max() < 1 + 1e-4
-    assert pulls[fit.support].min() > 1 - 1e-4
+    assert neg_gradients.max() < 1 + 1e-4
+    assert neg_gradients[fit.support].min() > 1 - 1e-4
     assert bias.grad.abs().max() < 1e-6
 
 
@@ -123,9 +123,11 @@ def test_the_gap_holds_under_tf32_and_the_setting_is_kept():
 def test_a_working_set_reaches_the_optimum_on_all_features():
     X, y, regularizer = problem("logistic", share=0.4, n=2500, d=700, n_classes=20)
     fit = mtl.solve(X, y, regularizer, loss="logistic", tol=1e-5)
-    slopes = (fit.predict(X.double()).sigmoid() - y.double()) / len(X)
+    derivatives = (fit.predict(X.double()).sigmoid() - y.double()) / len(X)
     assert 0 < fit.support.sum() < 200
-    assert (slopes.T @ (X - X.mean(0)).double()).norm(dim=0).max() < 1.01 * regularizer.strength
+    assert (derivatives.T @ (X - X.mean(0)).double()).norm(
+        dim=0
+    ).max() < 1.01 * regularizer.strength
 
 
 def test_a_solved_start_and_a_strength_above_the_largest_take_no_step():

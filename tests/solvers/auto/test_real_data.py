@@ -40,6 +40,8 @@ def test_a_default_solve_is_optimal(loader, loss, regularizer):
     penalty = float(regularizer(fit.weight))
     assert value.item() + penalty == pytest.approx(fit.objective, rel=1e-10)
     # −gradient ∈ ∂R(W): it lies on the edge of the dual ball, and pays the whole penalty.
-    pull = -head.weight.grad
-    assert DUAL_NORMS[type(regularizer)](pull) == pytest.approx(regularizer.strength, rel=0.02)
-    assert (pull * fit.weight).sum() == pytest.approx(penalty, rel=0.02)
+    neg_gradient = -head.weight.grad
+    assert DUAL_NORMS[type(regularizer)](neg_gradient) == pytest.approx(
+        regularizer.strength, rel=0.02
+    )
+    assert (neg_gradient * fit.weight).sum() == pytest.approx(penalty, rel=0.02)

@@ -12,16 +12,18 @@ def test_the_witness_has_its_own_pull_and_less_error_than_any_point():
     best, subgradient, *directions = torch.randn(4, 3, 5, generator=generator, dtype=torch.float64)
     curvatures = torch.linspace(1, 3, 5, dtype=torch.float64)
 
-    def pull(weight):
+    def neg_gradient(weight):
         return subgradient - curvatures * (weight - best)
 
     offsets = [(1.0, 0.2), (-0.6, 0.7), (-0.1, -0.8)]
     weights = [best + a * directions[0] + b * directions[1] for a, b in offsets]
     points = [Iterate(weight[None], weight.sum(1)) for weight in weights]
     witnesses = Witnesses(points[0], torch.float64, Ranks())
-    *_, witness = [witnesses.after(point, pull(point.weight), subgradient) for point in points]
+    *_, dual_point = [
+        witnesses.after(point, neg_gradient(point.weight), subgradient) for point in points
+    ]
 
-    torch.testing.assert_close(witness.pull, pull(witness.point.weight))
-    torch.testing.assert_close(witness.point.bias, witness.point.weight.sum(1))
-    least = min((pull(weight) - subgradient).norm() for weight in weights)
-    assert (witness.pull - subgradient).norm() < least / 100
+    torch.testing.assert_close(dual_point.neg_gradient, neg_gradient(dual_point.point.weight))
+    torch.testing.assert_close(dual_point.point.bias, dual_point.point.weight.sum(1))
+    least = min((neg_gradient(weight) - subgradient).norm() for weight in weights)
+    assert (dual_point.neg_gradient - subgradient).norm() < least / 100

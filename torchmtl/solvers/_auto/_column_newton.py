@@ -35,13 +35,13 @@ class _Fit(NamedTuple):
     sizes: Tensor
     rows: Tensor
     factor: Tensor
-    pull: Tensor
+    neg_gradient: Tensor
     norms: Tensor
     merit: Tensor
 
     @property
     def weight(self) -> Tensor:
-        return self.pull * self.sizes[:, None]
+        return self.neg_gradient * self.sizes[:, None]
 
 
 class ColumnNewton:
@@ -115,12 +115,14 @@ class ColumnNewton:
             factor, cross.index_select(0, used).mul_(roots), upper=False
         )
         scaled = torch.linalg.solve_triangular(factor.T, half, upper=True)
-        pull = torch.addmm(cross, rows.T, scaled, alpha=-1)
+        neg_gradient = torch.addmm(cross, rows.T, scaled, alpha=-1)
         # That difference cancels where s is large, and the solve has these rows exactly.
-        pull.index_copy_(0, used, scaled.div_(roots))
+        neg_gradient.index_copy_(0, used, scaled.div_(roots))
         merit = (sizes.dot(self._strengths.square()) - half.square_().sum()) / 2
-        norms = torch.linalg.vector_norm(pull, dim=1)
-        return _Fit(sizes, rows, factor, pull, norms, merit.masked_fill_(failed != 0, math.nan))
+        norms = torch.linalg.vector_norm(neg_gradient, dim=1)
+        return _Fit(
+            sizes, rows, factor, neg_gradient, norms, merit.masked_fill_(failed != 0, math.nan)
+        )
 
     def _gap(self, fit: _Fit) -> Tensor:
         scale = (self._strengths / fit.norms).amin().clamp_max_(1)
@@ -140,8 +142,10 @@ class ColumnNewton:
         if n_used:
             reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)
             hessian.addmm_(reach.T, reach, alpha=-1)
-        pull = fit.pull.index_select(0, free)
-        hessian.mul_(pull @ pull.T).diagonal().mul_(1 + torch.finfo(pull.dtype).eps ** 0.6)
+        neg_gradient = fit.neg_gradient.index_select(0, free)
+        hessian.mul_(neg_gradient @ neg_gradient.T).diagonal().mul_(
+            1 + torch.finfo(neg_gradient.dtype).eps ** 0.6
+        )
         # 1/‖p‖ is nearly linear in s, so the step aims to make that, not ‖p‖², equal its goal.
         descent = excess.mul_(fit.norms.square()).index_select(0, free)
         found = _least_non_negative(
@@ -150,19 +154,21 @@ class ColumnNewton:
         return torch.zeros_like(fit.sizes).index_copy_(0, free, found)
 
 
-def _least_non_negative(matrix: Tensor, pull: Tensor) -> Tensor:
+def _least_non_negative(matrix: Tensor, neg_gradient: Tensor) -> Tensor:
     """About argmin ½⟨x, matrix·x⟩ − ⟨pull, x⟩ over x ≥ 0, by guessing where x is 0."""
-    x = _solve(matrix, pull)
+    x = _solve(matrix, neg_gradient)
     positive = x > 0
     if positive.all():
         return x
     for remaining in reversed(range(GUESSES)):
         kept = positive.nonzero()[:, 0]
-        own = _solve(_columns(matrix.index_select(0, kept), kept), pull.index_select(0, kept))
-        x = torch.zeros_like(pull).index_copy_(0, kept, own)
+        own = _solve(
+            _columns(matrix.index_select(0, kept), kept), neg_gradient.index_select(0, kept)
+        )
+        x = torch.zeros_like(neg_gradient).index_copy_(0, kept, own)
         if not remaining:
             break
-        before, positive = positive, x.where(positive, pull.addmv(matrix, x, alpha=-1)) > 0
+        before, positive = positive, x.where(positive, neg_gradient.addmv(matrix, x, alpha=-1)) > 0
         if torch.equal(positive, before):
             break
     return x.clamp_min_(0)

@@ -41,20 +41,20 @@ def solve_draft(
         term = roughly_compressed(term) or term
     same_rows = term is problem.term
     in_range = RANGE[0] < null.scale < RANGE[1]
-    if term.product_cost >= SMALL and in_range and problem.narrow_dtype != wide:
+    if term.product_cost >= SMALL and in_range and problem.working_dtype != wide:
         term = term.narrowed
     if term is problem.term:
         return None
 
     def for_problem(iterate: Iterate) -> Iterate:
-        return replace(iterate, slopes=iterate.slopes if same_rows else None).to(wide)
+        return replace(iterate, derivatives=iterate.derivatives if same_rows else None).to(wide)
 
-    def pulse(so_far: Callable[[], Iterate] | None) -> None:
-        problem.pulse(None if so_far is None else lambda: for_problem(so_far()))
+    def report_progress(so_far: Callable[[], Iterate] | None) -> None:
+        problem.report_progress(None if so_far is None else lambda: for_problem(so_far()))
 
     tol = max((SHARE if same_rows else SHARE_ON_FEW_ROWS) * problem.tol, FINEST)
-    rough = Problem(term, problem.penalty, tol, pulse)
-    iterate = replace(start, slopes=None).to(term.task_weights.dtype)
+    rough = Problem(term, problem.penalty, tol, report_progress)
+    iterate = replace(start, derivatives=None).to(term.task_weights.dtype)
     try:
         for iterate in default_steps(rough, iterate, budget, memory_limit, PATIENCE):  # noqa: B020
             if iterate.n_iter >= budget or _is_solved(rough, iterate, problem.tol, same_rows):
@@ -73,4 +73,4 @@ def _is_solved(rough: Problem, iterate: Iterate, tol: float, same_rows: bool) ->
         return True
     # The true rows will know nothing of the draft's dual point, so this check must not.
     alone = replace(rough, tol=max(tol / 2, rough.tol))
-    return alone.shortfall(alone.certify(replace(iterate, scores=None, slopes=None))) <= 1
+    return alone.shortfall(alone.certify(replace(iterate, scores=None, derivatives=None))) <= 1

@@ -30,13 +30,13 @@ MOST_FEATURES = 2048
 
 def with_free_witness(problem: Problem, point: Iterate) -> Iterate:
     """The point with such a witness, or with the nearest that was found."""
-    term, certifier, witness = problem.term, problem.certifier, point.witness or point
+    term, certifier, dual_point = problem.term, problem.certifier, point.dual_point or point
     blocks = term.row_blocks(point.bias.dtype)
     assert blocks is not None
     assert isinstance(certifier, BlockCertifier)
     dense = term.dataset.features.layout == torch.strided
     moments = measure(
-        term, blocks, witness, 1 + (dense and term.design.n_features <= MOST_FEATURES)
+        term, blocks, dual_point, 1 + (dense and term.design.n_features <= MOST_FEATURES)
     )
     assert moments.spread is not None
     basis = SharedBasis(moments.spread, spread_scales(moments.spread), moments.noise)
@@ -47,11 +47,15 @@ def with_free_witness(problem: Problem, point: Iterate) -> Iterate:
         return torch.cat([certifier.free_space.project(weight), bias[:, None] * has_bias], 1)
 
     def gradient(x: Tensor) -> Tensor:
-        problem.pulse(None)
+        problem.report_progress(None)
         return free(*blocks.evaluate(x[:, :-1], x[:, -1], with_loss=False)[1:])
 
-    def precondition(pull: Tensor) -> Tensor:
-        return free(*model.to_step(model.of_gradient(pull[:, :-1], pull[:, -1]) / model.diagonal))
+    def precondition(neg_gradient: Tensor) -> Tensor:
+        return free(
+            *model.to_step(
+                model.of_gradient(neg_gradient[:, :-1], neg_gradient[:, -1]) / model.diagonal
+            )
+        )
 
     def reach(x: Tensor) -> float:
         """About the largest change of an output's scores."""
@@ -59,7 +63,7 @@ def with_free_witness(problem: Problem, point: Iterate) -> Iterate:
         sizes = model.reach(coordinates).amax() + coordinates[:, -1].abs().amax()
         return float(term.ranks.first(sizes))
 
-    x = torch.cat([witness.weight, witness.bias[:, None]], 1)
+    x = torch.cat([dual_point.weight, dual_point.bias[:, None]], 1)
     for _ in range(NEWTON_STEPS):
         here = gradient(x)
         if term.ranks.first(certifier.rounding_share(here[:, :-1], here[:, -1])) <= 0.25:
@@ -71,7 +75,7 @@ def with_free_witness(problem: Problem, point: Iterate) -> Iterate:
 
         step = _conjugate_gradients(hessian_times, precondition, here, term.ranks.first)
         x = term.ranks.first(x - step / max(reach(step), 1))
-    return replace(point, witness=Iterate(x[None, :, :-1], x[:, -1]))
+    return replace(point, dual_point=Iterate(x[None, :, :-1], x[:, -1]))
 
 
 def _conjugate_gradients(

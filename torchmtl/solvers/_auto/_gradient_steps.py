@@ -18,7 +18,7 @@ SWEEPS = 3
 
 
 def accelerated_steps(
-    problem: Problem, start: Iterate, slopes_at: Callable[[Tensor], Tensor]
+    problem: Problem, start: Iterate, derivatives_at: Callable[[Tensor], Tensor]
 ) -> Iterator[Iterate]:
     """FISTA with a step for each feature, adaptive curvature and gradient restarts.
 
@@ -42,8 +42,8 @@ def accelerated_steps(
     curvature, momentum = totals.new_ones(()), totals.new_ones(())
     n_iter = start.n_iter
     while True:
-        slopes = slopes_at(ahead[2])
-        gradient, bias_gradient = term.gradient(slopes)
+        derivatives = derivatives_at(ahead[2])
+        gradient, bias_gradient = term.gradient(derivatives)
         steps = [own / curvature for own in shapes]
         moved = ahead[0] - gradient * (shape / curvature)
         new_parts, subgradients = penalty.prox(moved, steps, subgradients, SWEEPS)
@@ -55,7 +55,7 @@ def accelerated_steps(
         change, bias_change = new_parts - ahead[0], new_bias - ahead[1]
         scaled, bias_scaled = change / shape, bias_change * totals
         length = _dot(scaled, change) + bias_scaled.dot(bias_change)
-        bent = term.inner(slopes_at(new_scores) - slopes, new_scores - ahead[2])
+        bent = term.inner(derivatives_at(new_scores) - derivatives, new_scores - ahead[2])
         met = divide_or_zero(bent, length)
         accepted = met <= curvature
         uphill = _dot(scaled, new_parts - parts) + bias_scaled.dot(new_bias - bias) < 0
@@ -76,7 +76,7 @@ def accelerated_steps(
         )
         n_iter += 1
         iterate = Iterate(parts, bias, n_iter, scores, subgradients=subgradients)
-        problem.pulse(partial(replace, iterate))
+        problem.report_progress(partial(replace, iterate))
         yield iterate
 
 

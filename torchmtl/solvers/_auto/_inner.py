@@ -128,7 +128,7 @@ class Inner:
         problem, term, experience = self._problem, self._problem.term, self._experience
         if experience.kinked:
             yield from PrimalDual(problem, self._memory_limit).steps(start, max_iter)
-        for iterate in accelerated_steps(problem, start, term.loss.slopes):
+        for iterate in accelerated_steps(problem, start, term.loss.derivatives):
             experience.spent += self._step_cost
             if (iterate.n_iter - start.n_iter) % CHECK_EVERY == 0 or iterate.n_iter == max_iter:
                 yield iterate

@@ -39,7 +39,7 @@ class _Pair(NamedTuple):
 
     scores: Tensor
     copies: Tensor
-    slopes: Tensor
+    derivatives: Tensor
     subgradients: Tensor
 
 
@@ -53,12 +53,12 @@ class PrimalDual:
 
     def __init__(self, problem: Problem, memory_limit: float) -> None:
         tuning = Tuning.guess(problem.term)
-        self._term, self._tuning, self._pulse = problem.term, tuning, problem.pulse
+        self._term, self._tuning, self._pulse = problem.term, tuning, problem.report_progress
         self._first_part = problem.penalty.spans[0]
         self._hessians = Hessians(problem.term, memory_limit)
         if not self._hessians.for_each_label:
-            tuning.stiffness = tuning.stiffness.new_ones(())
-        self._curvature = self._hessians.at(tuning.stiffness)
+            tuning.lipschitz = tuning.lipschitz.new_ones(())
+        self._curvature = self._hessians.at(tuning.lipschitz)
         free_space = problem.certifier.free_space
         self._consensus = Consensus(problem.penalty, self._curvature.scales, free_space)
         self._consensus.set_rho([tuning.loss / 10] * len(problem.penalty.terms))
@@ -72,9 +72,9 @@ class PrimalDual:
         pair = _Pair(
             start.scores,
             copies,
-            term.loss.slopes(start.scores)
-            if start.slopes is None
-            else term.loss.clip(start.slopes),
+            term.loss.derivatives(start.scores)
+            if start.derivatives is None
+            else term.loss.clip(start.derivatives),
             torch.zeros_like(copies) if start.subgradients is None else start.subgradients,
         )
         fit = start.weight, start.bias, start.scores
@@ -121,10 +121,12 @@ class PrimalDual:
         scores, copies = term.loss.prox(score_point, self._loss_steps), consensus.prox(copy_point)
         part_targets, wanted = consensus.targets(copy_point.lerp(copies, 2.0))
 
-        misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._tuning.stiffness)
+        misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._tuning.lipschitz)
         gradient, bias_gradient = term.gradient(misfit)
-        pull = (wanted - weight).mul_(self._shift).sub_(curvature.reduce(gradient, bias_gradient))
-        weight_step = self._resolvent(pull)
+        neg_gradient = (
+            (wanted - weight).mul_(self._shift).sub_(curvature.reduce(gradient, bias_gradient))
+        )
+        weight_step = self._resolvent(neg_gradient)
         bias_step = curvature.bias_step(weight_step, bias_gradient)
         weight, bias = weight + weight_step, bias + bias_step
         refitted = term.scores(weight, bias)
@@ -135,7 +137,7 @@ class PrimalDual:
 
     def _begin_epoch(self, pair: _Pair, fit: _Fit) -> Tensor:
         term, steps, rho = self._term, self._consensus.steps, self._tuning.loss
-        self._loss_steps = 1 / (rho * self._tuning.stiffness)
+        self._loss_steps = 1 / (rho * self._tuning.lipschitz)
         # Every rank holds the copies, and they must count once in a sum over the ranks.
         self._metric = _pack(
             (term.loss.weights / self._loss_steps).sqrt().expand_as(pair.scores),
@@ -143,31 +145,31 @@ class PrimalDual:
             *((rho / term.ranks.size * excess).sqrt() for excess in self._curvature.excess),
         )
         copy_point = pair.copies.addcmul(steps, pair.subgradients)
-        return _pack(pair.scores + pair.slopes * self._loss_steps, copy_point, *fit)
+        return _pack(pair.scores + pair.derivatives * self._loss_steps, copy_point, *fit)
 
     def _pair(self, point: Tensor, scores: Tensor, copies: Tensor) -> _Pair:
         score_point, copy_point, *_ = self._unpack(point)
-        slopes = (score_point - scores) / self._loss_steps
-        return _Pair(scores, copies, slopes, (copy_point - copies) / self._consensus.steps)
+        derivatives = (score_point - scores) / self._loss_steps
+        return _Pair(scores, copies, derivatives, (copy_point - copies) / self._consensus.steps)
 
     def _iterate(self, pair: _Pair, fit: _Fit, n_iter: int) -> Iterate:
         weight, bias, _ = fit
         parts = self._consensus.settled(pair.copies, self._curvature, weight)
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
-        slopes = self._settled_slopes(pair)
-        return Iterate(parts, bias, n_iter, slopes=slopes, subgradients=pair.subgradients)
+        derivatives = self._settled_slopes(pair)
+        return Iterate(parts, bias, n_iter, derivatives=derivatives, subgradients=pair.subgradients)
 
     def _settled_slopes(self, pair: _Pair) -> Tensor:
         """Large means magnify any error in the slopes' sum, which the subgradients put right."""
         term, curvature = self._term, self._curvature
         if not isinstance(curvature, OffsetCurvature):
-            return pair.slopes
-        pull = pair.subgradients[self._first_part].sum(0)
-        excess = curvature.slope_sums(term.gradient(pair.slopes)[0] + pull)
-        room = term.loss.room(pair.slopes)
-        room = torch.ones_like(pair.slopes) if room is None else room.clamp_min(0)
+            return pair.derivatives
+        neg_gradient = pair.subgradients[self._first_part].sum(0)
+        excess = curvature.derivative_sums(term.gradient(pair.derivatives)[0] + neg_gradient)
+        room = term.loss.room(pair.derivatives)
+        room = torch.ones_like(pair.derivatives) if room is None else room.clamp_min(0)
         shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * room))
-        return pair.slopes - room * term.design.per_strip(shift)
+        return pair.derivatives - room * term.design.per_tile(shift)
 
     def _so_far(
         self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Fit, n_iter: int
@@ -178,12 +180,12 @@ class PrimalDual:
         """Move each rho towards the ratio of how far its dual and primal variables have moved."""
         term, tuning = self._term, self._tuning
         moved = _Pair(*(new - old for new, old in zip(after, before, strict=True)))
-        pushed = moved.slopes * self._loss_steps
+        pushed = moved.derivatives * self._loss_steps
         if self._hessians.for_each_label:
             # One label's moves are a noisy guide, so it goes only half of the way.
             sizes = (term.loss.shared(move.square()) for move in (moved.scores, pushed))
             tuning.scale_labels(imbalance(*sizes).sqrt_())
-            self._curvature = self._hessians.at(tuning.stiffness)
+            self._curvature = self._hessians.at(tuning.lipschitz)
         else:
             primal = term.inner(moved.scores, moved.scores)
             if self._curvature.excess:

@@ -26,29 +26,29 @@ AFFORDABLE = 300
 
 @dataclass
 class Tuning:
-    """The loss's rho: `loss` times each label's `stiffness`.
+    """The loss's rho: `loss` times each label's `lipschitz`.
 
     It is not kept for the next working set, whose new features free labels that were stuck.
     """
 
     loss: float
     first_loss: float
-    stiffness: Tensor
-    first_stiffness: Tensor
+    lipschitz: Tensor
+    first_lipschitz: Tensor
 
     @classmethod
     def guess(cls, term: DataTerm) -> "Tuning":
         """The curvature of the parabolas that have the loss's heights and slopes at W = 0."""
         null = term.null_fit
         scores = term.design.constant_scores(null.bias)
-        slopes = term.loss.slopes(scores)
-        rho = float(term.inner(slopes, slopes)) / null.scale if null.scale > 0 else 0.0
+        derivatives = term.loss.derivatives(scores)
+        rho = float(term.inner(derivatives, derivatives)) / null.scale if null.scale > 0 else 0.0
         rho = rho if 0 < rho < math.inf else 1.0
-        stiffness = slopes.new_ones(())
+        lipschitz = derivatives.new_ones(())
         if _has_unlike_tasks(term):
             own = term.loss.steepness(scores) / rho
-            stiffness = own.where((own > 0) & own.isfinite(), 1)
-        return cls(rho, rho, stiffness, stiffness)
+            lipschitz = own.where((own > 0) & own.isfinite(), 1)
+        return cls(rho, rho, lipschitz, lipschitz)
 
     def scale_loss(self, factor: float) -> None:
         lowest, highest = self.first_loss / LOSS_RANGE, self.first_loss * LOSS_RANGE
@@ -56,8 +56,8 @@ class Tuning:
 
     def scale_labels(self, factors: Tensor) -> None:
         reach = LABEL_RANGE[factors.dtype]
-        lowest, highest = self.first_stiffness / reach, self.first_stiffness * reach
-        self.stiffness = (self.stiffness * factors).clamp(lowest, highest)
+        lowest, highest = self.first_lipschitz / reach, self.first_lipschitz * reach
+        self.lipschitz = (self.lipschitz * factors).clamp(lowest, highest)
 
 
 class Hessians:
@@ -81,9 +81,9 @@ class Hessians:
             self._plan = plan_curvature(term, fixed=True)
             self.price = self._plan.refactoring if self._plan.memory <= memory_limit else 0
 
-    def at(self, stiffness: Tensor) -> Curvature:
-        if stiffness.ndim:
-            return local_curvature(self._term, self._plan, stiffness, stiffness)
+    def at(self, lipschitz: Tensor) -> Curvature:
+        if lipschitz.ndim:
+            return local_curvature(self._term, self._plan, lipschitz, lipschitz)
         if self._plan.memory > self._memory_limit:
             return diagonal_bound(self._term)
         return fixed_curvature(self._term, plan_curvature(self._term, fixed=True))

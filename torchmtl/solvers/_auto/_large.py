@@ -36,7 +36,7 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
         return False
     if isinstance(term.design.matrix, SparseMatrix) and _holds_all_scores(term, memory_limit):
         return False
-    if problem.certifier.bound is None or term.row_blocks(problem.narrow_dtype) is None:
+    if problem.certifier.bound is None or term.row_blocks(problem.working_dtype) is None:
         return False
     price = newton_price(problem, memory_limit)
     return not (problem.certifier.has_free_moves and price is not None and price <= CHEAP)
@@ -103,7 +103,7 @@ def _steps_in(
             offered = with_free_witness(problem, offered)
         yield offered
         if is_last:
-            return replace(point, witness=None)
+            return replace(point, dual_point=None)
         fall = AFTER_FAILURE[1] / max(problem.shortfall(problem.certify(offered)), 1)
         goal, failures = max(fall, AFTER_FAILURE[0]) * min(goal, inner.error), failures + 1
 

@@ -29,8 +29,8 @@ FORCING = 0.1
 class ModelDescent:
     """Solves the models of one problem, and keeps each output's curvature between them."""
 
-    def __init__(self, problem: Problem, stiffness: Tensor | None) -> None:
-        self._problem, self.stiffness = problem, stiffness
+    def __init__(self, problem: Problem, lipschitz: Tensor | None) -> None:
+        self._problem, self.lipschitz = problem, lipschitz
         first, *others = problem.penalty.terms
         self._entry_prox = None if others else ask.entry_prox(first)
         self._subgradients: Tensor | None = None
@@ -48,8 +48,8 @@ class ModelDescent:
         Here a weight carries its bias as a last column, in the curvature's own centring.
         """
         problem, diagonal = self._problem, curvature.diagonal
-        if self.stiffness is None:
-            self.stiffness = curvature.first_stiffness(gradient)
+        if self.lipschitz is None:
+            self.lipschitz = curvature.first_lipschitz(gradient)
         origin = torch.nn.functional.pad(start.parts, (0, 1))
         # The parts, and below them the model's gradient, which is as linear as they are.
         point = torch.cat([origin, gradient[None]])
@@ -64,7 +64,7 @@ class ModelDescent:
 
         while True:
             new = torch.empty_like(point)
-            metric = self._step(ahead, diagonal * self.stiffness, new)
+            metric = self._step(ahead, diagonal * self.lipschitz, new)
             torch.add(gradient, curvature.times(_total(new[:-1]) - origin), out=new[-1])
             change = new - ahead
             scaled = change[:-1] * metric
@@ -73,18 +73,18 @@ class ModelDescent:
             accepted = bent.sum() <= STABLE * length.sum()
             met = divide_or_zero(bent, length).nan_to_num_(16, 16, 0).clamp_max_(16)[:, None]
             factor = (MARGIN * met).maximum(torch.where(accepted, RELAX, 1.0))
-            self.stiffness = (self.stiffness * factor).clamp_min_(0.1)
+            self.lipschitz = (self.lipschitz * factor).clamp_min_(0.1)
 
             advance = new - point
             downhill = scaled.flatten().dot(advance[:-1].flatten()) >= 0
             share, momentum = accepted.to(new.dtype), downhill.to(new.dtype)
             ahead.lerp_(new.addcmul_(advance, momentum), share)
             point.addcmul_(advance, share)
-            residual = (length * self.stiffness[:, 0]).sum()
+            residual = (length * self.lipschitz[:, 0]).sum()
             first = residual if first is None else first
 
             is_check = schedule.tick()
-            problem.pulse(so_far)
+            problem.report_progress(so_far)
             if not is_check:
                 continue
             step = so_far()

@@ -69,7 +69,7 @@ class QuadraticSolver:
         self, start: Iterate, gradient: Tensor, bias_gradient: Tensor, target: float, budget: int
     ) -> ModelSolution:
         """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`."""
-        pulse = self._problem.pulse
+        report_progress = self._problem.report_progress
         gradient = self._curvature.reduce(gradient, bias_gradient)
         consensus, origin = self._consensus, start.weight
         copies = consensus.copies(start.parts)
@@ -92,7 +92,7 @@ class QuadraticSolver:
             step = consensus.tie(part_targets, wanted, smooth) - copies
             image = point.add(step, alpha=consensus.relaxation)
             is_check = schedule.tick()
-            pulse(so_far)
+            report_progress(so_far)
             if not is_check:
                 point = image if anderson is None else anderson.advance(image)
                 continue
@@ -157,8 +157,8 @@ class QuadraticSolver:
         primal, dual = self._consensus.sizes(copies, subgradients).tolist()
         floor = 0.1 * max(primal)
         balanced = []
-        for own, size, pull in zip(self._consensus.rho, primal, dual, strict=True):
-            ratio = pull / max(size, floor) if floor > 0 else 1.0
+        for own, size, neg_gradient in zip(self._consensus.rho, primal, dual, strict=True):
+            ratio = neg_gradient / max(size, floor) if floor > 0 else 1.0
             ratio = ratio or 0.01  # a term that does not pull only holds the steps back
             moved = own * min(max(ratio, 1 / most), most)
             balanced.append(min(max(moved, RHO_RANGE[0]), RHO_RANGE[1]))
@@ -168,9 +168,11 @@ class QuadraticSolver:
         self._resolvent = self._curvature.resolvent(self._consensus.shift)
         self._metric, self._tuned = self._consensus.steps.rsqrt(), True
 
-    def _error(self, solution: ModelSolution, smooth: Tensor, pull: Tensor) -> Tensor:
+    def _error(self, solution: ModelSolution, smooth: Tensor, neg_gradient: Tensor) -> Tensor:
         """About the model's duality gap, with the dual point of the linear solve."""
-        iterate = Iterate(solution.parts, pull, subgradients=solution.subgradients)
+        iterate = Iterate(solution.parts, neg_gradient, subgradients=solution.subgradients)
         apart = iterate.weight - smooth
         error = (self._curvature.times(apart) * apart).sum() / 2
-        return error + self._problem.certifier.estimate(iterate, pull, self._curvature.scales)
+        return error + self._problem.certifier.estimate(
+            iterate, neg_gradient, self._curvature.scales
+        )

@@ -43,14 +43,14 @@ class Lessons:
     """
 
     damping: float = 1.0
-    stiffness: Tensor | None = None
+    lipschitz: Tensor | None = None
 
 
 class Model(NamedTuple):
-    """The loss to second order. `bending` is None where its curvature is 1."""
+    """The loss to second order. `hessian_weights` is None where its curvature is 1."""
 
-    slopes: Tensor
-    bending: Tensor | None
+    derivatives: Tensor
+    hessian_weights: Tensor | None
     gradient: Tensor
     bias_gradient: Tensor
 
@@ -65,15 +65,17 @@ class Newton(ABC):
         """Step to the minimiser of the model at `start`, found to a gap of `target`."""
         term, loss = self._problem.term, self._problem.term.loss
         assert start.scores is not None
-        slopes, bending = loss.slopes(start.scores), None
+        derivatives, hessian_weights = loss.derivatives(start.scores), None
         if not loss.quadratic:
-            bending = loss.curvature(start.scores, self._lessons.damping)
+            hessian_weights = loss.curvature(start.scores, self._lessons.damping)
             # A floor keeps the model bounded where the loss is nearly linear.
-            bending = bending.maximum(1e-6 * slopes.abs().clamp_max(1) * (bending < 1e-12))
+            hessian_weights = hessian_weights.maximum(
+                1e-6 * derivatives.abs().clamp_max(1) * (hessian_weights < 1e-12)
+            )
             # A logit that is saturated on the wrong side has a slope, and all but no curvature.
-            wrong = loss.map(lambda block, u: u.abs() * block.classifies, slopes)
-            bending = bending.maximum(wrong * (self._lessons.damping / LOGIT_REACH))
-        model = Model(slopes, bending, *term.gradient(slopes))
+            wrong = loss.map(lambda block, u: u.abs() * block.classifies, derivatives)
+            hessian_weights = hessian_weights.maximum(wrong * (self._lessons.damping / LOGIT_REACH))
+        model = Model(derivatives, hessian_weights, *term.gradient(derivatives))
         step = self._minimize(start, model, error, target, max_iter - start.n_iter)
         if loss.quadratic:
             return step
@@ -114,7 +116,7 @@ class Newton(ABC):
                 subgradients=step.subgradients,
             )
         return replace(
-            start, n_iter=step.n_iter, slopes=step.slopes, subgradients=step.subgradients
+            start, n_iter=step.n_iter, derivatives=step.derivatives, subgradients=step.subgradients
         )
 
 
@@ -133,11 +135,14 @@ class MatrixNewton(Newton):
     def _minimize(
         self, start: Iterate, model: Model, error: float, target: float, budget: int
     ) -> Iterate:
-        term, (slopes, bending, gradient, bias_gradient) = self._problem.term, model
+        term, (derivatives, hessian_weights, gradient, bias_gradient) = self._problem.term, model
         if budget > MOST_STEPS and (quick := self._by_columns(start, model, target)) is not None:
             return quick
-        if bending is not None:
-            self._curvature, self._solver = local_curvature(term, self._plan, bending, slopes), None
+        if hessian_weights is not None:
+            self._curvature, self._solver = (
+                local_curvature(term, self._plan, hessian_weights, derivatives),
+                None,
+            )
         if self._solver is None:
             self._solver = QuadraticSolver(self._problem, self._curvature, self._plan.refactoring)
         # The model may underestimate its gap; the last certificate tells by how much.
@@ -150,9 +155,15 @@ class MatrixNewton(Newton):
         step = Iterate(found.parts, start.bias, start.n_iter + found.n_iter)
         bias = start.bias + self._curvature.bias_step(step.weight - start.weight, bias_gradient)
         change = term.scores(found.move, self._curvature.bias_step(found.move, bias_gradient))
-        dual = change if bending is None else term.loss.bend(slopes, bending, change)
+        dual = (
+            change
+            if hessian_weights is None
+            else term.loss.bend(derivatives, hessian_weights, change)
+        )
         scores = term.scores(step.weight, bias)
-        return Iterate(step.parts, bias, step.n_iter, scores, dual.add_(slopes), found.subgradients)
+        return Iterate(
+            step.parts, bias, step.n_iter, scores, dual.add_(derivatives), found.subgradients
+        )
 
     def _by_columns(self, start: Iterate, model: Model, target: float) -> Iterate | None:
         """The minimiser by Newton's method on the columns' norms, where that serves."""
@@ -189,17 +200,23 @@ class ProductNewton(Newton):
     def __init__(self, problem: Problem, lessons: Lessons) -> None:
         super().__init__(problem, lessons)
         self._rows = SparseRows(problem.term)
-        self._solver = ModelDescent(problem, lessons.stiffness)
+        self._solver = ModelDescent(problem, lessons.lipschitz)
         self._curvature: ProductCurvature | None = None
 
     def _minimize(
         self, start: Iterate, model: Model, error: float, target: float, budget: int
     ) -> Iterate:
-        if self._curvature is None or model.bending is not None:
-            bending = torch.ones_like(model.slopes) if model.bending is None else model.bending
+        if self._curvature is None or model.hessian_weights is not None:
+            hessian_weights = (
+                torch.ones_like(model.derivatives)
+                if model.hessian_weights is None
+                else model.hessian_weights
+            )
             damping = self._lessons.damping**0.5
-            self._curvature = ProductCurvature(self._rows, bending, model.slopes, damping)
+            self._curvature = ProductCurvature(
+                self._rows, hessian_weights, model.derivatives, damping
+            )
         gradient = self._curvature.pack(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)
-        self._lessons.stiffness = self._solver.stiffness
+        self._lessons.lipschitz = self._solver.lipschitz
         return replace(step, scores=self._problem.term.scores(step.weight, step.bias))

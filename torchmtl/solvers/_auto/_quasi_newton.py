@@ -52,8 +52,8 @@ class QuasiNewton:
     @property
     def result(self) -> Iterate:
         """The point, with the witness for its certificate."""
-        witness = self._point if self._witness is None else self._witness.point
-        return replace(self._point, witness=witness)
+        dual_point = self._point if self._witness is None else self._witness.point
+        return replace(self._point, dual_point=dual_point)
 
     def improve(self, target: float, min_iter: int, max_iter: int) -> None:
         """Step until the estimate is at most `target`, once at least and up to `min_iter`."""
@@ -71,7 +71,7 @@ class QuasiNewton:
             self.stalled = self._idle > PATIENCE or (narrow and self.error < 4 * noise)
             if self.stalled or self._point.n_iter >= max_iter:
                 return
-            self._problem.pulse(self._so_far)
+            self._problem.report_progress(self._so_far)
 
     def _step(self, noise: float) -> None:
         point, model = self._point, self._model
@@ -112,10 +112,15 @@ class QuasiNewton:
     def _estimate(self, bent: float, value: Tensor) -> float:
         """Renew the witness, and return the gap that it promises."""
         point, model, certifier = self._point, self._model, self._problem.certifier
-        pull = model.pull(self._evaluation)
-        witness = self._witness = self._witnesses.after(point, pull, model.subgradient)
-        apart = ((witness.pull - pull) * (point.weight - witness.point.weight)).sum().abs() / 2
-        error = certifier.estimate(point, witness.pull, model.scales.to(pull), value) + apart
+        neg_gradient = model.neg_gradient(self._evaluation)
+        dual_point = self._witness = self._witnesses.after(point, neg_gradient, model.subgradient)
+        apart = (
+            (dual_point.neg_gradient - neg_gradient) * (point.weight - dual_point.point.weight)
+        ).sum().abs() / 2
+        error = (
+            certifier.estimate(point, dual_point.neg_gradient, model.scales.to(neg_gradient), value)
+            + apart
+        )
         found = float(self._ranks.first(error))
         # The estimate is blind to the bias and to free directions. The last step speaks for those.
         return max(found, 0.0) + abs(bent) * (10.0 if certifier.has_free_moves else 0.1)

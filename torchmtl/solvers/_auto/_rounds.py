@@ -45,7 +45,7 @@ def default_steps(
     while stale < patience.rounds:
         certificate = problem.certify(iterate)
         error, goal = distances(problem, certificate)
-        changed = working.update(iterate, certificate.pull)
+        changed = working.update(iterate, certificate.neg_gradient)
         if stale and not changed and _misled(working, iterate, error):
             working.give_up()
             changed, stale, caution = True, 0, 1.0

@@ -76,7 +76,7 @@ class SharedModel:
         self._spread_ndim = 2 if full and not isinstance(term.design.matrix, SparseMatrix) else 1
         # A step's size says how far to trust it only where the curvature falls off exponentially.
         like = start.bias.to(self._dtype)
-        curved = term.summary.for_each_strip(lambda block: block.least_at_infinity, like)
+        curved = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
         self._curved = curved / curved.sum()
 
         self._classes = Classes(term.widths, like)
@@ -108,7 +108,7 @@ class SharedModel:
         assert self._subgradients is not None
         return self._subgradients[self._problem.penalty.spans[0]].sum(0)
 
-    def pull(self, evaluation: Evaluation) -> Tensor:
+    def neg_gradient(self, evaluation: Evaluation) -> Tensor:
         """Minus the gradient in the weight, once the bias is at its best."""
         return -self._curvature.reduce(evaluation.gradient, evaluation.bias_gradient)
 
@@ -153,9 +153,9 @@ class SharedModel:
         parts, gradient = point.parts.to(dtype), evaluation.gradient.to(dtype)
         origin, copies = parts.sum(0), consensus.copies(parts)
         share = AXES_STIFFNESS if isinstance(curvature.axes, ClassAxes) else 1.0
-        stiffness = self._known.secants.stiffness(curvature.diagonal, share) * caution
-        rho = self._set_rho(copies, gradient, stiffness)
-        diagonal, classes, axes = curvature.diagonal * stiffness, self._classes, curvature.axes
+        lipschitz = self._known.secants.lipschitz(curvature.diagonal, share) * caution
+        rho = self._set_rho(copies, gradient, lipschitz)
+        diagonal, classes, axes = curvature.diagonal * lipschitz, self._classes, curvature.axes
         shift = pad(torch.full_like(self._scales, rho), (0, 1))
         diagonal = axes.resolvable(diagonal, shift)
         inverse = axes.resolvent(diagonal, shift)
@@ -196,10 +196,10 @@ class SharedModel:
         subgradients = None if self._problem.penalty.closed_form else self._subgradients.to(wide)
         return Proposal(Iterate(found, bias, point.n_iter, subgradients=subgradients), reach)
 
-    def _set_rho(self, copies: Tensor, gradient: Tensor, stiffness: Tensor) -> float:
+    def _set_rho(self, copies: Tensor, gradient: Tensor, lipschitz: Tensor) -> float:
         """Between the loss's curvature and the penalty's, which is the ratio of pull to weight."""
         consensus, groups = self._consensus, self._problem.penalty.groups
-        own = stiffness * self._curvature.totals.mean() * self._curvature.basis.values.mean()
+        own = lipschitz * self._curvature.totals.mean() * self._curvature.basis.values.mean()
         if self._subgradients is None or self._copies is None:
             consensus.set_rho([float(self._ranks.first(own))] * len(copies))
             guess = stack([gradient / -len(group) for group in groups for _ in group])

@@ -23,7 +23,7 @@ class Witness(NamedTuple):
     """A point, and about its pull."""
 
     point: Iterate
-    pull: Tensor
+    neg_gradient: Tensor
 
 
 class Witnesses:
@@ -33,13 +33,15 @@ class Witnesses:
         memory = min(max(WEIGHTS // like.weight.numel(), FEWEST), MOST)
         self._mixer, self._dtype = Mixer(memory, DAMPING, ranks.first), dtype
 
-    def after(self, point: Iterate, pull: Tensor, subgradient: Tensor) -> Witness:
+    def after(self, point: Iterate, neg_gradient: Tensor, subgradient: Tensor) -> Witness:
         """Take in a point, its pull, and the penalty's subgradient that the pull should equal."""
-        own = point.weight, point.bias, pull
+        own = point.weight, point.bias, neg_gradient
         value = torch.cat([each.flatten().to(self._dtype) for each in own])
-        mixed = self._mixer.mix(value, (pull - subgradient).to(self._dtype)).to(pull.dtype)
-        weight, bias, pull = (
+        mixed = self._mixer.mix(value, (neg_gradient - subgradient).to(self._dtype)).to(
+            neg_gradient.dtype
+        )
+        weight, bias, neg_gradient = (
             piece.view(each.shape)
             for piece, each in zip(mixed.split([each.numel() for each in own]), own, strict=True)
         )
-        return Witness(Iterate(weight[None], bias), pull)
+        return Witness(Iterate(weight[None], bias), neg_gradient)

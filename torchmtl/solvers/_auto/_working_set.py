@@ -33,9 +33,9 @@ class WorkingSet:
         self._size, self._rounds = FIRST_SIZE, 0
         self._selecting = whole.term.design.n_features > fewest
 
-    def update(self, iterate: Iterate, pull: Tensor) -> bool:
+    def update(self, iterate: Iterate, neg_gradient: Tensor) -> bool:
         """Take in the violators under this pull, and say whether the set has changed."""
-        scores = self._whole.penalty.feature_scores(pull) if self._selecting else None
+        scores = self._whole.penalty.feature_scores(neg_gradient) if self._selecting else None
         if scores is None:
             self._selecting = False
             return False

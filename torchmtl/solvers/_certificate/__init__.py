@@ -2,6 +2,6 @@
 
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
 from torchmtl.solvers._certificate._in_blocks import BlockCertifier
-from torchmtl.solvers._certificate._penalty_dual import split_pull
+from torchmtl.solvers._certificate._penalty_dual import split_neg_gradient
 
-__all__ = ["BlockCertifier", "Certificate", "Certifier", "split_pull"]
+__all__ = ["BlockCertifier", "Certificate", "Certifier", "split_neg_gradient"]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl.losses import weighted_sums, width
-from torchmtl.solvers._objective import Block, Iterate, RowBlocks, StripLoss
+from torchmtl.solvers._objective import Block, Iterate, RowBlocks, WeightedLoss
 
 # Up to this many slopes are kept between the passes. More are computed again.
 KEPT_SLOPES = 2**22
@@ -40,10 +40,10 @@ class BalancedSlopes:
             return
 
         totals, found = point.bias.new_zeros(2, design.n_outputs), []
-        for loss, slopes in zip(wide.losses(), self, strict=True):
-            totals[0] += weighted_sums(slopes, loss.weights)
-            totals[1] += weighted_sums(loss.map(_mass, slopes), loss.weights)
-            found += [slopes] * keep
+        for loss, derivatives in zip(wide.losses(), self, strict=True):
+            totals[0] += weighted_sums(derivatives, loss.weights)
+            totals[1] += weighted_sums(loss.map(_mass, derivatives), loss.weights)
+            found += [derivatives] * keep
         self._totals = totals = design.ranks.sum(totals)
         self.rounding = IMBALANCE * torch.finfo(wide.dtype).eps * totals.abs().sum()
         if keep:
@@ -57,24 +57,26 @@ class BalancedSlopes:
             return
         for block, loss in zip(self._narrow, self._wide.losses(), strict=True):
             yield self._balanced(
-                loss, loss.slopes(block.scores(*self._affine).to(self._wide.dtype))
+                loss, loss.derivatives(block.scores(*self._affine).to(self._wide.dtype))
             )
 
     def conjugates(self, scales: list[Tensor | None]) -> Tensor:
         """This rank's share of the loss's conjugate at each multiple of the slopes."""
         totals = self.rounding.new_zeros(len(scales))
-        for loss, slopes in zip(self._wide.losses(), self, strict=True):
+        for loss, derivatives in zip(self._wide.losses(), self, strict=True):
             for total, scale in zip(totals, scales, strict=True):
-                value = loss.conjugate(slopes if scale is None else scale.to(slopes.dtype) * slopes)
+                value = loss.conjugate(
+                    derivatives if scale is None else scale.to(derivatives.dtype) * derivatives
+                )
                 assert value is not None
                 total += value
         return totals
 
-    def _balanced(self, loss: StripLoss, slopes: Tensor) -> Tensor:
+    def _balanced(self, loss: WeightedLoss, derivatives: Tensor) -> Tensor:
         if self._totals is None:
-            return slopes
-        excess, mass = self._totals[:, :, None].to(slopes.dtype)
-        return loss.map(lambda b, u: _balance(b, u, b.take(excess), b.take(mass)), slopes)
+            return derivatives
+        excess, mass = self._totals[:, :, None].to(derivatives.dtype)
+        return loss.map(lambda b, u: _balance(b, u, b.take(excess), b.take(mass)), derivatives)
 
 
 def _with_better_bias(blocks: RowBlocks, point: Iterate) -> Iterate:
@@ -89,39 +91,39 @@ def _with_better_bias(blocks: RowBlocks, point: Iterate) -> Iterate:
     affine, gradient = blocks.affine(point.weight, point.bias), torch.zeros_like(point.bias)
     found: dict[int, tuple[Tensor, Tensor]] = {}
     for block in blocks:
-        slopes = block.loss.slopes(block.scores(*affine))
-        gradient += weighted_sums(slopes, block.loss.weights)
-        for index, (strips, weights, p) in enumerate(block.loss.couplings(slopes)):
+        derivatives = block.loss.derivatives(block.scores(*affine))
+        gradient += weighted_sums(derivatives, block.loss.weights)
+        for index, (tiles, weights, p) in enumerate(block.loss.couplings(derivatives)):
             shared = (p * weights[..., None]).mT @ p
-            found[index] = strips, shared + found[index][1] if index in found else shared
+            found[index] = tiles, shared + found[index][1] if index in found else shared
     gradient, bias = design.ranks.sum(gradient), point.bias.clone()
-    for strips, shared in found.values():
+    for tiles, shared in found.values():
         shared = design.ranks.sum(shared).to(bias.dtype)
         # The Hessian is the Laplacian of the classes' confusion, and singular.
         totals = shared.sum(-1)
         hessian = torch.diag_embed(totals * (1 + DAMPING) + DAMPING * totals.mean()) - shared
-        step = torch.linalg.solve_ex(hessian, gradient[strips]).result
-        bias[strips] -= step.nan_to_num(0, 0, 0).clamp(-1, 1)
+        step = torch.linalg.solve_ex(hessian, gradient[tiles]).result
+        bias[tiles] -= step.nan_to_num(0, 0, 0).clamp(-1, 1)
     return replace(point, bias=design.ranks.first(bias))
 
 
-def _mass(block: Block, slopes: Tensor) -> Tensor:
+def _mass(block: Block, derivatives: Tensor) -> Tensor:
     """The part of the slopes that may shrink: the probabilities, or else the positive slopes."""
-    probabilities = block.coupling(slopes)
-    return slopes.clamp_min(0) if probabilities is None else probabilities
+    probabilities = block.coupling(derivatives)
+    return derivatives.clamp_min(0) if probabilities is None else probabilities
 
 
-def _balance(block: Block, slopes: Tensor, excess: Tensor, mass: Tensor) -> Tensor:
+def _balance(block: Block, derivatives: Tensor, excess: Tensor, mass: Tensor) -> Tensor:
     """Remove each output's weighted sum of slopes, `excess`, without leaving the domain."""
     over, under = excess.clamp_min(0), -excess.clamp_max(0)
     share = divide_or_zero(over, mass).clamp_max(1)
-    probabilities = block.coupling(slopes)
+    probabilities = block.coupling(derivatives)
     if probabilities is None:  # The slopes of the heavier sign shrink.
         lighter = divide_or_zero(mass, mass + under).where(under > 0, 1)
-        return slopes.clamp_min(0).mul_(1 - share).addcmul_(slopes.clamp_max(0), lighter)
+        return derivatives.clamp_min(0).mul_(1 - share).addcmul_(derivatives.clamp_max(0), lighter)
     # Each row hands a share of the classes that are predicted too often to those that fall short
     # (Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for optimal
     # transport via Sinkhorn iteration").
     taken = probabilities.mul_(share)
     wanted = divide_or_zero(under, under.sum(-1, keepdim=True))
-    return (slopes - taken).addcmul_(taken.sum(-1, keepdim=True), wanted)
+    return (derivatives - taken).addcmul_(taken.sum(-1, keepdim=True), wanted)

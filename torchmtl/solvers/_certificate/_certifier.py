@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
 from torchmtl.solvers._certificate._free_cone import FreeCone
-from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
+from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_neg_gradient
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, Stored, slope_units
+from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, Stored, derivative_units
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Certificate:
     bound: float | None
     residual: float
     scores: Tensor | None
-    pull: Tensor
+    neg_gradient: Tensor
     rounding: float = 0.0
     rough: bool = False
 
@@ -56,7 +56,7 @@ class Certifier:
         self.free_cone = FreeCone(term, penalty, self.free_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
-        self._by_output = term.summary.elementwise and term.design.strips_are_outputs
+        self._by_output = term.summary.elementwise and term.design.tiles_are_outputs
         self._last: tuple[Iterate, Certificate] | None = None
 
     def certify(self, iterate: Iterate) -> Certificate:
@@ -73,7 +73,7 @@ class Certifier:
     def estimate(
         self,
         iterate: Iterate,
-        pull: Tensor,
+        neg_gradient: Tensor,
         scales: Tensor | None = None,
         value: Tensor | None = None,
     ) -> Tensor:
@@ -83,17 +83,17 @@ class Certifier:
         """
         penalty = self._penalty
         if self.bound is None:
-            return pull.new_zeros(())
+            return neg_gradient.new_zeros(())
         if self.free_space.blocks:
-            pull = pull - self.free_space.project(pull)
-        shares = split_pull(
+            neg_gradient = neg_gradient - self.free_space.project(neg_gradient)
+        shares = split_neg_gradient(
             penalty,
-            pull,
+            neg_gradient,
             iterate,
             lambda: self._steps if scales is None else penalty.steps(1 / scales),
         )
         value = penalty.value(iterate.parts) if value is None else value
-        paid = (pull * iterate.weight).sum(1, keepdim=True)
+        paid = (neg_gradient * iterate.weight).sum(1, keepdim=True)
         # The loss lies about as far above its floor as the loss at W = 0 does.
         loss = self._term.null_fit.scale
         gaps = [
@@ -129,40 +129,48 @@ class Certifier:
         if scores is None:
             scores = term.scores(iterate.weight, iterate.bias)
         objective = loss.value(scores) + self._penalty.value(iterate.parts)
-        slopes = loss.slopes(scores) if iterate.slopes is None else loss.clip(iterate.slopes)
+        derivatives = (
+            loss.derivatives(scores)
+            if iterate.derivatives is None
+            else loss.clip(iterate.derivatives)
+        )
 
         if self.bound is None:
-            residual, pull = self._residual(iterate, scores, slopes)
+            residual, neg_gradient = self._residual(iterate, scores, derivatives)
             value, residual = term.ranks.first(torch.stack([objective, residual])).tolist()
             own = iterate.residual
-            return Certificate(value, None, residual if own is None else own, scores, pull)
+            return Certificate(value, None, residual if own is None else own, scores, neg_gradient)
 
         free = self.free_space
         if self.free_cone.space.blocks:
-            slopes, pull, feasible, free = self.free_cone.project(slopes, iterate.parts)
+            derivatives, neg_gradient, feasible, free = self.free_cone.project(
+                derivatives, iterate.parts
+            )
         else:
-            slopes, pull, feasible = self._projector.project(slopes)
+            derivatives, neg_gradient, feasible = self._projector.project(derivatives)
         numbers = [objective]
         if feasible:
             # The projection leaves rounding errors, which are charged at the present weight.
-            leftover = free.project(pull) if free.blocks else None
-            allowed = pull if leftover is None else pull - leftover
+            leftover = free.project(neg_gradient) if free.blocks else None
+            allowed = neg_gradient if leftover is None else neg_gradient - leftover
             charge = 0 if leftover is None else (leftover * iterate.weight).sum().abs()
-            shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)
+            shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
             for scale, conjugate in scaled_conjugates(self._penalty, shares, self._by_output):
-                value = loss.conjugate(slopes if scale is None else scale * slopes)
+                value = loss.conjugate(derivatives if scale is None else scale * derivatives)
                 assert value is not None
                 numbers.append(-(value + conjugate + charge))
-        return self._verdict(numbers, scores, pull)
+        return self._verdict(numbers, scores, neg_gradient)
 
-    def _verdict(self, numbers: list[Tensor], scores: Tensor | None, pull: Tensor) -> Certificate:
+    def _verdict(
+        self, numbers: list[Tensor], scores: Tensor | None, neg_gradient: Tensor
+    ) -> Certificate:
         """The certificate of an objective, which comes first, and of some new bounds."""
         term = self._term
         assert self.bound is not None
         value, *bounds = term.ranks.first(torch.stack(numbers)).tolist()
         allowance = term.inexactness * term.null_fit.scale
         self.bound = max([self.bound, *(b - allowance for b in bounds if math.isfinite(b))])
-        return Certificate(value, self.bound, math.nan, scores, pull)
+        return Certificate(value, self.bound, math.nan, scores, neg_gradient)
 
     @cached_property
     def _steps(self) -> list[Tensor]:
@@ -173,32 +181,36 @@ class Certifier:
         return feature_scales(self._term.squares)
 
     @cached_property
-    def _null_slopes(self) -> Tensor:
+    def _null_derivatives(self) -> Tensor:
         """For each output, the squared size of slopes at W = 0 that its residual is held to.
 
         Their size bounds any standardised feature's gradient.
         """
         term, null = self._term, self._term.null_fit
         weights, sums = term.loss.weights, term.design.output_sums
-        squares = sums(weights * term.loss.slopes(term.design.constant_scores(null.bias)).square())
-        return slope_units(squares, sums(weights), null.classifies, term.dataset.dtype)
+        squares = sums(
+            weights * term.loss.derivatives(term.design.constant_scores(null.bias)).square()
+        )
+        return derivative_units(squares, sums(weights), null.classifies, term.dataset.dtype)
 
-    def _residual(self, iterate: Iterate, scores: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def _residual(
+        self, iterate: Iterate, scores: Tensor, derivatives: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The largest violation of optimality by a standardised feature, relative to W = 0."""
         term, parts = self._term, iterate.parts
-        gradient, bias_gradient = term.gradient(slopes)
+        gradient, bias_gradient = term.gradient(derivatives)
         # A step below 1/L keeps the test meaningful for a regularizer that is not convex.
         steps = [step / (parts.shape[0] * parts.shape[2]) for step in self._steps]
         step = torch.stack([step.expand(parts.shape[2]) for step in steps])[:, None]
         moved, _ = self._penalty.prox(parts - step * gradient, steps, iterate.subgradients, 50)
-        units = self._null_slopes
+        units = self._null_derivatives
         violation = (((parts - moved) / step).square() / units[:, None]).sum((0, 1)) / self._scales
         bias_violation = (bias_gradient.square() / units).sum() / term.task_weights.mean()
         squared = violation.amax() + bias_violation
         if not term.loss.smooth:
             # The slopes must also be a subgradient of the loss: a fixed point of its prox.
-            off = scores - term.loss.prox(scores + slopes, scores.new_ones(()))
-            squared = squared + term.inner(off, off / term.design.per_strip(units))
+            off = scores - term.loss.prox(scores + derivatives, scores.new_ones(()))
+            squared = squared + term.inner(off, off / term.design.per_tile(units))
         null = term.null_fit
         exact = not null.unit and not parts.any()
         return squared.new_zeros(()) if exact else squared.sqrt(), -gradient

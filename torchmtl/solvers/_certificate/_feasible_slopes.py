@@ -29,15 +29,15 @@ class SlopeProjector:
     def __init__(self, term: DataTerm, free_space: FreeSpace) -> None:
         self._whole, self._free_space = term, free_space
 
-    def project(self, slopes: Tensor) -> tuple[Tensor, Tensor, bool]:
+    def project(self, derivatives: Tensor) -> tuple[Tensor, Tensor, bool]:
         """The corrected slopes, their pull, and whether the correction succeeded."""
         term, feasible = self._whole, True
         has_bias = term.design.center is not None
         if self._free_space.blocks or (has_bias and term.loss.multiclass):
-            slopes, feasible = self._correct(slopes)
+            derivatives, feasible = self._correct(derivatives)
         elif has_bias:
-            slopes = _balance(term, slopes)
-        return slopes, term.gradient(slopes)[0].neg_(), feasible
+            derivatives = _balance(term, derivatives)
+        return derivatives, term.gradient(derivatives)[0].neg_(), feasible
 
     @cached_property
     def _reduced(self) -> tuple[DataTerm, FreeSpace]:
@@ -55,9 +55,12 @@ class SlopeProjector:
     def _column_sizes(self) -> Pair:
         return column_norms(self._reduced[0])
 
-    def _correct(self, slopes: Tensor) -> tuple[Tensor, bool]:
+    def _correct(self, derivatives: Tensor) -> tuple[Tensor, bool]:
         term, space = self._reduced
-        eps, length = torch.finfo(slopes.dtype).eps, term.inner(slopes, slopes).sqrt()
+        eps, length = (
+            torch.finfo(derivatives.dtype).eps,
+            term.inner(derivatives, derivatives).sqrt(),
+        )
         limits = [32 * eps * length * size for size in self._column_sizes]
         faint = eps**0.5 * length / self._column_sizes[1]
 
@@ -67,39 +70,41 @@ class SlopeProjector:
         def negligible(residual: Pair, margin: float) -> bool:
             weight = (residual[0].abs() <= margin * limits[0] + mixed).all()
             bias = (residual[1].abs() <= margin * limits[1]).all()
-            return bool(term.ranks.first((weight & bias).to(slopes.dtype)))
+            return bool(term.ranks.first((weight & bias).to(derivatives.dtype)))
 
         # Columns that differ only by the rounding of X leave a pull that no correction reaches.
         # It is one that an X within that rounding would not have.
         stored = max(torch.finfo(term.dataset.dtype).eps / (64 * eps), 4)
         for remaining in reversed(range(ROUNDS + 1)):
-            weight, bias = term.gradient(slopes)
+            weight, bias = term.gradient(derivatives)
             residual = space.project(weight), bias
             if negligible(residual, 4 if remaining > ROUNDS // 2 else stored):
-                return slopes, True
+                return derivatives, True
             if remaining:
-                slopes = self._newton_step(slopes, residual, negligible)
+                derivatives = self._newton_step(derivatives, residual, negligible)
                 if remaining < ROUNDS:
                     # Where classes are nearly separable, the slopes that must be 0 only tend to it.
-                    slopes = torch.where(slopes.abs() < faint, 0, slopes)
-                slopes = _into_domain(term, slopes)
-        return slopes, False
+                    derivatives = torch.where(derivatives.abs() < faint, 0, derivatives)
+                derivatives = _into_domain(term, derivatives)
+        return derivatives, False
 
     def _newton_step(
-        self, slopes: Tensor, residual: Pair, negligible: Callable[[Pair, float], bool]
+        self, derivatives: Tensor, residual: Pair, negligible: Callable[[Pair, float], bool]
     ) -> Tensor:
         """Cancel the residual by preconditioned conjugate gradients."""
         term, space = self._reduced
-        room = term.loss.room(slopes)
+        room = term.loss.room(derivatives)
         precondition, ridge = (
-            self._fixed_system if room is None else self._system(term.loss.diagonal(slopes, room))
+            self._fixed_system
+            if room is None
+            else self._system(term.loss.diagonal(derivatives, room))
         )
-        corrected, direction = slopes, precondition(residual)
+        corrected, direction = derivatives, precondition(residual)
         energy = first_energy = _dot(residual, direction)
         for _ in range(CONJUGATE_GRADIENT_STEPS):
             change = term.scores(*direction)
             if room is not None:
-                change = term.loss.bend(slopes, room, change)
+                change = term.loss.bend(derivatives, room, change)
             weight, bias = term.gradient(change)
             image = space.project(weight + ridge[0] * direction[0]), bias + ridge[1] * direction[1]
             length = divide_or_zero(energy, _dot(direction, image))
@@ -165,29 +170,29 @@ def _dot(first: Pair, second: Pair) -> Tensor:
     return (first[0] * second[0]).sum() + first[1].dot(second[1])
 
 
-def _into_domain(term: DataTerm, slopes: Tensor) -> Tensor:
+def _into_domain(term: DataTerm, derivatives: Tensor) -> Tensor:
     """Clip slopes, after shrinking all by one factor, which keeps their pull at 0."""
-    clipped = term.loss.clip(slopes)
-    ratio = clipped / slopes
-    for strips, _, _ in term.loss.couplings(slopes):
-        ratio[strips] = 1
+    clipped = term.loss.clip(derivatives)
+    ratio = clipped / derivatives
+    for tiles, _, _ in term.loss.couplings(derivatives):
+        ratio[tiles] = 1
     ratio = torch.where((ratio > 0.5) & (term.loss.weights > 0), ratio, 1)
     factor = -term.ranks.max(-torch.cat([ratio.flatten(), ratio.new_ones(1)]).amin())
-    return term.loss.clip(factor * slopes)
+    return term.loss.clip(factor * derivatives)
 
 
-def _balance(term: DataTerm, slopes: Tensor) -> Tensor:
+def _balance(term: DataTerm, derivatives: Tensor) -> Tensor:
     """Make each output's weighted slopes sum to 0, within the conjugate's domain."""
     design, weights = term.design, term.loss.weights
-    room = term.loss.room(slopes)
+    room = term.loss.room(derivatives)
     total_room = design.output_sums(weights if room is None else weights * room)
-    shift = design.per_strip(divide_or_zero(design.output_sums(weights * slopes), total_room))
+    shift = design.per_tile(divide_or_zero(design.output_sums(weights * derivatives), total_room))
     if room is None:
-        return slopes - shift
-    slopes = term.loss.clip(slopes.addcmul(room, shift, value=-1))
+        return derivatives - shift
+    derivatives = term.loss.clip(derivatives.addcmul(room, shift, value=-1))
     # What clipping has left is removed by shrinking the slopes of the heavier sign.
-    up, down = slopes.clamp_min(0), slopes.clamp_max(0)
+    up, down = derivatives.clamp_min(0), derivatives.clamp_max(0)
     ups, downs = design.output_sums(weights * up), -design.output_sums(weights * down)
     lighter = ups.minimum(downs)
-    up.mul_(design.per_strip(divide_or_zero(lighter, ups)))
-    return up.addcmul_(down, design.per_strip(divide_or_zero(lighter, downs)))
+    up.mul_(design.per_tile(divide_or_zero(lighter, ups)))
+    return up.addcmul_(down, design.per_tile(divide_or_zero(lighter, downs)))

@@ -32,24 +32,24 @@ class FreeCone:
         self._cones = {part: cone for part, cone in enumerate(cones) if cone and cone.blocks}
         self.space = reduce(operator.or_, self._cones.values(), FreeSpace())
 
-    def project(self, slopes: Tensor, parts: Tensor) -> tuple[Tensor, Tensor, bool, FreeSpace]:
+    def project(self, derivatives: Tensor, parts: Tensor) -> tuple[Tensor, Tensor, bool, FreeSpace]:
         """As `SlopeProjector.project`, and the directions in which the pull is now 0."""
         term, cone, whole = self._term, self.space, self.space | self._free_space
-        pull = cone.project(term.gradient(slopes)[0].neg_())
-        moved = parts[list(self._cones)].sum(0) + pull / feature_scales(term.squares)
+        neg_gradient = cone.project(term.gradient(derivatives)[0].neg_())
+        moved = parts[list(self._cones)].sum(0) + neg_gradient / feature_scales(term.squares)
         # The share of each set's entries that stay at their bound.
-        held = cone.project((moved <= 0).to(pull.dtype))
-        loose = held < 0.5 / len(pull)
+        held = cone.project((moved <= 0).to(neg_gradient.dtype))
+        loose = held < 0.5 / len(neg_gradient)
         for block in self._free_space.blocks:
             loose = loose | block.features
         for remaining in reversed(range(ROUNDS)):
             space = whole.narrowed(self._agreed(loose)) if remaining else whole
-            found, pull, feasible = SlopeProjector(term, space).project(slopes)
-            rising = self._agreed((cone.project(pull) > 0) & ~loose)
+            found, neg_gradient, feasible = SlopeProjector(term, space).project(derivatives)
+            rising = self._agreed((cone.project(neg_gradient) > 0) & ~loose)
             if not (feasible and rising.any()):
                 break
             loose = loose | rising
-        return found, pull, feasible, space
+        return found, neg_gradient, feasible, space
 
     def _agreed(self, mask: Tensor) -> Tensor:
         return self._term.ranks.first(mask.to(torch.uint8)).bool()

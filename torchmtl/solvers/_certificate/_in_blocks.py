@@ -16,7 +16,7 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._certificate._balanced_slopes import BalancedSlopes
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
 from torchmtl.solvers._certificate._feasible_slopes import column_norms
-from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_pull
+from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_neg_gradient
 from torchmtl.solvers._objective import (
     DataTerm,
     Evaluation,
@@ -59,19 +59,23 @@ class BlockCertifier(Certifier):
         many = self._term.n_scores > CORRECTED_SLOPES
         return many and bool(self.free_space.blocks) and not self.free_cone.space.blocks
 
-    def rounding_share(self, pull: Tensor, on_bias: Tensor) -> Tensor:
+    def rounding_share(self, neg_gradient: Tensor, on_bias: Tensor) -> Tensor:
         """The largest pull on a free direction, over what rounding can explain."""
         features, total = self._column_sizes
         if any(block.projection for block in self.free_space.blocks):
             features = features.amax()  # Such a projection spreads the largest one's rounding.
-        share = divide_or_zero(pull.abs(), features).amax().maximum(on_bias.abs().amax() / total)
-        return share / (ROUNDING * torch.finfo(pull.dtype).eps)
+        share = (
+            divide_or_zero(neg_gradient.abs(), features)
+            .amax()
+            .maximum(on_bias.abs().amax() / total)
+        )
+        return share / (ROUNDING * torch.finfo(neg_gradient.dtype).eps)
 
     @cached_property
     def _column_sizes(self) -> tuple[Tensor, Tensor]:
         """About the sums of the terms' sizes in a pull, for each feature and for a bias."""
         term = self._term
-        squares = term.summary.constant_slope_squares(term.design.per_strip(term.null_fit.bias))
+        squares = term.summary.constant_derivative_squares(term.design.per_tile(term.null_fit.bias))
         features, total = column_norms(term)
         return features * squares.sqrt(), total * squares.sqrt()
 
@@ -84,18 +88,18 @@ class BlockCertifier(Certifier):
 
     def _certify(self, iterate: Iterate) -> Certificate:
         # After a hand-over to Newton's method, the whole arrays are there anyway.
-        if iterate.slopes is not None or (iterate.scores is not None and iterate.parts.any()):
+        if iterate.derivatives is not None or (iterate.scores is not None and iterate.parts.any()):
             return super()._certify(iterate)
-        if iterate.witness is not None:
+        if iterate.dual_point is not None:
             return self._in_full(iterate)
         value = self._penalty.value(iterate.parts)
         if iterate.loss is not None:
-            pull = torch.zeros_like(iterate.weight)
+            neg_gradient = torch.zeros_like(iterate.weight)
             numbers = [value + iterate.loss, torch.full_like(value, math.inf)]
         else:
             loss, gradient, _ = self.evaluate(iterate)
-            pull = -gradient
-            numbers = [value + loss, self.estimate(iterate, pull, value=value)]
+            neg_gradient = -gradient
+            numbers = [value + loss, self.estimate(iterate, neg_gradient, value=value)]
         objective, estimate = self._term.ranks.first(torch.stack(numbers)).tolist()
         assert self.bound is not None
         if math.isfinite(objective) and (
@@ -103,39 +107,39 @@ class BlockCertifier(Certifier):
             or (estimate <= self._threshold and (iterate.parts.any() or not self.has_free_moves))
         ):
             return self._in_full(iterate)
-        return Certificate(objective, self.bound, math.nan, None, pull, rough=True)
+        return Certificate(objective, self.bound, math.nan, None, neg_gradient, rough=True)
 
     def _in_full(self, iterate: Iterate) -> Certificate:
-        term, witness = self._term, iterate.witness or iterate
+        term, dual_point = self._term, iterate.dual_point or iterate
         if self.has_free_moves and not self.needs_free_witness:
             # Their correction is an iteration of its own, on slopes that it keeps.
-            slopes = term.loss.slopes(term.scores(witness.weight, witness.bias))
-            return super()._certify(replace(iterate, slopes=slopes))
+            derivatives = term.loss.derivatives(term.scores(dual_point.weight, dual_point.bias))
+            return super()._certify(replace(iterate, derivatives=derivatives))
 
         exact, free = self.needs_free_witness, self.free_space
         wide = self._blocks(iterate.bias.dtype if term.reported or exact else self.dtype)
-        dual = BalancedSlopes(wide if exact else self._blocks(self.dtype), wide, witness, exact)
+        dual = BalancedSlopes(wide if exact else self._blocks(self.dtype), wide, dual_point, exact)
         affine, sums = wide.affine(iterate.weight, iterate.bias), wide.new_sums()
         loss = iterate.bias.new_zeros(())
-        for block, slopes in zip(wide, dual, strict=True):
+        for block, derivatives in zip(wide, dual, strict=True):
             loss += block.loss.value(block.scores(*affine))
-            sums.add(slopes * block.loss.weights, block.x)
+            sums.add(derivatives * block.loss.weights, block.x)
         gradient, leftover = sums.adjoint()
-        pull = -gradient
+        neg_gradient = -gradient
 
         charge = (leftover * iterate.bias).abs().sum()
-        feasible, allowed = (leftover.abs() <= dual.rounding).all(), pull
+        feasible, allowed = (leftover.abs() <= dual.rounding).all(), neg_gradient
         if exact:
-            along = free.project(pull)
-            feasible, allowed = self.rounding_share(along, leftover) <= 1, pull - along
+            along = free.project(neg_gradient)
+            feasible, allowed = self.rounding_share(along, leftover) <= 1, neg_gradient - along
             charge = charge + (along * iterate.weight).sum().abs()
         charge = torch.where(feasible, charge, math.inf)
-        shares = split_pull(self._penalty, allowed, iterate, lambda: self._steps)
+        shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
         choices = scaled_conjugates(self._penalty, shares, self._by_output)
         conjugates = term.ranks.sum(dual.conjugates([scale for scale, _ in choices]))
         bounds = -(conjugates + torch.stack([value for _, value in choices]) + charge)
         objective = term.ranks.sum(loss) + self._penalty.value(iterate.parts)
-        return self._verdict([objective, *bounds], None, pull)
+        return self._verdict([objective, *bounds], None, neg_gradient)
 
     def _blocks(self, dtype: torch.dtype) -> RowBlocks:
         blocks = self._term.row_blocks(dtype)

@@ -11,15 +11,15 @@ from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective import Iterate, Penalty
 
 
-def split_pull(
-    penalty: Penalty, pull: Tensor, iterate: Iterate, steps: Callable[[], Sequence[Tensor]]
+def split_neg_gradient(
+    penalty: Penalty, neg_gradient: Tensor, iterate: Iterate, steps: Callable[[], Sequence[Tensor]]
 ) -> list[Tensor]:
     """Each term's share of the pull. Every part feels all of it; its terms' shares add up to it."""
     if penalty.closed_form:
-        return [pull] * len(penalty.terms)
+        return [neg_gradient] * len(penalty.terms)
     wished = steps()
     moved = torch.stack(
-        [part + step * pull for part, step in zip(iterate.parts, wished, strict=True)]
+        [part + step * neg_gradient for part, step in zip(iterate.parts, wished, strict=True)]
     )
     known = iterate.subgradients
     if known is None:
@@ -32,23 +32,23 @@ def split_pull(
         # The last term takes what its subdifferential allows: on a zero column, anything small.
         point = moved[index] - step * known[span][:-1].sum(0)
         own[-1] = (point - group[-1].prox(point, step)) / step
-        _fit_cone(group, own, pull)
-        shares += _absorb(group, own, pull - reduce(operator.add, own))
+        _fit_cone(group, own, neg_gradient)
+        shares += _absorb(group, own, neg_gradient - reduce(operator.add, own))
     return shares
 
 
-def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], pull: Tensor) -> None:
+def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], neg_gradient: Tensor) -> None:
     """Where only W ≥ 0 resists the pull, scale that term's share to all of it."""
-    cones = {i: cone for i, term in enumerate(group) if (cone := ask.free_cone(term, pull))}
+    cones = {i: cone for i, term in enumerate(group) if (cone := ask.free_cone(term, neg_gradient))}
     if not cones:
         return
-    (index, cone), alone = cones.popitem(), ask.flat_space(group, pull)
+    (index, cone), alone = cones.popitem(), ask.flat_space(group, neg_gradient)
     along = cone.project(shares[index])
     held = along.clamp_max(0)
-    has, needs = alone.project(held), alone.project(pull).clamp_max(0)
-    is_known = has < 1e3 * torch.finfo(pull.dtype).eps * held.amin(0)
+    has, needs = alone.project(held), alone.project(neg_gradient).clamp_max(0)
+    is_known = has < 1e3 * torch.finfo(neg_gradient.dtype).eps * held.amin(0)
     fitted = torch.where(is_known, held * (needs / has), needs)
-    is_alone = alone.project(torch.ones_like(pull)) > 0.5
+    is_alone = alone.project(torch.ones_like(neg_gradient)) > 0.5
     shares[index] = shares[index] - along + torch.where(is_alone, fitted, held)
 
 

@@ -64,7 +64,7 @@ def plan_curvature(term: DataTerm, fixed: bool, coupled: bool = True) -> Plan:
         whole = size * design.n_outputs
         cost = rows * size * size * max(term.widths) / 2 + whole**3
         return Plan("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))
-    few_rows = design.strips_are_outputs and not term.ranks.distributed and length < 0.7 * size
+    few_rows = design.tiles_are_outputs and not term.ranks.distributed and length < 0.7 * size
     if few_rows and count * size**3 > KERNEL_FROM:
         designs = design.n_grams(weights[:1])
         cost = designs * length * length * size + count * length**3
@@ -95,13 +95,15 @@ def diagonal_bound(term: DataTerm) -> Curvature:
     return DiagonalCurvature(largest[:, None] * scales, largest * totals)
 
 
-def local_curvature(term: DataTerm, plan: Plan, curvature: Tensor, slopes: Tensor) -> Curvature:
+def local_curvature(
+    term: DataTerm, plan: Plan, curvature: Tensor, derivatives: Tensor
+) -> Curvature:
     """The Hessian of the loss where it has this curvature and these slopes."""
     design, weights = term.design, term.loss.weights * curvature
     if plan.form != "coupled":
         return _by_output(term, plan, weights)
     grams, bias = design.grams(weights), design.center is not None
-    first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(slopes))
+    first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(derivatives))
     return CoupledCurvature(grams, sum(rest, first), bias)
 
 
@@ -110,7 +112,7 @@ def _by_output(term: DataTerm, plan: Plan, weights: Tensor) -> Curvature:
     bias, is_own = design.center is not None, design is term.design
     curvature: Curvature
     if plan.form == "kernel":
-        curvature = KernelCurvature(design.strip_rows(slice(None)).to(weights.dtype), weights, bias)
+        curvature = KernelCurvature(design.tile_rows(slice(None)).to(weights.dtype), weights, bias)
     else:
         is_kept = is_own and weights is term.loss.weights
         curvature = GramCurvature(term.grams() if is_kept else design.grams(weights), bias)

@@ -52,28 +52,28 @@ def measure(term: DataTerm, blocks: RowBlocks, point: Iterate, spread_ndim: int 
     confusion = totals.new_zeros(len(totals), len(totals)) if _has_axes(term) else None
     voices = None
     for block in sample:
-        x, bending = block.x, _bending(block, block.scores(*affine), confusion)
-        own_totals = bending.sum(1)
+        x, hessian_weights = block.x, _bending(block, block.scores(*affine), confusion)
+        own_totals = hessian_weights.sum(1)
         totals += own_totals
         if voices is None:
             # Every output has about an equal say in the spread, however rare its label.
             first = ranks.sum(totals)
             voices = divide_or_zero(torch.ones_like(first), first + 0.01 * first.median())
         if isinstance(x, SparseMatrix):
-            sums += x.transposed_times(bending)
+            sums += x.transposed_times(hessian_weights)
             if center is not None:
                 sums.addr_(own_totals, center, alpha=-1)
             if spread_ndim:
-                second += x.squares(voices @ bending, center)
+                second += x.squares(voices @ hessian_weights, center)
             continue
         x = x.clone() if center is None else x - center
-        sums.addmm_(bending, x)
+        sums.addmm_(hessian_weights, x)
         if spread_ndim == 2:
-            x = x.mul_((voices @ bending).sqrt()[:, None])
+            x = x.mul_((voices @ hessian_weights).sqrt()[:, None])
             for panel in panels(0, size):
                 second[panel, : panel.stop].addmm_(x[:, panel].T, x[:, : panel.stop])
         elif spread_ndim == 1:
-            second.addmv_(x.square_().T, voices @ bending)
+            second.addmv_(x.square_().T, voices @ hessian_weights)
     if spread_ndim == 2:
         second = second.tril() + second.tril(-1).T
     assert voices is not None
@@ -107,7 +107,7 @@ def _evened(term: DataTerm, totals: Tensor) -> Tensor:
 
     A rare one's curvature comes from few rows, so its largest values lie further above its average.
     """
-    classifies = term.summary.for_each_strip(lambda block: block.classifies, totals)
+    classifies = term.summary.for_each_tile(lambda block: block.classifies, totals)
     weights = term.output_weights.to(totals.dtype) * classifies
     rate = divide_or_zero((totals * (weights > 0)).sum(), weights.sum())
     return torch.where(weights > 0, (totals * rate * weights).sqrt(), totals)
@@ -131,7 +131,7 @@ def _bending(block: RowBlock, scores: Tensor, confusion: Tensor | None) -> Tenso
     curvature = loss.curvature(scores, 1.0)
     if confusion is not None:
         confusion.addmm_(curvature * loss.weights, curvature.T)
-    bending = loss.map(
+    hessian_weights = loss.map(
         lambda own, p: p.addcmul_(p, p, value=-1) if own.loss.multiclass else p, curvature
     )
-    return bending.clamp_min_(0).mul_(loss.weights)
+    return hessian_weights.clamp_min_(0).mul_(loss.weights)

@@ -80,9 +80,9 @@ class OffsetCurvature(Curvature):
 
     def soft_part(self, gradient: Tensor) -> Tensor:
         """The gradient that is left after a step along m."""
-        return gradient - self.slope_sums(gradient)[:, None] * self._means
+        return gradient - self.derivative_sums(gradient)[:, None] * self._means
 
-    def slope_sums(self, gradient: Tensor) -> Tensor:
+    def derivative_sums(self, gradient: Tensor) -> Tensor:
         """For each output, the weighted sum of slopes that would explain the gradient along m."""
         size = self._along(self._means / self.scales)
         return divide_or_zero(self._along(gradient / self.scales), size)[:, 0]

@@ -19,13 +19,13 @@ def pooled_curvature(
     """The mean Hessian of ½ Σ weights·z² in the cheapest form that fits, and its cost."""
     design, bias = term.design, term.design.center is not None
     size, length, entries = design.n_features, design.length, memory_limit / weights.element_size()
-    is_shared = design.strips_are_outputs and design.n_grams(weights[:1]) == 1
+    is_shared = design.tiles_are_outputs and design.n_grams(weights[:1]) == 1
     is_cached = weights is term.loss.weights and design.n_grams(weights) == 1
     pooled = weights.mean(0, keepdim=True) if is_shared else weights
 
     is_wide = length < 0.7 * size and size**3 > KERNEL_FROM and not term.ranks.distributed
     if is_shared and is_wide and COPIES * length * (length + 0.6 * size) <= entries:
-        rows = design.strip_rows(slice(None)).to(weights.dtype)
+        rows = design.tile_rows(slice(None)).to(weights.dtype)
         return KernelCurvature(rows, pooled, bias), length**2 * (size + length)
     if (design.n_grams(pooled) + 1) * COPIES / 2 * size**2 <= entries:
         grams = term.grams() if is_cached else design.grams(pooled)

@@ -42,13 +42,15 @@ class ProductCurvature:
         scales: Its mean over the outputs, for each feature.
     """
 
-    def __init__(self, rows: SparseRows, bending: Tensor, slopes: Tensor, damping: float) -> None:
+    def __init__(
+        self, rows: SparseRows, hessian_weights: Tensor, derivatives: Tensor, damping: float
+    ) -> None:
         term, self._dtype = rows.term, rows.dtype
         self._term, design, loss = term, term.design, term.loss
         # A rare label that is scored wrong has a slope and hardly any curvature. Without a loan of
         # some, its logit would overshoot, and the line search would hold all tasks back for it.
-        loan = slopes.square().mul_(design.per_strip(term.null_fit.classifies) * (damping / 2))
-        weights = loss.weights * (loss.diagonal(slopes, bending) + loan)
+        loan = derivatives.square().mul_(design.per_tile(term.null_fit.classifies) * (damping / 2))
+        weights = loss.weights * (loss.diagonal(derivatives, hessian_weights) + loan)
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
@@ -68,10 +70,12 @@ class ProductCurvature:
         self._weights = weights
         self._couplings: list[tuple[Tensor, Tensor]] = []
         if loss.multiclass:
-            self._weights = _for_products(loss.weights * (bending + loan) / self._size, self._dtype)
+            self._weights = _for_products(
+                loss.weights * (hessian_weights + loan) / self._size, self._dtype
+            )
             self._couplings = [
-                (strips, (coupling * (own / self._size).sqrt()[..., None]).mT.to(self._dtype))
-                for strips, own, coupling in loss.couplings(slopes)
+                (tiles, (coupling * (own / self._size).sqrt()[..., None]).mT.to(self._dtype))
+                for tiles, own, coupling in loss.couplings(derivatives)
             ]
 
     def pack(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
@@ -87,15 +91,15 @@ class ProductCurvature:
         design, dtype = self._term.design, self._dtype
         change = design.scores(_for_products(step[:, :-1], dtype), self.bias_step(step).to(dtype))
         moved = change * self._weights
-        for strips, coupling in self._couplings:
-            moved[strips] -= coupling * (coupling * change[strips]).sum(1, keepdim=True)
+        for tiles, coupling in self._couplings:
+            moved[tiles] -= coupling * (coupling * change[tiles]).sum(1, keepdim=True)
         weight, bias = design.adjoint(moved)
         product = torch.empty_like(step)
         product[:, :-1], product[:, -1] = weight, bias
         product[:, :-1].addcmul_(product[:, -1:], self._means, value=-1)
         return product.mul_(self._size)
 
-    def first_stiffness(self, gradient: Tensor) -> Tensor:
+    def first_lipschitz(self, gradient: Tensor) -> Tensor:
         """For each output, about how many times H exceeds its diagonal along the gradient."""
         step = gradient / self.diagonal
         ratio = divide_or_zero((self.times(step) * step).sum(1), (gradient * step).sum(1))

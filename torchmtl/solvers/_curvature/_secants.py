@@ -33,7 +33,7 @@ class Secants:
         """Change the coordinates."""
         self._pairs = [(steps(step), gradients(change)) for step, change in self._pairs]
 
-    def stiffness(self, diagonal: Tensor, share: float) -> Tensor:
+    def lipschitz(self, diagonal: Tensor, share: float) -> Tensor:
         """A share of the factor by which the last step found the diagonal too small."""
         if not self._pairs:
             return diagonal.new_ones(())

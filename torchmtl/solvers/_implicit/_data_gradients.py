@@ -23,7 +23,7 @@ def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Ten
     term, weights = point.term, point.term.loss.weights
     design = term.design
     gradient = design.row_gradient(weights * point.bend(change), -point.iterate.weight)
-    gradient -= design.row_gradient(weights * point.slopes, u)
+    gradient -= design.row_gradient(weights * point.derivatives, u)
     if not term.standardize:
         return gradient
 
@@ -56,7 +56,7 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     targets = dataset.targets.masked_fill(soft, 0.5).requires_grad_()
     with torch.enable_grad():
         loss = DataTerm(replace(dataset, y=targets), term.layout, term.losses, term.reduction).loss
-        slopes = loss.weights * loss.slopes(point.scores)
-    if not slopes.requires_grad:
+        derivatives = loss.weights * loss.derivatives(point.scores)
+    if not derivatives.requires_grad:
         return None
-    return torch.autograd.grad(slopes, targets, -change)[0]
+    return torch.autograd.grad(derivatives, targets, -change)[0]

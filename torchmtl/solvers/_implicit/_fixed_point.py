@@ -40,16 +40,18 @@ class FixedPoint:
     def __init__(self, term: DataTerm, penalty: Penalty, iterate: Iterate) -> None:
         self.term, self.penalty, self.iterate = term, penalty, iterate
         self.scores = term.scores(iterate.weight, iterate.bias)
-        self.slopes = term.loss.slopes(self.scores)
+        self.derivatives = term.loss.derivatives(self.scores)
         # Any steps have the same fixed point. These, about 1 / diag(H), also precondition.
         total = term.inner(*[self.scores.new_ones(()).expand_as(self.scores)] * 2)
         curvature = term.loss.curvature(self.scores)
-        bending = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(1e-8)
-        self.steps = penalty.steps(1 / (bending * feature_scales(term.squares)))
+        hessian_weights = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(
+            1e-8
+        )
+        self.steps = penalty.steps(1 / (hessian_weights * feature_scales(term.squares)))
         parts = iterate.parts
         steps = torch.stack([step.expand(parts.shape[1:]) for step in self.steps])
-        self.point = parts - steps * term.gradient(self.slopes)[0]
-        bias_step = term.design.n_outputs / (bending * total)
+        self.point = parts - steps * term.gradient(self.derivatives)[0]
+        bias_step = term.design.n_outputs / (hessian_weights * total)
         self._steps = self.pack(steps, bias_step.expand_as(iterate.bias))
 
     def pack(self, parts: Tensor, bias: Tensor) -> Tensor:
@@ -76,12 +78,12 @@ class FixedPoint:
             # `direction` is M·lifted, so M⁺·direction is known.
             per_step = direction / self._steps
             image = lifted - per_step + self._hessian_times(direction)
-            bending, length = self._read(direction.dot(image), direction.dot(per_step))
-            if not bending > flat * length:
+            hessian_weights, length = self._read(direction.dot(image), direction.dot(per_step))
+            if not hessian_weights > flat * length:
                 outcome = "flat"
                 break
-            u = u.add(direction, alpha=energy / bending)
-            residual = residual.add(image, alpha=-energy / bending)
+            u = u.add(direction, alpha=energy / hessian_weights)
+            residual = residual.add(image, alpha=-energy / hessian_weights)
             towards = self._precondition(residual)
             previous, energy = energy, self._read(residual.dot(towards))[0]
             direction = towards.add(direction, alpha=energy / previous)
@@ -148,7 +150,7 @@ class FixedPoint:
     @cached_property
     def _slope_jacobian(self) -> Callable[[Tensor], Tensor]:
         # A loss's `curvature` only steers the solver, and need not be exact.
-        return _transposed_jacobian(self.term.loss.slopes, self.scores)
+        return _transposed_jacobian(self.term.loss.derivatives, self.scores)
 
 
 def uneven(like: Tensor) -> Tensor:

@@ -25,9 +25,11 @@ class Metric:
     """
 
     def __init__(
-        self, term: DataTerm, bending: Tensor | None, ridge: float, memory_limit: float
+        self, term: DataTerm, hessian_weights: Tensor | None, ridge: float, memory_limit: float
     ) -> None:
-        weights = term.loss.weights if bending is None else term.loss.weights * bending
+        weights = (
+            term.loss.weights if hessian_weights is None else term.loss.weights * hessian_weights
+        )
         self._curvature, self.cost = pooled_curvature(term, weights, memory_limit)
         totals, scales = term.design.output_sums(weights), self._curvature.scales
         self._loss_factors = (totals / totals.mean()).nan_to_num(1).clamp_min(FLATTEST)

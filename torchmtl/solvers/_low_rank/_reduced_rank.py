@@ -59,7 +59,7 @@ class ReducedRank(Method):
         while True:
             n_iter = point.n_iter
             if metric is None or (n_iter >= due and not term.loss.quadratic):
-                metric = Metric(term, smooth.bending(point), ridge, self.memory_limit)
+                metric = Metric(term, smooth.hessian_weights(point), ridge, self.memory_limit)
                 due = n_iter + int(metric.cost / step_cost(term))
             factored = Factored(smooth, metric, point, rank)
             for count, (sample, expected) in enumerate(islice(factored.descend(), length), 1):

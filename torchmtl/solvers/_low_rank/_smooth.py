@@ -30,10 +30,10 @@ class Smooth:
         is_coarse = goal >= COARSE * term.null_fit.scale and not term.loss.quadratic
         self._dtype = term.dataset.dtype if is_coarse else term.task_weights.dtype
         if not term.loss.smooth:
-            slopes = term.loss.slopes(term.design.constant_scores(term.null_fit.bias))
-            self._multipliers = torch.zeros_like(slopes)
+            derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
+            self._multipliers = torch.zeros_like(derivatives)
             # The curvature of a parabola with these slopes that falls to the loss's floor.
-            width = 2 * term.null_fit.scale / term.inner(slopes, slopes)
+            width = 2 * term.null_fit.scale / term.inner(derivatives, derivatives)
             self._first_width = self._width = torch.where(width > 0, width.nan_to_num(1, 1), 1)
 
     def read(self, number: Tensor) -> float:
@@ -50,7 +50,7 @@ class Smooth:
         value = value + self.ridge / 2 * weight.square().sum()
         return Descent(self.read(value), gradient.add_(weight, alpha=self.ridge), bias_gradient)
 
-    def bending(self, point: Iterate) -> Tensor | None:
+    def hessian_weights(self, point: Iterate) -> Tensor | None:
         """About the second derivative in each score. None is 1."""
         term, loss = self.term, self.term.loss
         if loss.quadratic:
@@ -58,8 +58,8 @@ class Smooth:
         if not loss.smooth:
             return 1 / self._width
         scores = term.scores(point.weight, point.bias)
-        bending = loss.diagonal(loss.slopes(scores), loss.curvature(scores, 1.0))
-        return bending.clamp_min(torch.finfo(scores.dtype).eps)
+        hessian_weights = loss.diagonal(loss.derivatives(scores), loss.curvature(scores, 1.0))
+        return hessian_weights.clamp_min(torch.finfo(scores.dtype).eps)
 
     def settle(self, point: Iterate) -> float:
         """Renew the multipliers, and say how far the loss lies above their linear model."""
@@ -76,10 +76,10 @@ class Smooth:
         term = self.term
         scores = term.scores(weight, bias)
         if term.loss.smooth:
-            return term.loss.value(scores), *term.gradient(term.loss.slopes(scores))
-        nearest, slopes = self._envelope(scores)
-        value = term.loss.value(nearest) + self._width / 2 * term.inner(slopes, slopes)
-        return value, *term.gradient(slopes)
+            return term.loss.value(scores), *term.gradient(term.loss.derivatives(scores))
+        nearest, derivatives = self._envelope(scores)
+        value = term.loss.value(nearest) + self._width / 2 * term.inner(derivatives, derivatives)
+        return value, *term.gradient(derivatives)
 
     def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         shifted = scores + self._width * self._multipliers

@@ -12,9 +12,9 @@ from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
 from torchmtl.solvers._objective._reading import ranks_agree, read_term, term_of
 from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
 from torchmtl.solvers._objective._stored import Stored, as_stored
-from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
-from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, slope_units
+from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, derivative_units
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 
 __all__ = [
     "DEFAULT_TOL",
@@ -27,15 +27,15 @@ __all__ = [
     "RowBlock",
     "RowBlocks",
     "Stored",
-    "StripLoss",
     "Unpenalized",
+    "WeightedLoss",
     "as_stored",
     "compressed",
+    "derivative_units",
     "name_tasks",
     "ranks_agree",
     "read_term",
     "roughly_compressed",
-    "slope_units",
     "stack",
     "suits_rough_gram",
     "term_of",

@@ -30,7 +30,7 @@ TALLY_FROM = 2**13
 
 @dataclass(frozen=True)
 class Block:
-    """The tasks that have one loss. `strips` are their score strips; None stands for all.
+    """The tasks that have one loss. `tiles` are their score tiles; None stands for all.
 
     The loss has no weights of its own: they are in the labels'. Scores `z` and slopes `u` are in
     the shape that `take` gives them.
@@ -39,14 +39,14 @@ class Block:
     loss: Loss
     labels: Labels
     tasks: Tensor
-    strips: Tensor | None
+    tiles: Tensor | None
 
-    def take(self, strips: Tensor) -> Tensor:
-        """This block's share of some strips, in the shape that its loss takes."""
-        own = strips if self.strips is None else strips[self.strips]
+    def take(self, tiles: Tensor) -> Tensor:
+        """This block's share of some tiles, in the shape that its loss takes."""
+        own = tiles if self.tiles is None else tiles[self.tiles]
         return own.unflatten(0, (-1, width(self.loss))).mT if self.loss.multiclass else own
 
-    def as_strips(self, values: Tensor) -> Tensor:
+    def as_tiles(self, values: Tensor) -> Tensor:
         return values.mT.flatten(0, 1) if self.loss.multiclass else values
 
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "Block":
@@ -111,7 +111,7 @@ class Block:
     def task_values(self, z: Tensor) -> Tensor:
         return self.loss.pool(self.labels.task_sums(self.loss.value(z, self.labels.y)))
 
-    def slopes(self, z: Tensor) -> Tensor:
+    def derivatives(self, z: Tensor) -> Tensor:
         if (pooled := able(self.loss, PoolsLabels)) is not None:
             return pooled.task_slopes(z, self.labels)
         return self.loss.derivative(z, self.labels.y)
@@ -121,7 +121,7 @@ class Block:
             # The pooling is concave, so its tangent gives a model that lies above the loss.
             sums = self.labels.task_sums(self.loss.value(z, self.labels.y))
             slope = pooled.degree * self.loss.pool(sums) / sums
-            return self.labels.per_strip(slope) * self.loss.curvature(z, self.labels.y)
+            return self.labels.per_tile(slope) * self.loss.curvature(z, self.labels.y)
         curvature, bounded = (
             self.loss.curvature(z, self.labels.y),
             able(self.loss, BoundedCurvature),
@@ -139,19 +139,19 @@ class Block:
     def shared(self, values: Tensor) -> Tensor:
         """The means over the scores that must share one step in `prox`."""
         if self.pooled:
-            return self.labels.per_strip(self.labels.task_means(values)).expand_as(values)
+            return self.labels.per_tile(self.labels.task_means(values)).expand_as(values)
         return values.mean(-1, keepdim=True).expand_as(values) if self.loss.multiclass else values
 
     def steepness(self, z: Tensor) -> Tensor:
         """For each score, its task's squared slopes over its height above the loss's floor."""
-        labels, squares = self.labels, self.slopes(z).square()
+        labels, squares = self.labels, self.derivatives(z).square()
         floors = self.loss.conjugate(torch.zeros_like(z), labels.y)
         heights = self.task_values(z) + (0 if floors is None else labels.task_sums(floors))
         if self.loss.multiclass:
-            return labels.per_strip(labels.task_sums(squares.sum(-1)) / heights)[
+            return labels.per_tile(labels.task_sums(squares.sum(-1)) / heights)[
                 ..., None
             ].expand_as(z)
-        return labels.per_strip(labels.task_sums(squares) / heights).expand_as(z)
+        return labels.per_tile(labels.task_sums(squares) / heights).expand_as(z)
 
     def clip(self, u: Tensor) -> Tensor:
         """Move slopes into the conjugate's domain."""
@@ -183,7 +183,7 @@ class Block:
             return closed.best_constant(labels)
         reach = labels.task_means(labels.y.abs()) * 1e3 - math.log(torch.finfo(labels.y.dtype).eps)
         return bisect(
-            lambda score: labels.task_sums(loss.derivative(labels.per_strip(score), labels.y)),
+            lambda score: labels.task_sums(loss.derivative(labels.per_tile(score), labels.y)),
             -reach,
             reach,
         )
@@ -201,9 +201,9 @@ class Block:
         return torch.stack([labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0)])
 
 
-def by_row(strips: Tensor, dtype: torch.dtype) -> Tensor:
+def by_row(tiles: Tensor, dtype: torch.dtype) -> Tensor:
     """A copy in which each row's entries lie side by side, as a block's scores do."""
-    return strips.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
+    return tiles.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
 
 
 def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:

@@ -29,7 +29,7 @@ from torchmtl.solvers._objective._row_blocks import (
     suits_row_blocks,
     without_idle_rows,
 )
-from torchmtl.solvers._objective._strip_loss import StripLoss
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 from torchmtl.solvers._objective._weighting import weigh
 
 # What a term keeps that comes from its design, and from its labels.
@@ -40,7 +40,7 @@ _OF_THE_LABELS = "n_scores", "output_weights", "_unlabelled"
 class DataTerm:
     """The loss as a function of the weight and the bias, in the device's widest dtype.
 
-    One term serves any number of solves. Weights are in the design's units. `pull` and
+    One term serves any number of solves. Weights are in the design's units. `neg_gradient` and
     `task_losses` take the user's bias. All else takes the design's: the score at the centre.
 
     Attributes:
@@ -104,7 +104,7 @@ class DataTerm:
         return self._variant(
             ranks=ranks,
             design=design,
-            summary=StripLoss([replace(block, labels=labels)], weights),
+            summary=WeightedLoss([replace(block, labels=labels)], weights),
             inexactness=inexactness or 0.0,
             _grams=GramCache(design) if inexactness is None else self._grams,
             _uniform=True,
@@ -159,7 +159,7 @@ class DataTerm:
         return term
 
     @property
-    def loss(self) -> StripLoss:
+    def loss(self) -> WeightedLoss:
         return self.summary if self._deferred is None else self._deferred.whole
 
     @cached_property
@@ -221,16 +221,16 @@ class DataTerm:
         scores = self.design.scores(weight, bias)
         return scores if self._unlabelled is None else scores.masked_fill_(self._unlabelled, 0)
 
-    def gradient(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(self, derivatives: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients in the weight and in the bias of a loss with these slopes."""
         weights = self.loss.weights
         if not self._uniform:
-            return self.design.adjoint(weights * slopes)
-        weight, bias = self.design.adjoint(slopes)
+            return self.design.adjoint(weights * derivatives)
+        weight, bias = self.design.adjoint(derivatives)
         return weight.mul_(weights), bias.mul_(weights[0])
 
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        """The inner product of two sets of strips under the labels' weights."""
+        """The inner product of two sets of tiles under the labels' weights."""
         weights = self.loss.weights
         if self._uniform:
             return self.ranks.sum(first.flatten().dot(second.flatten()) * weights[0, 0])
@@ -244,18 +244,18 @@ class DataTerm:
         center, weight = self.design.center, self.design.scaled(weight)
         return torch.zeros_like(bias) if center is None else bias.addmv(weight, center, alpha=-1)
 
-    def pull(self, weight: Tensor, bias: Tensor) -> Tensor:
+    def neg_gradient(self, weight: Tensor, bias: Tensor) -> Tensor:
         """Minus the gradient in the weight."""
         point = self._point(weight, bias)
         if (blocks := self.row_blocks(self.task_weights.dtype)) is not None:
             return -blocks.evaluate(*point).gradient
-        return -self.gradient(self.loss.slopes(self.scores(*point)))[0]
+        return -self.gradient(self.loss.derivatives(self.scores(*point)))[0]
 
     def task_losses(self, weight: Tensor, bias: Tensor) -> Tensor:
         return self.task_values(*self._point(weight, bias))
 
     def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return self.summed(StripLoss.task_values, weight, bias)
+        return self.summed(WeightedLoss.task_values, weight, bias)
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
         """Some sums over all labels at a point, taken in blocks where the rows are many."""

@@ -22,7 +22,7 @@ class Iterate:
         residual: The method's own relative residual, for a problem without a gap.
         earlier: The models that a greedy method passed through, smallest first.
         loss: The loss here as the method found it, in its own precision. Such a point is not worth
-            a dual bound, unless it has a `witness`.
+            a dual bound, unless it has a `dual_point`.
         witness: A nearby point whose slopes make a better dual point than this one's.
     """
 
@@ -30,12 +30,12 @@ class Iterate:
     bias: Tensor
     n_iter: int = 0
     scores: Tensor | None = None
-    slopes: Tensor | None = None
+    derivatives: Tensor | None = None
     subgradients: Tensor | None = None
     residual: float | None = None
     earlier: tuple[Iterate, ...] = ()
     loss: float | None = None
-    witness: Iterate | None = None
+    dual_point: Iterate | None = None
 
     @property
     def weight(self) -> Tensor:
@@ -43,17 +43,17 @@ class Iterate:
 
     def to(self, dtype: torch.dtype) -> Iterate:
         """The point and its dual points in this dtype. Scores are left to be computed in it."""
-        slopes, subgradients = (
-            None if own is None else own.to(dtype) for own in (self.slopes, self.subgradients)
+        derivatives, subgradients = (
+            None if own is None else own.to(dtype) for own in (self.derivatives, self.subgradients)
         )
         parts, bias = self.parts.to(dtype), self.bias.to(dtype)
-        return Iterate(parts, bias, self.n_iter, None, slopes, subgradients)
+        return Iterate(parts, bias, self.n_iter, None, derivatives, subgradients)
 
     def restrict(self, features: Tensor) -> Iterate:
         """The same point on a set of features that holds its support."""
         subgradients = None if self.subgradients is None else self.subgradients[..., features]
         parts = self.parts[..., features]
-        return replace(self, parts=parts, subgradients=subgradients, witness=None)
+        return replace(self, parts=parts, subgradients=subgradients, dual_point=None)
 
     def expand(self, features: Tensor, n_features: int) -> Iterate:
         """The inverse of `restrict`."""
@@ -62,5 +62,9 @@ class Iterate:
             return narrow.new_zeros(*narrow.shape[:2], n_features).index_copy_(2, features, narrow)
 
         subgradients = None if self.subgradients is None else widen(self.subgradients)
-        witness = None if self.witness is None else self.witness.expand(features, n_features)
-        return replace(self, parts=widen(self.parts), subgradients=subgradients, witness=witness)
+        dual_point = (
+            None if self.dual_point is None else self.dual_point.expand(features, n_features)
+        )
+        return replace(
+            self, parts=widen(self.parts), subgradients=subgradients, dual_point=dual_point
+        )

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmtl._opting import is_builtin
 from torchmtl.data import Design
-from torchmtl.solvers._objective._strip_loss import StripLoss
 from torchmtl.solvers._objective._tolerance import (
     DEFAULT_TOL,
     RESOLUTION,
@@ -16,6 +15,7 @@ from torchmtl.solvers._objective._tolerance import (
     leeway,
     own_scales,
 )
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 
 # A task is beyond a certificate once the rounding of the whole loss is this share of its scale.
 UNRESOLVED = 0.05
@@ -60,7 +60,7 @@ class NullFit:
 
 def fit_null(
     design: Design,
-    loss: StripLoss,
+    loss: WeightedLoss,
     widths: tuple[int, ...],
     weights: Tensor,
     result_dtype: torch.dtype,
@@ -78,7 +78,7 @@ def fit_null(
             else:
                 bias[torch.isin(task, block.tasks)] = best[block.tasks].flatten()
 
-    constants = design.per_strip(bias)
+    constants = design.per_tile(bias)
     values = loss.constant_values(constants)
     is_norm = all(block.of_residual_norm and is_builtin(type(block.loss)) for block in loss.blocks)
     known = torch.zeros_like(values) if is_norm else loss.floors(torch.zeros_like(constants))

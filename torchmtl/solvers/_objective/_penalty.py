@@ -127,11 +127,15 @@ class Penalty:
         ]
         return reduce(operator.or_, spaces)
 
-    def feature_scores(self, pull: Tensor) -> Tensor | None:
+    def feature_scores(self, neg_gradient: Tensor) -> Tensor | None:
         """At most 1 for a feature that may stay 0 in every part; None if a part has no zeros."""
         scores = []
         for group in self.groups:
-            own = [score for term in group if (score := ask.feature_scores(term, pull)) is not None]
+            own = [
+                score
+                for term in group
+                if (score := ask.feature_scores(term, neg_gradient)) is not None
+            ]
             if not own:
                 return None
             scores.append(reduce(torch.minimum, own))

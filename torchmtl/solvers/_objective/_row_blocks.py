@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks, rows_times
 from torchmtl.solvers._objective._block import by_row
-from torchmtl.solvers._objective._strip_loss import StripLoss, most_weights
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
 # A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
 # score costs about as much as `SCORE_COST` of them.
@@ -26,9 +26,9 @@ KEPT_LABELS = 2**26
 # Rows without a weight are left out if they are this share of an X of at most so many entries.
 IDLE, COPIED = 0.08, 2**25
 
-OnRows = Callable[[Tensor | slice, torch.dtype], StripLoss]
+OnRows = Callable[[Tensor | slice, torch.dtype], WeightedLoss]
 # From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
-SumOverLabels = Callable[[StripLoss, Tensor], Tensor]
+SumOverLabels = Callable[[WeightedLoss, Tensor], Tensor]
 
 
 class Evaluation(NamedTuple):
@@ -43,10 +43,10 @@ class RowBlock(NamedTuple):
     """Some rows of X, neither centred nor scaled, and the loss of their scores."""
 
     x: Tensor | SparseMatrix
-    loss: StripLoss
+    loss: WeightedLoss
 
     def scores(self, weight: Tensor, offset: Tensor) -> Tensor:
-        """The strips, for a map from `RowBlocks.affine`. Each row's scores lie side by side."""
+        """The tiles, for a map from `RowBlocks.affine`. Each row's scores lie side by side."""
         if isinstance(self.x, SparseMatrix):
             scores = self.x.times(weight).add_(offset[:, None])
         else:
@@ -68,7 +68,7 @@ def without_idle_rows(design: Design, weights: Tensor, on_rows: OnRows) -> tuple
     return design, lambda rows, dtype: on_rows(kept[rows], dtype)
 
 
-def suits_row_blocks(design: Design, loss: StripLoss, n_scores: int, dtype: torch.dtype) -> bool:
+def suits_row_blocks(design: Design, loss: WeightedLoss, n_scores: int, dtype: torch.dtype) -> bool:
     """Whether the loss is a smooth sum over many rows that all outputs share."""
     if not (loss.smooth and isinstance(design, SharedDesign)):
         return False
@@ -88,7 +88,7 @@ class RowBlocks:
     def __init__(
         self,
         design: Design,
-        summary: StripLoss,
+        summary: WeightedLoss,
         on_rows: OnRows,
         dtype: torch.dtype,
     ) -> None:
@@ -109,7 +109,7 @@ class RowBlocks:
                 x = room[: len(x)].copy_(x)
             yield RowBlock(x, loss)
 
-    def losses(self) -> Iterator[StripLoss]:
+    def losses(self) -> Iterator[WeightedLoss]:
         """Each block's loss, for work that needs no features."""
         return iter(self._losses or (self._on_rows(part, self.dtype) for part in self._parts))
 
@@ -149,7 +149,7 @@ class RowBlocks:
             scores = block.scores(*affine)
             if with_loss:
                 value += block.loss.value(scores)
-            sums.add(block.loss.slopes(scores).mul_(block.loss.weights), block.x)
+            sums.add(block.loss.derivatives(scores).mul_(block.loss.weights), block.x)
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
     def new_sums(self) -> "RowSums":
@@ -161,19 +161,19 @@ class RowBlocks:
 
 
 class RowSums:
-    """`Design.adjoint` of strips that come a block at a time."""
+    """`Design.adjoint` of tiles that come a block at a time."""
 
     def __init__(self, design: Design, dtype: torch.dtype, like: Tensor) -> None:
         self._design = design
         self._products = like.new_zeros(design.n_outputs, design.n_features, dtype=dtype)
         self._sums = like.new_zeros(design.n_outputs)
 
-    def add(self, strips: Tensor, x: Tensor | SparseMatrix) -> None:
+    def add(self, tiles: Tensor, x: Tensor | SparseMatrix) -> None:
         if isinstance(x, SparseMatrix):
-            self._products += x.transposed_times(strips)
+            self._products += x.transposed_times(tiles)
         else:
-            self._products.addmm_(strips, x)
-        self._sums += strips.sum(1)
+            self._products.addmm_(tiles, x)
+        self._sums += tiles.sum(1)
 
     def adjoint(self) -> tuple[Tensor, Tensor]:
         design = self._design

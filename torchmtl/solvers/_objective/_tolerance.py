@@ -33,7 +33,7 @@ def finest_share(like: Tensor, result_dtype: torch.dtype) -> float:
     return RESOLUTION * torch.finfo(like.dtype).eps / DEFAULT_TOL[result_dtype]
 
 
-def slope_units(
+def derivative_units(
     squares: Tensor, weights: Tensor, classifies: Tensor, result_dtype: torch.dtype
 ) -> Tensor:
     """The same rule for residuals: what each output's squared gradient is relative to.

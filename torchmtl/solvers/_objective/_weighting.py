@@ -24,11 +24,11 @@ from torchmtl.losses import (
     task_factors,
 )
 from torchmtl.solvers._objective._block import Block, by_row
-from torchmtl.solvers._objective._strip_loss import StripLoss, most_weights
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
 
 class Weighed(NamedTuple):
-    """The loss of the score strips, and two sums over each task's labels.
+    """The loss of the score tiles, and two sums over each task's labels.
 
     Attributes:
         loss: With every kind of weight in its labels' weights. Beside `deferred` its blocks are
@@ -38,7 +38,7 @@ class Weighed(NamedTuple):
         deferred: The loss row by row, where the labels are too many to hold a second time.
     """
 
-    loss: StripLoss
+    loss: WeightedLoss
     counts: Tensor
     totals: Tensor
     deferred: Deferred | None = None
@@ -50,13 +50,13 @@ class Deferred:
     def __init__(self, weigher: _Weigher, factors: Tensor) -> None:
         self._weigher, self._factors = weigher, factors
 
-    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> StripLoss:
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> WeightedLoss:
         """As `StripLoss.on_rows`."""
         y, weights = self._weigher.read_block(rows, dtype)
         return self._weigher.loss(y, weights * self._factors.to(dtype), Ranks())[0]
 
     @cached_property
-    def whole(self) -> StripLoss:
+    def whole(self) -> WeightedLoss:
         """For the methods that hold all scores anyway."""
         y, weights = self._weigher.read(self._factors.dtype)
         return self._weigher.loss(y, weights * self._factors, self._weigher.layout.design.ranks)[0]
@@ -101,7 +101,7 @@ def _in_blocks(weigher: _Weigher, reduction: str, width: int) -> Weighed | None:
     if any(ranks.gather(soft)):
         return None
     tallies = [replace(own, labels=replace(own.labels, over_ranks=ranks.sum)) for own in tallies]
-    summary, deferred = StripLoss(tallies, row_weights), Deferred(weigher, factors)
+    summary, deferred = WeightedLoss(tallies, row_weights), Deferred(weigher, factors)
     return Weighed(summary, counts, ranks.sum(totals), deferred)
 
 
@@ -119,8 +119,8 @@ class _Weigher:
             self._uneven = bool(layout.design.ranks.max(missing.float()))
 
     def read(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Label strips in new memory, and their sample weights: 0 for a missing label."""
-        y = self.layout.strips(self.dataset.y, torch.nan)
+        """Label tiles in new memory, and their sample weights: 0 for a missing label."""
+        y = self.layout.tiles(self.dataset.y, torch.nan)
         y, weights = self._weighed(
             y.to(dtype, copy=True, memory_format=torch.contiguous_format), slice(None)
         )
@@ -129,13 +129,13 @@ class _Weigher:
     def read_block(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The same for some shared rows, laid out as a block's scores are."""
         return self._weighed(
-            by_row(self.layout.strips(self.dataset.y[rows], torch.nan), dtype), rows
+            by_row(self.layout.tiles(self.dataset.y[rows], torch.nan), dtype), rows
         )
 
     def _weighed(self, y: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         weights, given = y.new_ones(1, 1), self.dataset.sample_weight
         if given is not None:
-            weights = self.layout.strips(given[rows], 0).to(y.dtype)
+            weights = self.layout.tiles(given[rows], 0).to(y.dtype)
         if self._uneven:
             weights = ~y.isnan() * weights
             y.nan_to_num_(0)
@@ -146,7 +146,7 @@ class _Weigher:
         return labels.task_sums(y.new_ones(()).expand_as(y))
 
     def factors(self, counts: Tensor, reduction: str) -> Tensor:
-        """What the reduction and the tasks' weights make of a sample weight, in each strip."""
+        """What the reduction and the tasks' weights make of a sample weight, in each tile."""
         factors, alike = task_factors(counts, reduction), not self._uneven
         if self.dataset.task_weight is not None:
             inner = list(map(_inside_pool, self.dataset.task_weight, self.losses))
@@ -155,24 +155,24 @@ class _Weigher:
 
     def loss(
         self, y: Tensor, weights: Tensor, ranks: Ranks
-    ) -> tuple[StripLoss, Callable[[], Tensor]]:
+    ) -> tuple[WeightedLoss, Callable[[], Tensor]]:
         """The loss, which takes over `y`, and a function for each task's total weight in it."""
         layout, n_tasks = self.layout, self.dataset.n_tasks
         unchecked = self.dataset.sample_weight is not None
         plain, dtypes, weights = _fold(self.losses, y, weights, layout, unchecked)
         totals, blocks = partial(self.sums, y, weights, ranks), []
         for loss, members in group_tasks(plain):
-            tasks, own = _strips_of(members, layout, n_tasks)
+            tasks, own = _tiles_of(members, layout, n_tasks)
             own_weights = weights[own] if len(weights) == len(y) else weights
             own_y = y[own].to(dtypes[members[0]])
             labels = Labels(own_y, own_weights, layout.task[own], n_tasks, ranks.sum)
             if (folded := able(loss, FoldsWeights)) is not None:
                 loss = folded.fastest_for(labels)
-            strips = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
-            blocks.append(Block(loss, labels, tasks, strips))
+            tiles = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
+            blocks.append(Block(loss, labels, tasks, tiles))
         if len(layout.source) > len(y) and (len(weights) > 1 or layout.tiling is not None):
             weights = weights[layout.source]
-        return StripLoss(blocks, weights), totals
+        return WeightedLoss(blocks, weights), totals
 
 
 def _fold(
@@ -184,7 +184,7 @@ def _fold(
     """
     plain, dtypes = list(losses), [y.dtype] * len(losses)
     for loss, members in group_tasks(losses):
-        tasks, own = _strips_of(members, layout, len(losses))
+        tasks, own = _tiles_of(members, layout, len(losses))
         labels, factor = y[own], None
         if unchecked:  # A label of weight 0 may be anything.
             labels = labels.masked_fill(~loss.fits(labels), 0)
@@ -201,8 +201,8 @@ def _fold(
     return plain, dtypes, weights
 
 
-def _strips_of(members: list[int], layout: Layout, n_tasks: int) -> tuple[Tensor, Tensor | slice]:
-    """Some tasks as a tensor, and an index of their label strips."""
+def _tiles_of(members: list[int], layout: Layout, n_tasks: int) -> tuple[Tensor, Tensor | slice]:
+    """Some tasks as a tensor, and an index of their label tiles."""
     tasks = layout.task.new_tensor(members)
     return tasks, torch.isin(layout.task, tasks) if len(members) < n_tasks else slice(None)
 

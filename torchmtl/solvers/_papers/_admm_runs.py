@@ -35,7 +35,7 @@ class _SplittingRun(Run):
             return
         term, moved = self._term, False
         # The scores are measured from the bias, which says nothing about the scale of the fit.
-        origins = (self._scores, term.design.per_strip(iterate.bias)), (self._weights, 0.0)
+        origins = (self._scores, term.design.per_tile(iterate.bias)), (self._weights, 0.0)
         for split, origin in origins:
             if split is not None:
                 moved |= split.balance(term.ranks.first(split.sizes(origin)).tolist())
@@ -73,7 +73,7 @@ class LinearSolveRun(_SplittingRun):
         )
         if term.loss.quadratic:
             scores = term.scores(term.zeros(), torch.zeros_like(start.bias))
-            self._gradients = term.gradient(term.loss.slopes(scores))
+            self._gradients = term.gradient(term.loss.derivatives(scores))
         else:
             known = problem.certify(start).scores
             assert known is not None
@@ -98,10 +98,12 @@ class LinearSolveRun(_SplittingRun):
         parts = self._consensus.parts(self._copies.copy)
         bias = self._curvature.bias_step(parts.sum(0), self._gradients[1])
         if self._scores is None:
-            slopes = self._term.loss.slopes(self._linear_scores())
+            derivatives = self._term.loss.derivatives(self._linear_scores())
         else:
-            slopes = self._scores.multiplier
-        return Iterate(parts, bias, n_iter, slopes=slopes, subgradients=self._copies.multiplier)
+            derivatives = self._scores.multiplier
+        return Iterate(
+            parts, bias, n_iter, derivatives=derivatives, subgradients=self._copies.multiplier
+        )
 
     def _linear_scores(self) -> Tensor:
         bias = self._curvature.bias_step(self._weight, self._gradients[1])
@@ -115,8 +117,8 @@ class LinearSolveRun(_SplittingRun):
 
 def _first_multipliers(problem: Problem, start: Iterate) -> Tensor:
     """At a warm start, equal shares of the loss's pull; at W = 0, zeros."""
-    pull = torch.where(start.parts.any(), problem.certify(start).pull, 0)
-    return stack([pull / len(group) for group in problem.penalty.groups for _ in group])
+    neg_gradient = torch.where(start.parts.any(), problem.certify(start).neg_gradient, 0)
+    return stack([neg_gradient / len(group) for group in problem.penalty.groups for _ in group])
 
 
 class InnerGradientRun(_SplittingRun):
@@ -153,8 +155,8 @@ class InnerGradientRun(_SplittingRun):
             goal = scores.goal
 
             def distance(image: Tensor) -> tuple[Tensor, Tensor]:
-                slopes = scores.rho * (image - goal)
-                return self._term.inner(slopes, slopes) / (2 * scores.rho), slopes
+                derivatives = scores.rho * (image - goal)
+                return self._term.inner(derivatives, derivatives) / (2 * scores.rho), derivatives
 
             primal.smooth = distance
         start = primal.at(self._point.x, self._point.image)
@@ -207,5 +209,7 @@ class _Anchored(Regularizer):
         return self._regularizer(w) + (w - self._anchor).square().sum() * (self._strength / 2)
 
     def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
-        pull = step * self._strength
-        return self._regularizer.prox((w + pull * self._anchor) / (1 + pull), step / (1 + pull))
+        neg_gradient = step * self._strength
+        return self._regularizer.prox(
+            (w + neg_gradient * self._anchor) / (1 + neg_gradient), step / (1 + neg_gradient)
+        )

@@ -42,10 +42,10 @@ class Split:
         """The copy of the scores, on which the loss acts."""
         return cls(
             scores,
-            term.loss.slopes(scores),
+            term.loss.derivatives(scores),
             rho,
             lambda point, rho: term.loss.prox(point, point.new_full((), 1 / rho)),
-            lambda strips: term.inner(strips, strips),
+            lambda tiles: term.inner(tiles, tiles),
         )
 
     @property

@@ -24,7 +24,10 @@ class Primal(Composite):
 
     def __init__(self, term: DataTerm, penalty: Penalty, sweeps: int = 3) -> None:
         self.term, self.penalty, self.ranks = term, penalty, term.ranks
-        self.smooth: Smooth = lambda scores: (term.loss.value(scores), term.loss.slopes(scores))
+        self.smooth: Smooth = lambda scores: (
+            term.loss.value(scores),
+            term.loss.derivatives(scores),
+        )
         self._sweeps = sweeps
         self._subgradients: Tensor | None = None
         self._shape = (len(penalty.groups), term.design.n_outputs, term.design.n_features)
@@ -40,7 +43,7 @@ class Primal(Composite):
     def step(self, point: Point, curvature: Tensor) -> Point:
         penalty, step = self.penalty, 1 / curvature
         parts, bias = self._split(point.x)
-        gradient, bias_gradient = self.term.gradient(point.slopes)
+        gradient, bias_gradient = self.term.gradient(point.derivatives)
         parts, self._subgradients = penalty.prox(
             parts - step * gradient, [step] * len(parts), self._subgradients, self._sweeps
         )
@@ -54,12 +57,12 @@ class Primal(Composite):
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
         return first.dot(second)
 
-    def image_inner(self, slopes: Tensor, image: Tensor) -> Tensor:
-        return self.term.inner(slopes, image)
+    def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
+        return self.term.inner(derivatives, image)
 
     def iterate(self, point: Point, n_iter: int) -> Iterate:
         parts, bias = self._split(point.x)
-        iterate = Iterate(parts, bias * self._bias_unit, n_iter, point.image, point.slopes)
+        iterate = Iterate(parts, bias * self._bias_unit, n_iter, point.image, point.derivatives)
         return replace(iterate, subgradients=self._subgradients)
 
     def top_eigenvalue(self, n_iter: int = 5) -> Tensor:
@@ -85,16 +88,18 @@ class Primal(Composite):
         return self.at(torch.cat([parts.flatten(), bias]), scores)
 
 
-def null_slopes_squared(term: DataTerm) -> float:
+def null_derivatives_squared(term: DataTerm) -> float:
     """The squared size of the slopes at W = 0."""
-    slopes = term.loss.slopes(term.scores(term.zeros(), term.null_fit.bias))
-    return float(term.inner(slopes, slopes))
+    derivatives = term.loss.derivatives(term.scores(term.zeros(), term.null_fit.bias))
+    return float(term.inner(derivatives, derivatives))
 
 
 def typical_curvature(term: DataTerm) -> float:
     """The curvature of the parabola that has the loss's height and slopes at W = 0."""
-    height, slopes = term.null_fit.scale, null_slopes_squared(term)
-    return slopes / (2 * height) if height > term.null_fit.rounding and slopes > 0 else 1.0
+    height, derivatives = term.null_fit.scale, null_derivatives_squared(term)
+    return (
+        derivatives / (2 * height) if height > term.null_fit.rounding and derivatives > 0 else 1.0
+    )
 
 
 def feature_means(term: DataTerm) -> Tensor:

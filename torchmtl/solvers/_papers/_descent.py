@@ -27,7 +27,7 @@ class Point(NamedTuple):
     x: Tensor
     image: Tensor
     value: Tensor
-    slopes: Tensor
+    derivatives: Tensor
 
 
 class Composite(ABC):
@@ -52,7 +52,7 @@ class Composite(ABC):
         """The inner product of two variables."""
 
     @abstractmethod
-    def image_inner(self, slopes: Tensor, image: Tensor) -> Tensor:
+    def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
         """The inner product of two images."""
 
     @abstractmethod
@@ -135,14 +135,16 @@ class Descent(Run):
         self.curvature = curvature.clamp(*self._limits)
 
     def _bending(self, first: Point, second: Point) -> Tensor:
-        return self._composite.image_inner(second.slopes - first.slopes, second.image - first.image)
+        return self._composite.image_inner(
+            second.derivatives - first.derivatives, second.image - first.image
+        )
 
     def _excess(self, first: Point, second: Point) -> Tensor:
         """How far f at the second point lies above its tangent at the first."""
-        tangent = self._composite.image_inner(first.slopes, second.image - first.image)
-        excess, bending = second.value - first.value - tangent, self._bending(first, second)
+        tangent = self._composite.image_inner(first.derivatives, second.image - first.image)
+        excess, hessian_weights = second.value - first.value - tangent, self._bending(first, second)
         # Convexity puts it between 0 and the bending. If rounding does not, use the trapezoid rule.
-        return torch.where((excess > 0) & (excess < bending), excess, bending / 2)
+        return torch.where((excess > 0) & (excess < hessian_weights), excess, hessian_weights / 2)
 
     def _move(self, trial: Point, accepted: Tensor) -> None:
         composite, scheme, old, ahead = self._composite, self._scheme, self.point, self._ahead

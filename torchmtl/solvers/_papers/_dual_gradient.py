@@ -34,8 +34,8 @@ class Dual(Composite):
         self._long_steps = self._totals.new_tensor([longest / modulus for modulus in moduli])
         self.smoothness = sum(1 / modulus for modulus in moduli) / len(moduli)
 
-    def point(self, slopes: Tensor) -> Point:
-        return self.at(slopes, self._term.gradient(slopes)[0].neg_())
+    def point(self, derivatives: Tensor) -> Point:
+        return self.at(derivatives, self._term.gradient(derivatives)[0].neg_())
 
     def at(self, x: Tensor, image: Tensor) -> Point:
         parts = self._parts(image)
@@ -45,11 +45,11 @@ class Dual(Composite):
 
     def step(self, point: Point, curvature: Tensor) -> Point:
         term, design = self._term, self._term.design
-        scores = term.scores(point.slopes, self._zero_bias).addcmul_(point.x, curvature)
+        scores = term.scores(point.derivatives, self._zero_bias).addcmul_(point.x, curvature)
         if design.center is not None:
             # The bias is the multiplier that makes each task's slopes sum to 0.
             mean = divide_or_zero(design.output_sums(term.loss.weights * scores), self._totals)
-            scores = scores + design.per_strip(term.null_fit.bias - mean)
+            scores = scores + design.per_tile(term.null_fit.bias - mean)
         # Moreau's identity gives the prox of the loss's conjugate from the loss's own.
         nearest = term.loss.prox(scores, curvature)
         return self.point(term.loss.clip((scores - nearest) / curvature))
@@ -62,16 +62,16 @@ class Dual(Composite):
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
         return self._term.inner(first, second)
 
-    def image_inner(self, slopes: Tensor, image: Tensor) -> Tensor:
-        return (slopes * image).sum()
+    def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
+        return (derivatives * image).sum()
 
     def iterate(self, point: Point, n_iter: int) -> Iterate:
-        bias = self._term.null_fit.bias - (point.slopes * self._means).sum(1)
-        return Iterate(self._parts(point.image), bias, n_iter, slopes=point.x)
+        bias = self._term.null_fit.bias - (point.derivatives * self._means).sum(1)
+        return Iterate(self._parts(point.image), bias, n_iter, derivatives=point.x)
 
-    def _parts(self, pull: Tensor) -> Tensor:
+    def _parts(self, neg_gradient: Tensor) -> Tensor:
         steps = self._long_steps
-        return self._penalty.prox(steps[:, None, None] * pull, steps.unbind(), None)[0]
+        return self._penalty.prox(steps[:, None, None] * neg_gradient, steps.unbind(), None)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +98,8 @@ class _OnDual(LineSearch):
         assert scores is not None
         curvature = Primal(term, problem.penalty).top_eigenvalue() * dual.smoothness
         # The slopes at a warm start are a good dual point. Those at W = 0 are far too large.
-        slopes = torch.where(start.parts.any(), term.loss.slopes(scores), 0)
-        return Descent(dual, dual.step(dual.point(slopes), curvature), curvature, self._scheme)
+        derivatives = torch.where(start.parts.any(), term.loss.derivatives(scores), 0)
+        return Descent(dual, dual.step(dual.point(derivatives), curvature), curvature, self._scheme)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty, Unpenalized
-from torchmtl.solvers._papers._composite import null_slopes_squared
+from torchmtl.solvers._papers._composite import null_derivatives_squared
 from torchmtl.solvers._papers._foba_fit import GeneralRefit, LeastSquaresRefit, Refit
 from torchmtl.solvers._papers._options import check_number
 from torchmtl.solvers._problem import Problem
@@ -112,7 +112,7 @@ class _Search:
         self._scales = feature_scales(self._term.squares)
         # Gains and squared gradients below this share of those at W = 0 are rounding errors.
         self._noise = torch.finfo(self._scales.dtype).eps ** 0.9
-        self._least_gradient = self._noise * null_slopes_squared(self._term)
+        self._least_gradient = self._noise * null_derivatives_squared(self._term)
         self._gains: list[float] = []
         self.path: list[Iterate] = []
         self._record(0)
@@ -131,8 +131,10 @@ class _Search:
             return None
         model = refit.model
         assert model.scores is not None
-        slopes = term.loss.slopes(model.scores) if model.slopes is None else model.slopes
-        squares = term.gradient(slopes)[0].square().sum(0).index_fill_(0, refit.features, 0)
+        derivatives = (
+            term.loss.derivatives(model.scores) if model.derivatives is None else model.derivatives
+        )
+        squares = term.gradient(derivatives)[0].square().sum(0).index_fill_(0, refit.features, 0)
         scaled = squares / self._scales
         if method.scaled:
             squares = scaled * term.design.output_sums(term.loss.weights).mean()

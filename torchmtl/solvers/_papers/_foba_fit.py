@@ -63,8 +63,8 @@ class Refit(ABC):
         scores = problem.certify(model).scores
         self.error = relative_error(problem, model)
         # At a kink, only the solver's own dual point tells which feature would help.
-        slopes = None if self._term.loss.smooth else model.slopes
-        self.model = Iterate(model.parts, model.bias, 0, scores, slopes)
+        derivatives = None if self._term.loss.smooth else model.derivatives
+        self.model = Iterate(model.parts, model.bias, 0, scores, derivatives)
 
 
 class GeneralRefit(Refit):
@@ -88,7 +88,7 @@ class GeneralRefit(Refit):
 
         batch = max(1, int(min(BATCH_ENTRIES, self._memory_limit / 64)) // scores.numel())
         every = torch.vmap(loss_without, in_dims=2, chunk_size=batch)
-        return every(design.strip_rows(slice(None)), weight, means) - loss.value(scores)
+        return every(design.tile_rows(slice(None)), weight, means) - loss.value(scores)
 
 
 class LeastSquaresRefit(Refit):
@@ -153,7 +153,7 @@ class LeastSquaresRefit(Refit):
         for remaining in reversed(range(REFINEMENTS + 1)):
             bias = term.null_fit.bias - (weight * means).sum(1)
             scores = term.scores(weight, bias)
-            gradient = self._reduced(*term.gradient(term.loss.slopes(scores)))
+            gradient = self._reduced(*term.gradient(term.loss.derivatives(scores)))
             whitened = gradient.view(self._count, -1, gradient.shape[1]) @ self._factor
             if remaining:
                 weight = weight - (whitened @ self._factor.mT).view_as(weight)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._composite import Primal, null_slopes_squared, typical_curvature
+from torchmtl.solvers._papers._composite import Primal, null_derivatives_squared, typical_curvature
 from torchmtl.solvers._papers._descent import Descent, Scheme
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, OnPrimal
 from torchmtl.solvers._papers._iterative import Run
@@ -43,7 +43,7 @@ class _Continuation(Run):
         self._mu = method.smoothing or FIRST_SMOOTHING / typical_curvature(problem.term)
         # The slopes are differences over μ, so rounding takes over below this.
         self._least_mu = self._mu * torch.finfo(start.bias.dtype).eps ** 0.7
-        self._null_slopes = null_slopes_squared(problem.term)
+        self._null_derivatives = null_derivatives_squared(problem.term)
         self._primal = primal = Primal(problem.term, problem.penalty, method.sweeps)
         primal.smooth = self._envelope
         curvature = primal.top_eigenvalue() / self._mu
@@ -73,22 +73,24 @@ class _Continuation(Run):
     def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         term, mu = self._term, self._mu
         nearest = term.loss.prox(scores, scores.new_full((), mu))
-        slopes = (scores - nearest) / mu
-        return term.loss.value(nearest) + term.inner(slopes, slopes) * (mu / 2), slopes
+        derivatives = (scores - nearest) / mu
+        return term.loss.value(nearest) + term.inner(derivatives, derivatives) * (
+            mu / 2
+        ), derivatives
 
     def _share_of_error(self, iterate: Iterate) -> float:
         """How much of the gap, or of the residual, comes from slopes that are not the loss's."""
         term, certificate = self._term, self._problem.certify(iterate)
-        assert iterate.slopes is not None
-        scores, slopes = certificate.scores, term.loss.clip(iterate.slopes)
+        assert iterate.derivatives is not None
+        scores, derivatives = certificate.scores, term.loss.clip(iterate.derivatives)
         assert scores is not None
         if certificate.gap is None:
-            off = scores - term.loss.prox(scores + slopes, scores.new_ones(()))
-            own, whole = term.inner(off, off), certificate.residual**2 * self._null_slopes
+            off = scores - term.loss.prox(scores + derivatives, scores.new_ones(()))
+            own, whole = term.inner(off, off), certificate.residual**2 * self._null_derivatives
         else:
-            conjugate = term.loss.conjugate(slopes)
+            conjugate = term.loss.conjugate(derivatives)
             assert conjugate is not None
-            own = term.loss.value(scores) + conjugate - term.inner(slopes, scores)
+            own = term.loss.value(scores) + conjugate - term.inner(derivatives, scores)
             whole = certificate.gap
         return float(term.ranks.first(own)) / whole if whole > 0 else 0.0
 

@@ -52,7 +52,7 @@ class _DiminishingSteps(Run):
         self._smooth = problem.term.loss.smooth
         self._primal = primal = Primal(problem.term, problem.penalty)
         self._point = primal.point(start)
-        self._slopes, self._count = self._point.slopes, 0
+        self._slopes, self._count = self._point.derivatives, 0
         if step is None:
             self._curvature = primal.top_eigenvalue() * typical_curvature(problem.term) / 2
         else:
@@ -63,7 +63,7 @@ class _DiminishingSteps(Run):
         self._point = self._primal.step(self._point, self._curvature * math.sqrt(self._count))
         # At a kink the slopes keep jumping, and only their average nears the dual solution.
         share = 1.0 if self._smooth else (RECENCY + 1) / (RECENCY + self._count)
-        self._slopes = self._slopes.lerp(self._point.slopes, share)
+        self._slopes = self._slopes.lerp(self._point.derivatives, share)
 
     def iterate(self, n_iter: int) -> Iterate:
-        return replace(self._primal.iterate(self._point, n_iter), slopes=self._slopes)
+        return replace(self._primal.iterate(self._point, n_iter), derivatives=self._slopes)

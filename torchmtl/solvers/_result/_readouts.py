@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero, precise_dtype, svd, svdvals
 from torchmtl._rank import count_above_rounding
 from torchmtl.regularizers import Regularizer, ask
-from torchmtl.solvers._certificate import Certificate, split_pull
+from torchmtl.solvers._certificate import Certificate, split_neg_gradient
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
@@ -41,7 +41,7 @@ def term_shares(
     if penalty.closed_form or not penalty.convex:
         return None
     steps = penalty.steps(1 / feature_scales(problem.term.squares))
-    shares = split_pull(penalty, certificate.pull, iterate, lambda: steps)
+    shares = split_neg_gradient(penalty, certificate.neg_gradient, iterate, lambda: steps)
     return tuple(torch.stack(shares[span]) for span in penalty.spans)
 
 

@@ -44,6 +44,8 @@ class Solution:
         converged: Whether the gap, or else the residual, is within the tolerance.
         n_iter: The iterations taken.
         method: The name of the method that ran.
+        plan: One line on the algorithm, the precision and the Hessian that were used, with any
+            hand-over. The logger `"torchmtl"` gives the reasons at DEBUG.
         history: One `Record` for each check.
         regularizer: The regularizer that was solved for.
         task_names: The tasks' labels, where the data had any.
@@ -81,6 +83,7 @@ class Solution:
     path: tuple[Solution, ...] = ()
     feature_scale: Tensor | None = None
     probabilistic: tuple[bool, ...] = ()
+    plan: str = ""
     _flat: bool = False
     _shares: tuple[Tensor, ...] | None = None
 

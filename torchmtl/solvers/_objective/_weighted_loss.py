@@ -1,4 +1,4 @@
-"""The weighted loss of all tasks, as a function of the strips of scores."""
+"""The weighted loss of all tasks, as a function of the tiles of scores."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmtl.solvers._objective._block import Block, weights_on
 
 
-class StripLoss:
+class WeightedLoss:
     """Σ_i weights_i ℓ(z_i, y_i). A slope is a derivative of ℓ, without its weight."""
 
     def __init__(self, blocks: list[Block], weights: Tensor) -> None:
@@ -20,26 +20,28 @@ class StripLoss:
         self.bounded_curvature = all(block.max_curvature is not None for block in blocks)
         self.elementwise = not (self.multiclass or any(block.pooled for block in blocks))
 
-    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "StripLoss":
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "WeightedLoss":
         """The loss of some of this rank's shared rows, in this dtype."""
         blocks = [block.on_rows(rows, dtype) for block in self.blocks]
-        return StripLoss(blocks, weights_on(self.weights, rows, dtype))
+        return WeightedLoss(blocks, weights_on(self.weights, rows, dtype))
 
-    def to(self, dtype: torch.dtype) -> "StripLoss":
-        return StripLoss([block.to(dtype) for block in self.blocks], self.weights.to(dtype))
+    def to(self, dtype: torch.dtype) -> "WeightedLoss":
+        return WeightedLoss([block.to(dtype) for block in self.blocks], self.weights.to(dtype))
 
     def constant_values(self, constants: Tensor) -> Tensor:
-        """`task_values` where each strip has one score, `(strips, 1)`."""
+        """`task_values` where each tile has one score, `(tiles, 1)`."""
         first, *rest = (block.task_values(z) for block, z in self._tallied(constants))
         return sum(rest, first)
 
-    def constant_slope_squares(self, constants: Tensor) -> Tensor:
+    def constant_derivative_squares(self, constants: Tensor) -> Tensor:
         """The weighted sum of the squared slopes there."""
-        sums = [own.labels.task_sums(own.slopes(z).square()) for own, z in self._tallied(constants)]
+        sums = [
+            own.labels.task_sums(own.derivatives(z).square()) for own, z in self._tallied(constants)
+        ]
         return torch.stack([each.sum() for each in sums]).sum()
 
     def floors(self, zeros: Tensor) -> Tensor | None:
-        """Each task's least loss, given `(strips, 1)` zeros; None if a loss has no conjugate."""
+        """Each task's least loss, given `(tiles, 1)` zeros; None if a loss has no conjugate."""
         values = _task_conjugates(self._tallied(zeros))
         return None if values is None else -values
 
@@ -49,8 +51,8 @@ class StripLoss:
     def value(self, scores: Tensor) -> Tensor:
         return self.task_values(scores).sum()
 
-    def slopes(self, scores: Tensor) -> Tensor:
-        return self.map(Block.slopes, scores)
+    def derivatives(self, scores: Tensor) -> Tensor:
+        return self.map(Block.derivatives, scores)
 
     def curvature(self, scores: Tensor, damping: float = 0.0) -> Tensor:
         """Second derivatives, without their weights."""
@@ -66,45 +68,47 @@ class StripLoss:
     def steepness(self, scores: Tensor) -> Tensor:
         return self.map(Block.steepness, scores)
 
-    def conjugate(self, slopes: Tensor) -> Tensor | None:
+    def conjugate(self, derivatives: Tensor) -> Tensor | None:
         """The conjugate at `weights · slopes`, for clipped slopes; None if a loss has none."""
-        values = _task_conjugates((block, block.take(slopes)) for block in self.blocks)
+        values = _task_conjugates((block, block.take(derivatives)) for block in self.blocks)
         return None if values is None else values.sum()
 
-    def clip(self, slopes: Tensor) -> Tensor:
+    def clip(self, derivatives: Tensor) -> Tensor:
         """Move slopes into the conjugate's domain."""
-        return self.map(Block.clip, slopes)
+        return self.map(Block.clip, derivatives)
 
-    def room(self, slopes: Tensor) -> Tensor | None:
+    def room(self, derivatives: Tensor) -> Tensor | None:
         """How freely each slope may move, as a curvature; None if none has a bound."""
-        rooms = [block.room(block.take(slopes)) for block in self.blocks]
+        rooms = [block.room(block.take(derivatives)) for block in self.blocks]
         if all(room is None for room in rooms):
             return None
         filled = [
-            torch.ones_like(block.take(slopes)) if room is None else room
+            torch.ones_like(block.take(derivatives)) if room is None else room
             for block, room in zip(self.blocks, rooms, strict=True)
         ]
-        return self._merge(filled, slopes)
+        return self._merge(filled, derivatives)
 
-    def couplings(self, slopes: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def couplings(self, derivatives: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The arguments of `Design.coupled_gram` for each block whose outputs share curvature."""
         for block in self.blocks:
-            coupling = block.coupling(block.take(slopes))
+            coupling = block.coupling(block.take(derivatives))
             if coupling is not None:
-                strips = block.take(torch.arange(len(slopes), device=slopes.device)[:, None])
-                yield strips[:, 0], block.labels.weights, coupling
+                tiles = block.take(
+                    torch.arange(len(derivatives), device=derivatives.device)[:, None]
+                )
+                yield tiles[:, 0], block.labels.weights, coupling
 
-    def bend(self, slopes: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
+    def bend(self, derivatives: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
         """How the slopes move, to first order, when the scores move by `change`."""
         moved = curvature * change
-        for strips, _, coupling in self.couplings(slopes) if self.multiclass else ():
-            moved[strips] -= coupling.mT * (coupling.mT * change[strips]).sum(1, keepdim=True)
+        for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
+            moved[tiles] -= coupling.mT * (coupling.mT * change[tiles]).sum(1, keepdim=True)
         return moved
 
-    def diagonal(self, slopes: Tensor, curvature: Tensor) -> Tensor:
+    def diagonal(self, derivatives: Tensor, curvature: Tensor) -> Tensor:
         """How much of a score's own change `bend` passes on to its slope."""
-        for strips, _, coupling in self.couplings(slopes) if self.multiclass else ():
-            curvature = curvature.index_put((strips,), (coupling * (1 - coupling)).mT.clamp_min(0))
+        for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
+            curvature = curvature.index_put((tiles,), (coupling * (1 - coupling)).mT.clamp_min(0))
         return curvature
 
     def classifies(self, scores: Tensor) -> Tensor:
@@ -115,37 +119,37 @@ class StripLoss:
                 found.index_fill_(0, block.tasks, True)
         return found
 
-    def for_each_strip(self, holds: Callable[[Block], bool], like: Tensor) -> Tensor:
-        """1 for the strips of the blocks for which something holds and else 0, as `like`."""
+    def for_each_tile(self, holds: Callable[[Block], bool], like: Tensor) -> Tensor:
+        """1 for the tiles of the blocks for which something holds and else 0, as `like`."""
         return self.map(lambda block, z: torch.full_like(z, holds(block)), like[:, None])[:, 0]
 
     def verdicts(self, scores: Tensor) -> Tensor:
         """`(2, n_tasks)`: the weights of a classification's labels scored wrong, and right."""
         return self._add(Block.verdicts, scores)
 
-    def squares(self, strips: Tensor) -> Tensor:
+    def squares(self, tiles: Tensor) -> Tensor:
         """The weighted sum of squares."""
-        return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), strips)
+        return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), tiles)
 
     def _tallied(self, constants: Tensor) -> Iterator[tuple[Block, Tensor]]:
         for block in self.blocks:
             few = block.tallied
             yield few, few.take(constants.expand(-1, few.labels.y.shape[1]))
 
-    def _add(self, per_task: Callable[[Block, Tensor], Tensor], strips: Tensor) -> Tensor:
-        first, *rest = (per_task(block, block.take(strips)) for block in self.blocks)
+    def _add(self, per_task: Callable[[Block, Tensor], Tensor], tiles: Tensor) -> Tensor:
+        first, *rest = (per_task(block, block.take(tiles)) for block in self.blocks)
         return sum(rest, first)
 
-    def map(self, function: Callable[[Block, Tensor], Tensor], strips: Tensor) -> Tensor:
-        """The strips that a function makes of each block's share."""
-        return self._merge([function(block, block.take(strips)) for block in self.blocks], strips)
+    def map(self, function: Callable[[Block, Tensor], Tensor], tiles: Tensor) -> Tensor:
+        """The tiles that a function makes of each block's share."""
+        return self._merge([function(block, block.take(tiles)) for block in self.blocks], tiles)
 
     def _merge(self, values: list[Tensor], like: Tensor) -> Tensor:
         if len(values) == 1:
-            return self.blocks[0].as_strips(values[0])
+            return self.blocks[0].as_tiles(values[0])
         merged = torch.empty_like(like)
         for block, value in zip(self.blocks, values, strict=True):
-            merged[block.strips] = block.as_strips(value)
+            merged[block.tiles] = block.as_tiles(value)
         return merged
 
 
@@ -156,8 +160,8 @@ def most_weights(n_tasks: int, n_outputs: int) -> int:
 
 def _task_conjugates(shares: Iterable[tuple[Block, Tensor]]) -> Tensor | None:
     total = None
-    for block, slopes in shares:
-        values = block.loss.conjugate(slopes, block.labels.y)
+    for block, derivatives in shares:
+        values = block.loss.conjugate(derivatives, block.labels.y)
         if values is None:
             return None
         value = block.labels.task_sums(values)
