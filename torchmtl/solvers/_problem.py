@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -13,6 +14,8 @@ from torchmtl._opting import is_builtin
 from torchmtl.regularizers import ask
 from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+
+LOGGER = logging.getLogger("torchmtl")
 
 ProgressReport = Callable[[Callable[[], Iterate] | None], None]
 
@@ -26,9 +29,10 @@ class Problem:
     """Minimise `term + penalty` to the relative tolerance `tol`.
 
     Attributes:
-        pulse: An inner loop calls it at every iteration, with a function that builds the point so
-            far. It does so about once a second, for the history, the bar and the callback.
+        report_progress: An inner loop calls it at every iteration, with a function that builds the
+            point so far. About once a second that point goes to the history, bar and callback.
         in_blocks: Whether the rows are taken in blocks, so that no certificate holds the scores.
+        stages: What has run so far, for `Solution.plan`. Copies and restrictions share the list.
     """
 
     term: DataTerm
@@ -36,6 +40,18 @@ class Problem:
     tol: float
     report_progress: ProgressReport = _unheard
     in_blocks: bool = False
+    stages: list[str] = field(default_factory=list)
+
+    def record(self, stage: str, reason: str = "") -> None:
+        """Add a stage to `Solution.plan`, unless it is there, and log it with its reason."""
+        if stage not in self.stages:
+            self.stages.append(stage)
+        LOGGER.debug("%s%s", stage, reason and f": {reason}")
+
+    @property
+    def precision(self) -> str:
+        """The name of the dtype in which the term computes."""
+        return str(self.term.task_weights.dtype).removeprefix("torch.")
 
     @property
     def threshold(self) -> float:
@@ -95,7 +111,8 @@ class Problem:
     def inner(self, term: DataTerm, penalty: Penalty, share: float) -> Problem:
         """A problem within one iteration on this one, to a share of its tolerance.
 
-        Its iterates are not this problem's, so its pulse repeats the last report.
+        Its iterates are not this problem's, so it repeats the last report, and its stages are only
+        logged.
         """
         outer = self.report_progress
         return Problem(term, penalty, share * self.tol, lambda so_far: outer(None))

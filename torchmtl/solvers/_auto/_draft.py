@@ -53,7 +53,7 @@ def solve_draft(
         problem.report_progress(None if so_far is None else lambda: for_problem(so_far()))
 
     tol = max((SHARE if same_rows else SHARE_ON_FEW_ROWS) * problem.tol, FINEST)
-    rough = Problem(term, problem.penalty, tol, report_progress)
+    rough = replace(problem, term=term, tol=tol, report_progress=report_progress)
     iterate = replace(start, derivatives=None).to(term.task_weights.dtype)
     try:
         for iterate in default_steps(rough, iterate, budget, memory_limit, PATIENCE):  # noqa: B020

@@ -48,6 +48,8 @@ def to_solution(
         converged=problem.shortfall(certificate) <= 1,
         n_iter=iterate.n_iter,
         method=method,
+        plan="; then ".join(problem.stages)
+        or (f"{method} in {problem.precision}" if iterate.n_iter else "no iteration was taken"),
         history=tuple(history),
         regularizer=regularizer,
         task_names=dataset.task_names,
