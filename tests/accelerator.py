@@ -23,7 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import torchmtl
-from tests.robustness.watch import READ_BACKS, tensors_in
+from tests.robustness.watch import PRODUCTS, READ_BACKS, tensors_in
 
 aten = torch.ops.aten
 # Every build of torch knows this device. A backend of our own would become the default accelerator
@@ -33,6 +33,7 @@ PACKAGE = Path(torchmtl.__file__).parent
 
 COPIES = {aten._to_copy, aten.copy_, aten.to}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+VECTOR_PRODUCTS = {aten.mv, aten.addmv, aten.addmv_}
 WAITS = READ_BACKS | {aten.is_nonzero}
 _active = []
 
@@ -48,6 +49,8 @@ class Accelerator:
         uploads: Copies from the host, by operation and line of the package.
         read_backs: Operations at which the host would wait, likewise.
         kernels: The operations that would launch a kernel, by name.
+        multiply_adds: Those of the products with a matrix, by dtype.
+        bytes_sent: The size of all copies from the host.
     """
 
     device = DEVICE
@@ -58,6 +61,7 @@ class Accelerator:
 
     def reset(self):
         self.uploads, self.read_backs, self.kernels = (collections.Counter() for _ in range(3))
+        self.multiply_adds, self.bytes_sent = collections.Counter(), 0
 
     def __enter__(self):
         _register_device()
@@ -112,6 +116,7 @@ class Accelerator:
             fills = operation is aten.copy_ and ends_here and source.ndim == 0
             if isinstance(source, Remote) != ends_here and not fills:
                 (self.uploads if ends_here else self.read_backs)[name, _line()] += 1
+                self.bytes_sent += source.nbytes * ends_here
         elif operation in INDEXING:
             self._account_indices(func, *args[:3])
         elif not name.startswith("new_") and not name.endswith("_like"):
@@ -123,8 +128,13 @@ class Accelerator:
         unsized = operation is aten.repeat_interleave and kwargs.get("output_size") is None
         if operation in WAITS or unsized:
             self.read_backs[name, _line()] += 1
-        if not func.is_view and "empty" not in name:
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
+        if not is_view and "empty" not in name:
             self.kernels[name] += 1
+        if operation in PRODUCTS | VECTOR_PRODUCTS:
+            left, right = tensors_in(args)[-2:]
+            columns = right.shape[-1] if right.ndim > 1 else 1
+            self.multiply_adds[right.dtype] += left.numel() * columns
 
     def _account_indices(self, func, indexed, indices, values=None):
         if not isinstance(indexed, Remote):
@@ -134,6 +144,7 @@ class Accelerator:
         for index in tensors_in(indices):
             if not isinstance(index, Remote):
                 self.uploads["index", _line()] += 1
+                self.bytes_sent += index.nbytes
             elif index.dtype == torch.bool:
                 self.read_backs["mask", _line()] += 1
 
