@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import ask
+from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
@@ -44,14 +45,12 @@ class FixedPoint:
         # Any steps have the same fixed point. These, about 1 / diag(H), also precondition.
         total = term.inner(*[self.scores.new_ones(()).expand_as(self.scores)] * 2)
         curvature = term.loss.curvature(self.scores)
-        hessian_weights = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(
-            1e-8
-        )
-        self.steps = penalty.steps(1 / (hessian_weights * feature_scales(term.squares)))
+        mean = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(1e-8)
+        self.steps = penalty.steps(1 / (mean * feature_scales(term.squares)))
         parts = iterate.parts
         steps = torch.stack([step.expand(parts.shape[1:]) for step in self.steps])
         self.point = parts - steps * term.gradient(self.derivatives)[0]
-        bias_step = term.design.n_outputs / (hessian_weights * total)
+        bias_step = term.design.n_outputs / (mean * total)
         self._steps = self.pack(steps, bias_step.expand_as(iterate.bias))
 
     def pack(self, parts: Tensor, bias: Tensor) -> Tensor:
@@ -62,37 +61,35 @@ class FixedPoint:
         return vector[:size].view_as(self.point), vector[size:]
 
     def bend(self, change: Tensor) -> Tensor:
-        """How the slopes move when the scores move by `change`."""
-        return self._slope_jacobian(change)
+        """How the loss derivatives move when the scores move by `change`."""
+        return self._derivative_jacobian(change)
 
     def solve(self, g: Tensor, tol: float) -> Adjoint:
         """The adjoint of a packed gradient, to the relative residual `tol`."""
-        u, residual, lifted = torch.zeros_like(g), g, g
-        direction = self._precondition(g)
-        energy = first_energy = self._read(g.dot(direction))[0]
-        flat, outcome = torch.finfo(g.dtype).eps ** 0.65, "slow"
-        for _ in range(STEPS_EACH * len(g) + 100):
-            if not energy > tol**2 * first_energy:
-                outcome = "solved"
+        flat, outcome = torch.finfo(g.dtype).eps ** 0.65, "flat"
+
+        # A direction is stacked on the vector that M maps to it, which stands for M⁺·direction.
+        def precondition(residual: Tensor) -> Tensor:
+            return torch.stack([self._precondition(residual), residual])
+
+        def times(stacked: Tensor) -> Tensor:
+            direction, per_step = stacked[0], stacked[0] / self._steps
+            image = stacked[1] - per_step + self._hessian_times(direction)
+            return image * (direction.dot(image) > flat * direction.dot(per_step))
+
+        def inner(stacked: Tensor, residual: Tensor) -> float:
+            return float(self.term.ranks.first(stacked[0].dot(residual)))
+
+        for count, found in enumerate(conjugate_gradients(times, precondition, g, inner)):
+            if (solved := not found.error > tol**2) or count >= STEPS_EACH * len(g) + 100:
+                outcome = "solved" if solved else "slow"
                 break
-            # `direction` is M·lifted, so M⁺·direction is known.
-            per_step = direction / self._steps
-            image = lifted - per_step + self._hessian_times(direction)
-            hessian_weights, length = self._read(direction.dot(image), direction.dot(per_step))
-            if not hessian_weights > flat * length:
-                outcome = "flat"
-                break
-            u = u.add(direction, alpha=energy / hessian_weights)
-            residual = residual.add(image, alpha=-energy / hessian_weights)
-            towards = self._precondition(residual)
-            previous, energy = energy, self._read(residual.dot(towards))[0]
-            direction = towards.add(direction, alpha=energy / previous)
-            lifted = residual.add(lifted, alpha=energy / previous)
+        u = found.x[0]
         return Adjoint(u, g + u / self._steps - self._hessian_times(u, everywhere=True), outcome)
 
     @property
     def surely_unique(self) -> bool:
-        """Whether the penalty alone, or the loss alone, is seen to bend in every direction."""
+        """Whether the penalty alone, or the loss alone, is strictly convex."""
         if all(map(ask.strong_convexity, self.penalty.terms)):
             return True
         if self._grams is None or len(self.point) > 1:
@@ -100,10 +97,7 @@ class FixedPoint:
         factor, failed = torch.linalg.cholesky_ex(self._grams)
         pivots, diagonal = (each.diagonal(dim1=1, dim2=2) for each in (factor, self._grams))
         clear = pivots.square() > torch.finfo(factor.dtype).eps ** 0.4 * diagonal
-        return bool(self._read((clear.all() & ~failed.any()).to(factor))[0])
-
-    def _read(self, *numbers: Tensor) -> list[float]:
-        return self.term.ranks.first(torch.stack(numbers)).tolist()
+        return bool(self.term.ranks.first((clear.all() & ~failed.any()).to(factor)))
 
     def _precondition(self, vector: Tensor) -> Tensor:
         parts, bias = self.unpack(vector)
@@ -148,7 +142,7 @@ class FixedPoint:
         return _transposed_jacobian(lambda w: self.penalty.prox(w, self.steps, None)[0], self.point)
 
     @cached_property
-    def _slope_jacobian(self) -> Callable[[Tensor], Tensor]:
+    def _derivative_jacobian(self) -> Callable[[Tensor], Tensor]:
         # A loss's `curvature` only steers the solver, and need not be exact.
         return _transposed_jacobian(self.term.loss.derivatives, self.scores)
 

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer
+from torchmtl.solvers._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._auto import Consensus
 from torchmtl.solvers._curvature import feature_scales, fixed_curvature, plan_curvature
 from torchmtl.solvers._objective import Iterate, Penalty, stack
 from torchmtl.solvers._papers._admm_split import Split
-from torchmtl.solvers._papers._composite import Primal, typical_curvature
-from torchmtl.solvers._papers._descent import Descent, Scheme
 from torchmtl.solvers._papers._iterative import Run
+from torchmtl.solvers._papers._scales import typical_curvature
+from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
 # The wait between two changes of rho grows by this factor, so that rho settles.
@@ -116,7 +117,7 @@ class LinearSolveRun(_SplittingRun):
 
 
 def _first_multipliers(problem: Problem, start: Iterate) -> Tensor:
-    """At a warm start, equal shares of the loss's pull; at W = 0, zeros."""
+    """At a warm start, equal shares of the negative gradient; at W = 0, zeros."""
     neg_gradient = torch.where(start.parts.any(), problem.certify(start).neg_gradient, 0)
     return stack([neg_gradient / len(group) for group in problem.penalty.groups for _ in group])
 
@@ -133,7 +134,7 @@ class InnerGradientRun(_SplittingRun):
         self._loose = [(index, own) for index, group in enumerate(groups) for own in group[:-1]]
         self._primal = primal = Primal(term, problem.penalty)
         self._point = primal.point(start)
-        self._curvature = primal.top_eigenvalue() * self._first_rho
+        self._lipschitz = primal.top_eigenvalue() * self._first_rho
         if self._loose:
             copies = self._originals(start.parts)
             self._weights = Split(
@@ -160,14 +161,16 @@ class InnerGradientRun(_SplittingRun):
 
             primal.smooth = distance
         start = primal.at(self._point.x, self._point.image)
-        descent = Descent(primal, start, self._curvature, Scheme(momentum=True))
+        descent = ProximalGradient(primal, start, self._lipschitz, Scheme(momentum="nesterov"))
         for _ in range(self._n_inner):
             descent.advance()
-        self._point, self._curvature = descent.point, descent.curvature
+        self._point, self._lipschitz = descent.point, descent.lipschitz
         if scores is not None:
             scores.update(self._point.image, self._relaxation)
         if self._weights is not None:
-            self._weights.update(self._originals(descent.iterate(0).parts), self._relaxation)
+            self._weights.update(
+                self._originals(primal.iterate(self._point, 0).parts), self._relaxation
+            )
 
     def iterate(self, n_iter: int) -> Iterate:
         iterate = self._primal.iterate(self._point, n_iter)
@@ -209,7 +212,5 @@ class _Anchored(Regularizer):
         return self._regularizer(w) + (w - self._anchor).square().sum() * (self._strength / 2)
 
     def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
-        neg_gradient = step * self._strength
-        return self._regularizer.prox(
-            (w + neg_gradient * self._anchor) / (1 + neg_gradient), step / (1 + neg_gradient)
-        )
+        shrink = 1 / (1 + step * self._strength)
+        return self._regularizer.prox(self._anchor + (w - self._anchor) * shrink, step * shrink)

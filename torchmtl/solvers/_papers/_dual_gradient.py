@@ -1,6 +1,6 @@
 """Gradient steps on the dual, which a strongly convex regularizer makes smooth.
 
-In the slopes u, the dual is to minimise R*(−Xᵀ(c·u)) + Σ c·ℓ*(u). The weight is ∇R* there.
+In the dual variables u, the dual is to minimise R*(−Xᵀ(c·u)) + Σ c·ℓ*(u). The weight is ∇R* there.
 """
 
 from dataclasses import dataclass
@@ -11,20 +11,20 @@ from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import ask
+from torchmtl.solvers._algorithms import Composite, Point, ProximalGradient
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._composite import Primal, feature_means
-from torchmtl.solvers._papers._descent import Composite, Descent, Point
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, LineSearch
-from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, Run
+from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, GradientRun, Run
+from torchmtl.solvers._papers._scales import feature_means
+from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
 
 class Dual(Composite):
-    """x holds the loss's slopes, and its image is their pull on the weight."""
+    """x holds the dual variables u, and its image is −Xᵀ(c·u)."""
 
     def __init__(self, problem: Problem) -> None:
         self._term, self._penalty = term, penalty = problem.term, problem.penalty
-        self.ranks = term.ranks
         self._zero_bias = torch.zeros_like(term.null_fit.bias)
         self._totals = term.design.output_sums(term.loss.weights)
         self._means = feature_means(term)
@@ -43,24 +43,27 @@ class Dual(Composite):
         ridges = (parts.square().sum((1, 2)) / self._long_steps).sum() / 2
         return Point(x, image, (image * weight).sum() - self._penalty.value(parts) - ridges, weight)
 
-    def step(self, point: Point, curvature: Tensor) -> Point:
+    def step(self, point: Point, lipschitz: Tensor) -> Point:
         term, design = self._term, self._term.design
-        scores = term.scores(point.derivatives, self._zero_bias).addcmul_(point.x, curvature)
+        scores = term.scores(point.derivatives, self._zero_bias).addcmul_(point.x, lipschitz)
         if design.center is not None:
-            # The bias is the multiplier that makes each task's slopes sum to 0.
+            # The bias is the multiplier that makes each task's dual variables sum to 0.
             mean = divide_or_zero(design.output_sums(term.loss.weights * scores), self._totals)
             scores = scores + design.per_tile(term.null_fit.bias - mean)
         # Moreau's identity gives the prox of the loss's conjugate from the loss's own.
-        nearest = term.loss.prox(scores, curvature)
-        return self.point(term.loss.clip((scores - nearest) / curvature))
+        nearest = term.loss.prox(scores, lipschitz)
+        return self.point(term.loss.clip((scores - nearest) / lipschitz))
 
-    def rough(self, point: Point) -> Tensor:
+    def nonsmooth(self, point: Point) -> Tensor:
         value = self._term.loss.conjugate(point.x)
         assert value is not None
         return value
 
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
         return self._term.inner(first, second)
+
+    def agree(self, values: Tensor) -> Tensor:
+        return self._term.ranks.first(values)
 
     def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
         return (derivatives * image).sum()
@@ -96,10 +99,11 @@ class _OnDual(LineSearch):
         term, dual = problem.term, Dual(problem)
         scores = problem.certify(start).scores
         assert scores is not None
-        curvature = Primal(term, problem.penalty).top_eigenvalue() * dual.smoothness
-        # The slopes at a warm start are a good dual point. Those at W = 0 are far too large.
+        lipschitz = Primal(term, problem.penalty).top_eigenvalue() * dual.smoothness
+        # The loss derivatives at a warm start are a good dual point. Those at W = 0 are far too large.
         derivatives = torch.where(start.parts.any(), term.loss.derivatives(scores), 0)
-        return Descent(dual, dual.step(dual.point(derivatives), curvature), curvature, self._scheme)
+        first = dual.step(dual.point(derivatives), lipschitz)
+        return GradientRun(ProximalGradient(dual, first, lipschitz, self._scheme), dual.iterate)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,12 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
+from torchmtl.solvers._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._composite import Primal, typical_curvature
-from torchmtl.solvers._papers._descent import Descent, Scheme
-from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, IterativeMethod, Run
+from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, GradientRun, IterativeMethod, Run
 from torchmtl.solvers._papers._options import check_choice, check_count, check_number
+from torchmtl.solvers._papers._scales import typical_curvature
+from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
 # Power iteration falls a little short of the eigenvalue, and steps stay stable up to 4/3 of 1/L.
@@ -46,7 +47,9 @@ class Accelerated(LineSearch):
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(momentum=True, restart=self.restart, growth=self.growth, decay=self.decay)
+        return Scheme(
+            momentum="nesterov", restart=self.restart, growth=self.growth, decay=self.decay
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +90,7 @@ class OnPrimal(LineSearch):
 
 @dataclass(frozen=True, kw_only=True)
 class _Plain(OnPrimal):
-    """A line search on the weight, with the loss's own slopes."""
+    """A line search on the weight, with the loss's own derivatives."""
 
     lipschitz: float | None = None
 
@@ -96,11 +99,11 @@ class _Plain(OnPrimal):
         check_number("lipschitz", self.lipschitz, optional=True)
 
     @property
-    def _takes_kinks(self) -> bool:
+    def _takes_nonsmooth(self) -> bool:
         return False
 
     def _objection(self, problem: Problem) -> str | None:
-        if not (problem.term.loss.smooth or self._takes_kinks):
+        if not (problem.term.loss.smooth or self._takes_nonsmooth):
             return "needs a smooth loss"
         needs_bound = self._scheme.step == "lipschitz" and self.lipschitz is None
         if needs_bound and _loss_curvature(problem) is None:
@@ -112,9 +115,11 @@ class _Plain(OnPrimal):
 
     def _run(self, problem: Problem, start: Iterate) -> Run:
         primal = Primal(problem.term, problem.penalty, self.sweeps)
-        return Descent(primal, primal.point(start), self._curvature(problem, primal), self._scheme)
+        lipschitz = self._first_lipschitz(problem, primal)
+        steps = ProximalGradient(primal, primal.point(start), lipschitz, self._scheme)
+        return GradientRun(steps, primal.iterate)
 
-    def _curvature(self, problem: Problem, primal: Primal) -> Tensor:
+    def _first_lipschitz(self, problem: Problem, primal: Primal) -> Tensor:
         if self.lipschitz is not None:
             return problem.term.task_weights.new_tensor(self.lipschitz)
         if self._scheme.step == "lipschitz" and (bound := _loss_curvature(problem)):
@@ -167,7 +172,7 @@ class FISTA(Accelerated, _Plain):
         check_choice("step", self.step, ("backtracking", "lipschitz", "bb"))
 
     @property
-    def _takes_kinks(self) -> bool:
+    def _takes_nonsmooth(self) -> bool:
         return self.allow_kinks
 
     @property

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
+from torchmtl.solvers._algorithms import Point, ProximalGradient
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._papers._options import check_count, check_number
@@ -28,6 +30,20 @@ class Run(ABC):
     def review(self, iterate: Iterate) -> str | None:
         """Tune the run after a check, or give the reason to end it. This may read back."""
         return None
+
+
+@dataclass
+class GradientRun(Run):
+    """Proximal gradient steps, and the model that one of their points stands for."""
+
+    steps: ProximalGradient
+    to_iterate: Callable[[Point, int], Iterate]
+
+    def advance(self) -> None:
+        self.steps.advance()
+
+    def iterate(self, n_iter: int) -> Iterate:
+        return self.to_iterate(self.steps.point, n_iter)
 
 
 @dataclass(frozen=True, kw_only=True)

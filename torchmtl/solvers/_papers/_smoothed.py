@@ -6,12 +6,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchmtl.solvers._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._composite import Primal, null_derivatives_squared, typical_curvature
-from torchmtl.solvers._papers._descent import Descent, Scheme
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, OnPrimal
 from torchmtl.solvers._papers._iterative import Run
 from torchmtl.solvers._papers._options import check_number
+from torchmtl.solvers._papers._scales import null_derivatives_squared, typical_curvature
+from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
 FIRST_SMOOTHING = 0.1
@@ -41,19 +42,19 @@ class _Continuation(Run):
         self._scheme = scheme
         self._method, self._problem, self._term = method, problem, problem.term
         self._mu = method.smoothing or FIRST_SMOOTHING / typical_curvature(problem.term)
-        # The slopes are differences over μ, so rounding takes over below this.
+        # The derivatives are differences over μ, so rounding takes over below this.
         self._least_mu = self._mu * torch.finfo(start.bias.dtype).eps ** 0.7
         self._null_derivatives = null_derivatives_squared(problem.term)
         self._primal = primal = Primal(problem.term, problem.penalty, method.sweeps)
         primal.smooth = self._envelope
-        curvature = primal.top_eigenvalue() / self._mu
-        self._descent = Descent(primal, primal.point(start), curvature, scheme)
+        lipschitz = primal.top_eigenvalue() / self._mu
+        self._descent = ProximalGradient(primal, primal.point(start), lipschitz, scheme)
 
     def advance(self) -> None:
         self._descent.advance()
 
     def iterate(self, n_iter: int) -> Iterate:
-        return self._descent.iterate(n_iter)
+        return self._primal.iterate(self._descent.point, n_iter)
 
     def review(self, iterate: Iterate) -> str | None:
         share, shrink = self._share_of_error(iterate), self._method.shrink
@@ -65,21 +66,20 @@ class _Continuation(Run):
             return "rounding errors allow no less smoothing. Raise tol"
         if share > SHRINK_AT:
             self._mu *= shrink
-            point, curvature = self._descent.point, self._descent.curvature / shrink
+            point, lipschitz = self._descent.point, self._descent.lipschitz / shrink
             point = self._primal.at(point.x, point.image)
-            self._descent = Descent(self._primal, point, curvature, self._scheme)
+            self._descent = ProximalGradient(self._primal, point, lipschitz, self._scheme)
         return None
 
     def _envelope(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         term, mu = self._term, self._mu
         nearest = term.loss.prox(scores, scores.new_full((), mu))
         derivatives = (scores - nearest) / mu
-        return term.loss.value(nearest) + term.inner(derivatives, derivatives) * (
-            mu / 2
-        ), derivatives
+        value = term.loss.value(nearest) + term.inner(derivatives, derivatives) * (mu / 2)
+        return value, derivatives
 
     def _share_of_error(self, iterate: Iterate) -> float:
-        """How much of the gap, or of the residual, comes from slopes that are not the loss's."""
+        """How much of the gap, or of the residual, comes from derivatives that are not the loss's."""
         term, certificate = self._term, self._problem.certify(iterate)
         assert iterate.derivatives is not None
         scores, derivatives = certificate.scores, term.loss.clip(iterate.derivatives)

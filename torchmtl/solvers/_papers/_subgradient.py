@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._composite import Primal, typical_curvature
 from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, IterativeMethod, Run
 from torchmtl.solvers._papers._options import check_number
+from torchmtl.solvers._papers._scales import typical_curvature
+from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
-# The dual point averages the slopes, giving iteration t a weight of about t to this power.
+# The dual point averages the derivatives, giving iteration t a weight of about t to this power.
 RECENCY = 3
 
 
@@ -52,18 +53,18 @@ class _DiminishingSteps(Run):
         self._smooth = problem.term.loss.smooth
         self._primal = primal = Primal(problem.term, problem.penalty)
         self._point = primal.point(start)
-        self._slopes, self._count = self._point.derivatives, 0
+        self._derivatives, self._count = self._point.derivatives, 0
         if step is None:
-            self._curvature = primal.top_eigenvalue() * typical_curvature(problem.term) / 2
+            self._lipschitz = primal.top_eigenvalue() * typical_curvature(problem.term) / 2
         else:
-            self._curvature = start.bias.new_tensor(1 / step)
+            self._lipschitz = start.bias.new_tensor(1 / step)
 
     def advance(self) -> None:
         self._count += 1
-        self._point = self._primal.step(self._point, self._curvature * math.sqrt(self._count))
-        # At a kink the slopes keep jumping, and only their average nears the dual solution.
+        self._point = self._primal.step(self._point, self._lipschitz * math.sqrt(self._count))
+        # At a kink the derivatives keep jumping, and only their average nears the dual solution.
         share = 1.0 if self._smooth else (RECENCY + 1) / (RECENCY + self._count)
-        self._slopes = self._slopes.lerp(self._point.derivatives, share)
+        self._derivatives = self._derivatives.lerp(self._point.derivatives, share)
 
     def iterate(self, n_iter: int) -> Iterate:
-        return replace(self._primal.iterate(self._point, n_iter), derivatives=self._slopes)
+        return replace(self._primal.iterate(self._point, n_iter), derivatives=self._derivatives)

@@ -1,0 +1,29 @@
+"""Sizes of a problem at W = 0, from which the methods take their first steps."""
+
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.solvers._objective import DataTerm
+
+
+def null_derivatives_squared(term: DataTerm) -> float:
+    """The squared size of the loss derivatives at W = 0."""
+    derivatives = term.loss.derivatives(term.scores(term.zeros(), term.null_fit.bias))
+    return float(term.inner(derivatives, derivatives))
+
+
+def typical_curvature(term: DataTerm) -> float:
+    """The curvature of the parabola that has the loss's height and derivatives at W = 0."""
+    height, derivatives = term.null_fit.scale, null_derivatives_squared(term)
+    return (
+        derivatives / (2 * height) if height > term.null_fit.rounding and derivatives > 0 else 1.0
+    )
+
+
+def feature_means(term: DataTerm) -> Tensor:
+    """Each output's mean of the centred features, over its own labels; zeros without a bias."""
+    design = term.design
+    if design.center is None:
+        return term.zeros()
+    sums, totals = design.adjoint(term.loss.weights.expand(len(design.outputs), design.length))
+    return divide_or_zero(sums, totals[:, None])
