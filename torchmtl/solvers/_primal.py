@@ -46,6 +46,8 @@ class Primal(Composite):
             self._metric = torch.cat([metric, torch.ones_like(totals)])
 
     def point(self, iterate: Iterate) -> Point:
+        """The point of an iterate, whose subgradients also start the next prox."""
+        self._subgradients = iterate.subgradients
         return self._of(iterate.parts, divide_or_zero(iterate.bias, self._bias_unit))
 
     def at(self, x: Tensor, image: Tensor) -> Point:
