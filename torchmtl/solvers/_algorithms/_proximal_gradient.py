@@ -6,6 +6,7 @@ Nothing is read back from an accelerator. A trial step that fails its test is dr
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -95,7 +96,7 @@ class ProximalGradient:
     """The state of proximal gradient steps on a composite.
 
     Attributes:
-        point: The last point that was accepted.
+        point: The last point that was accepted. Under the secant rule, use only its x and image.
         lipschitz: The Lipschitz estimate, which is the inverse length of the next step.
         squared_step: The last trial's squared length, in the metric of `Composite.inner`.
     """
@@ -174,7 +175,9 @@ class ProximalGradient:
 
     def _move(self, trial: Point, change: Tensor, accepted: Tensor) -> None:
         composite, scheme, old, ahead = self._composite, self._scheme, self.point, self._ahead
-        new = Point(*(_choose(accepted, a, b) for a, b in zip(trial, old, strict=True)))
+        # With momentum the secant rule reads only the derivatives at the point ahead.
+        needed = 2 if scheme.step == "secant" and scheme.momentum else len(trial)
+        new = Point(*map(partial(torch.where, accepted), trial[:needed], old), *trial[needed:])
         self.point = self._ahead = new
         if scheme.momentum is None:
             return
@@ -191,13 +194,6 @@ class ProximalGradient:
             extrapolation = torch.where(restarts, 1, 1 + (self._momentum - 1) / following)
             self._momentum = torch.where(restarts, 1, following.where(moves, self._momentum))
         self._ahead = composite.at(
-            _choose(moves, old.x.lerp(new.x, extrapolation), ahead.x),
-            _choose(moves, old.image.lerp(new.image, extrapolation), ahead.image),
+            torch.where(moves, old.x.lerp(new.x, extrapolation), ahead.x),
+            torch.where(moves, old.image.lerp(new.image, extrapolation), ahead.image),
         )
-
-
-def _choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """`torch.where` for a scalar condition. A CPU reads it for free, and saves the copy."""
-    if condition.device.type == "cpu":
-        return first if condition else second
-    return torch.where(condition, first, second)

@@ -1,0 +1,56 @@
+"""The shared algorithms against dense linear algebra. They have no public face."""
+
+from itertools import islice
+
+import pytest
+import torch
+
+from torchmtl.solvers._algorithms import Sample, Secants, backtrack, conjugate_gradients, lbfgs
+
+
+def positive_definite(size):
+    root = torch.randn(size, 2 * size, dtype=torch.float64)
+    return root @ root.T / size
+
+
+def test_conjugate_gradients_solve_in_as_many_steps_as_unknowns():
+    A, b = positive_definite(8), torch.randn(8, dtype=torch.float64)
+    steps = conjugate_gradients(A.mv, lambda r: r / A.diag(), b, lambda u, v: float(u @ v))
+    *_, last = islice(steps, 9)
+    torch.testing.assert_close(last.x, torch.linalg.solve(A, b))
+    torch.testing.assert_close(last.residual, b - A @ last.x)
+
+
+def test_conjugate_gradients_end_at_negative_curvature():
+    b = torch.ones(3)
+    (only,) = conjugate_gradients(torch.neg, torch.clone, b, lambda u, v: float(u @ v))
+    assert not only.x.any()
+
+
+def test_both_forms_of_the_updates_are_the_bfgs_matrix():
+    A, diagonal = positive_definite(6), torch.rand(6, dtype=torch.float64) + 1
+    secants, B = Secants(), diagonal.diag()
+    for s in torch.randn(3, 6, dtype=torch.float64):
+        y = A @ s
+        secants.add(s, y, float(s @ y))
+        B = B - torch.outer(B @ s, B @ s) / (s @ B @ s) + torch.outer(y, y) / (s @ y)
+    b = torch.randn(6, dtype=torch.float64)
+    torch.testing.assert_close(secants.solve(b, lambda v: v / diagonal), torch.linalg.solve(B, b))
+    shifted = secants.resolvent(diagonal, lambda v: 2 * v, lambda v: v / (diagonal + 2))
+    torch.testing.assert_close(shifted(b), torch.linalg.solve(B + 2 * torch.eye(6), b))
+
+
+def test_lbfgs_finds_the_minimum_of_rosenbrocks_function():
+    def evaluate(x):
+        x = x.clone().requires_grad_()
+        value = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return Sample(x.detach(), value.item(), torch.autograd.grad(value, x)[0])
+
+    start = evaluate(torch.tensor([-1.2, 1], dtype=torch.float64))
+    *_, (last, _) = islice(lbfgs(evaluate, torch.clone, start, float), 200)
+    assert last.x.tolist() == pytest.approx([1, 1])
+
+
+def test_the_line_search_takes_the_first_length_that_descends():
+    assert backtrack(lambda t: (t, (1 - 6 * t) ** 2), 1.0, -12.0) == (0.25, 0.25)
+    assert backtrack(lambda t: (t, float("nan")), 1.0, -1.0) is None
