@@ -100,7 +100,7 @@ class _OnDual(LineSearch):
         scores = problem.certify(start).scores
         assert scores is not None
         lipschitz = Primal(term, problem.penalty).top_eigenvalue() * dual.smoothness
-        # The loss derivatives at a warm start are a good dual point. Those at W = 0 are far too large.
+        # A warm start gives a good dual point. The derivatives at W = 0 are far too large.
         derivatives = torch.where(start.parts.any(), term.loss.derivatives(scores), 0)
         first = dual.step(dual.point(derivatives), lipschitz)
         return GradientRun(ProximalGradient(dual, first, lipschitz, self._scheme), dual.iterate)

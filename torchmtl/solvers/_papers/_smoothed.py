@@ -79,7 +79,7 @@ class _Continuation(Run):
         return value, derivatives
 
     def _share_of_error(self, iterate: Iterate) -> float:
-        """How much of the gap, or of the residual, comes from derivatives that are not the loss's."""
+        """How much of the gap, or of the residual, comes from the smoothing."""
         term, certificate = self._term, self._problem.certify(iterate)
         assert iterate.derivatives is not None
         scores, derivatives = certificate.scores, term.loss.clip(iterate.derivatives)
