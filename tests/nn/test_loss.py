@@ -240,7 +240,7 @@ def test_mistakes_are_named(subtests):
         (["squared"], (z, z), "1 entries, but there are 4 tasks"),
         ({"b": "squared"}, (named, named), "loss has the keys 'b'"),
         ("squared", (named, {"b": z}), "y has the keys 'b'"),
-        ("squared", ({"a": z, "b": z[:2]}, named), r"scores\['b'\] has the shape \(2, 4\)"),
+        ("squared", ({"a": z, "b": z[:2]}, z), "different rows; give y as a dict"),
         ("squared", (z, named), "y is a dict"),
         ("squared", (z, z.numpy()), "y is of type ndarray"),
         ("squared", (z, z.to("meta")), "y is on the device meta"),

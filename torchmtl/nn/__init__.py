@@ -9,7 +9,12 @@ from torchmtl.nn._pooled import Pooled, Pooling as Pooling
 # isort: split
 # For the other packages, and not public.
 from torchmtl.nn._fit import flatten_rows as flatten_rows, read_for_head as read_for_head
-from torchmtl.nn._shapes import read_columns as read_columns, read_rows as read_rows
+from torchmtl.nn._shapes import (
+    features_last as features_last,
+    read_columns as read_columns,
+    read_groups as read_groups,
+    read_rows as read_rows,
+)
 from torchmtl.nn._task_losses import (
     Losses as Losses,
     one_for_each as one_for_each,

@@ -12,14 +12,21 @@ from torchmtl._opting import able
 from torchmtl.data import (
     Labelled,
     check_ids,
-    check_tensor,
-    check_weights,
     distinct_tasks,
+    list_some,
     locate_tasks,
     should_raise,
     weigh_labels,
 )
-from torchmtl.losses import BinaryLoss, FoldsWeights, Loss, group_tasks, mixes_codings, width
+from torchmtl.losses import (
+    BinaryLoss,
+    CrossEntropy,
+    FoldsWeights,
+    Loss,
+    group_tasks,
+    mixes_codings,
+    width,
+)
 from torchmtl.nn._shapes import Columns
 from torchmtl.nn._task_losses import with_classes
 
@@ -34,18 +41,11 @@ class Block(NamedTuple):
     valid: Tensor
 
 
-def read_labels(
-    y: Tensor, sample_weight: Any, ignore_index: float | None, columns: bool
-) -> Labelled:
-    """A batch's labels and weights. A bad weight becomes NaN where it cannot raise."""
-    if sample_weight is not None:
-        weights = check_tensor(sample_weight, "sample_weight", y, "the scores").to(y.dtype)
-        sample_weight = check_weights(weights, "sample_weight", y, columns=columns, wait=False)
-    return weigh_labels(y, sample_weight, ignore_index)
-
-
-def shared_row_blocks(batch: Columns, labels: Labelled) -> list[Block]:
-    """The blocks of a batch in which every row has a score for every task."""
+def shared_row_blocks(batch: Columns) -> list[Block]:
+    """The blocks of tasks that each have a score in every row."""
+    labels = Labelled(batch.y, batch.weights)
+    if batch.probabilities is not None:
+        return [_probability_block(batch, batch.probabilities)]
     blocks = []
     for loss, tasks in group_tasks(batch.losses):
         z, own = batch.z, labels
@@ -62,6 +62,31 @@ def shared_row_blocks(batch: Columns, labels: Labelled) -> list[Block]:
         sums, counts = (part.reshape(-1, len(tasks)).sum(0) for part in (values, own.weights))
         blocks.append(Block(loss, tasks, sums, counts, valid))
     return blocks
+
+
+def _probability_block(batch: Columns, probabilities: Tensor) -> Block:
+    """The expected cross-entropy under each row's class probabilities."""
+    loss: Any = batch.losses[0]
+    missing = batch.y.isnan()
+    z, p = batch.z.masked_fill(missing, 0), probabilities.masked_fill(missing, 0)
+    # The margin admits probabilities that were rounded to bfloat16.
+    valid = (p >= 0).all(-1) & ((p.sum(-1) - 1).abs() < 0.01) | missing[..., 0]
+    if should_raise(valid):
+        row = tuple((~valid).nonzero()[0].tolist())
+        raise ValueError(
+            f"y for task {batch.names[0]!r} has the shape of its scores, but the row {row} holds "
+            f"{list_some(p[row].tolist())}. Give class probabilities that add up to 1, or one "
+            "class id for each row. Labels that are not exclusive need the loss 'logistic'."
+        )
+    if type(loss).value is CrossEntropy.value:
+        target = p * (1 - loss.label_smoothing) + loss.label_smoothing / p.shape[-1]
+        target = target * constant(loss.class_weight, p) if loss.class_weight else target
+        values = -(target * z.log_softmax(-1).masked_fill(target == 0, 0)).sum(-1)
+    else:  # A subclass's own formula knows class ids only.
+        ids = torch.arange(p.shape[-1], device=p.device).expand(p.shape)
+        values = (p * loss.value(z[..., None, :].expand(*p.shape, -1), ids)).sum(-1)
+    weights = batch.weights[..., 0]
+    return Block(loss, [0], (values * weights).sum()[None], weights.sum()[None], valid.all())
 
 
 def known_task_blocks(

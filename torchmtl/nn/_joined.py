@@ -10,43 +10,40 @@ from torch.nn import functional
 
 from torchmtl.data import Ranks
 
-Total = Callable[[Tensor, Tensor], Tensor]
-
 
 class JoinedGradient(torch.autograd.Function):
-    """`total(sums, counts)` of this rank, with a gradient that averages to the joined batch's.
+    """This rank's `terms(sums, counts, *weights)`, whose gradients average to those of all rows.
 
     The ranks talk in the backward pass only, which they must all take anyway. So one rank can
-    evaluate the loss alone. With `ids`, each rank knows only the tasks in its own batch.
+    evaluate the loss alone. `ids` names each sum: by its place among all the tasks if these are
+    `known`, and otherwise by a number that the other ranks may or may not have.
     """
 
     @staticmethod
     def forward(
-        ctx: Any,
-        sums: Tensor,
-        counts: Tensor,
-        total: Total,
-        ranks: Ranks,
-        ids: Tensor | None,
+        ctx: Any, terms: Callable[..., Tensor], ranks: Ranks, ids: Tensor, known: bool, *given: Any
     ) -> Tensor:
-        ctx.save_for_backward(sums, counts)
-        ctx.total, ctx.ranks, ctx.ids = total, ranks, ids
-        return total(sums, counts)
+        ctx.save_for_backward(*given)
+        ctx.terms, ctx.ranks, ctx.ids, ctx.known = terms, ranks, ids, known
+        return terms(*given)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        local = torch.stack(ctx.saved_tensors)
+        local, weights = torch.stack(ctx.saved_tensors[:2]), ctx.saved_tensors[2:]
         own: Tensor | slice = slice(None)
-        if ctx.ids is None:
-            joined = ctx.ranks.sum(local)
+        if ctx.known:
+            joined = ctx.ranks.sum(local.index_copy(1, ctx.ids, local))[:, ctx.ids]
         else:
             joined, own = _join_by_id(local, ctx.ids, ctx.ranks)
-        sums, counts = (row.clone() for row in joined)
+        sums, *weights = (each.detach().clone().requires_grad_() for each in (joined[0], *weights))
         with torch.enable_grad():
-            (slopes,) = torch.autograd.grad(ctx.total(sums.requires_grad_(), counts), sums)
-        # The data-parallel wrapper divides by the number of ranks.
-        return upstream * ctx.ranks.size * slopes[own], None, None, None, None
+            # A term depends on its own task's sum and weights alone.
+            total = ctx.terms(sums, joined[1].clone(), *weights).sum()
+            of_sums, *of_weights = torch.autograd.grad(total, [sums, *weights])
+        # The data-parallel wrapper divides by the number of ranks. A weight's gradient is whole.
+        of_sums = upstream * ctx.ranks.size * of_sums[own]
+        return None, None, None, None, of_sums, None, *(upstream * each for each in of_weights)
 
 
 def _join_by_id(local: Tensor, ids: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:

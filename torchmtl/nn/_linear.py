@@ -12,9 +12,19 @@ from typing_extensions import Self
 from torchmtl._rank import matrix_rank
 from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
-from torchmtl.nn._head_arguments import check_part_names, is_none, part_names, read_count
+from torchmtl.nn._head_arguments import (
+    axis_of,
+    check_part_names,
+    is_none,
+    part_names,
+    read_count,
+    read_dim,
+    read_tasks,
+)
+from torchmtl.nn._loss import MultiTaskLoss
 from torchmtl.nn._masked import Masked
-from torchmtl.nn._own_scores import own_scores
+from torchmtl.nn._scores import scores_of
+from torchmtl.nn._shapes import features_last
 from torchmtl.nn._stored import current, pruning, write_all
 from torchmtl.nn._units import penalised_in_other_units, warn_of_other_units
 from torchmtl.regularizers import Regularizer, ask
@@ -22,10 +32,11 @@ from torchmtl.solvers import LossChoice, Method, Solution, run
 
 # TorchScript reads the annotations of `forward`, and needs to find tensors there.
 if TYPE_CHECKING:
+    Features = Any
     Scores = Any
     TaskOfRows = Any
 else:
-    Scores, TaskOfRows = Tensor, Tensor | None
+    Features, Scores, TaskOfRows = Tensor, Tensor, Tensor | None
 
 
 class Hold(NamedTuple):
@@ -49,6 +60,7 @@ class MultiTaskLinear(nn.Module):
         regularizer: R(W), or None.
         device: The parameters' device.
         dtype: The parameters' dtype.
+        dim: The axis of the features and the scores. With 1 the head takes `(B, C, H, W)`.
 
     Attributes:
         weight: `(out_features, in_features)`, the tasks' rows in order. Under `Decomposed` it is
@@ -72,6 +84,8 @@ class MultiTaskLinear(nn.Module):
     held: Hold | None = None
     # The regularizer of a standardised fit, until a training step has warned that it differs.
     _in_other_units: Regularizer | None = None
+    # Whether the latest input was a dict by task: `narrow` builds a module for that form.
+    _takes_dict = False
     __jit_unused_properties__ = ("rank", "regularizer", "support")
 
     def __init__(
@@ -82,21 +96,15 @@ class MultiTaskLinear(nn.Module):
         regularizer: Regularizer | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        *,
+        dim: int = -1,
     ) -> None:
         super().__init__()
         if isinstance(bias, Regularizer):
             raise TypeError(f"bias is {bias!r}; pass a regularizer by name, as regularizer=...")
         self.in_features = read_count(in_features, "in_features")
-        self.tasks: int | dict[Any, int]
-        if isinstance(tasks, Mapping) and tasks:
-            self.tasks = {
-                name: read_count(size, f"tasks[{name!r}]") for name, size in tasks.items()
-            }
-            self.out_features = sum(self.tasks.values())
-        else:
-            self.tasks = self.out_features = read_count(
-                tasks, "tasks", " or a dict of name → outputs"
-            )
+        self.tasks, self.dim = read_tasks(tasks), read_dim(dim)
+        self.out_features = self.tasks if isinstance(self.tasks, int) else sum(self.tasks.values())
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
@@ -111,6 +119,43 @@ class MultiTaskLinear(nn.Module):
         self.register_parameter("bias", parameter(self.out_features) if bias else None)
         self.regularizer = regularizer
         self.reset_parameters()
+
+    @classmethod
+    def from_linear(
+        cls,
+        layer: nn.Module,
+        regularizer: Regularizer | None,
+        tasks: Mapping[Any, int] | None = None,
+    ) -> Self:
+        """A new head that computes what a layer does, to be put in its place.
+
+        Args:
+            layer: An `nn.Linear`; or a 1×1 convolution, whose head has `dim=1`.
+            regularizer: R(W), or None.
+            tasks: Names for the layer's outputs, as in the constructor.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> layer, x = torch.nn.Linear(8, 3), torch.ones(8)
+            >>> mtl.MultiTaskLinear.from_linear(layer, mtl.MaxFeatures(4))(x).equal(layer(x))
+            True
+        """
+        dim = axis_of(layer)
+        weight = current(layer, "weight")
+        (n_outputs, n_features), biased = weight.shape[:2], layer.bias is not None
+        head = cls(
+            n_features, tasks or n_outputs, biased, regularizer, "meta", weight.dtype, dim=dim
+        )
+        if head.out_features != n_outputs:
+            raise ValueError(
+                f"tasks has {head.out_features} outputs, but the layer has {n_outputs}."
+            )
+        places = head.to_empty(device=weight.device)._places()
+        values = [(module, name, weight.flatten(1) / len(places)) for module, name in places]
+        write_all(head, [*values, (head, "bias", current(layer, "bias"))] if biased else values)
+        for name, parameter in head.named_parameters():
+            parameter.requires_grad_((layer.bias if name == "bias" else weight).requires_grad)
+        return head.train(layer.training)
 
     @classmethod
     def from_solution(cls, solution: Solution) -> Self:
@@ -187,11 +232,12 @@ class MultiTaskLinear(nn.Module):
         write_all(self, [(self, "bias", base_scores(self.tasks, y, loss=loss, **options))])
         return self
 
-    def forward(self, x: Tensor, task: TaskOfRows = None) -> Scores:
+    def forward(self, x: Features, task: TaskOfRows = None) -> Scores:
         """The scores, before any sigmoid, softmax or exponential.
 
         Args:
-            x: `(..., in_features)`.
+            x: `(..., in_features)`, or with the features along `dim`. A dict gives some named
+                tasks inputs of their own, of any batch dimensions, and only these are scored.
             task: Each row's task: a tensor `(...)` of ids, a list of names, or one task for all
                 rows. An id is a task's position, unless the names are themselves integers. An
                 unknown id raises on the CPU, and gives NaN on other devices and when compiled.
@@ -203,21 +249,14 @@ class MultiTaskLinear(nn.Module):
         if not torch.jit.is_scripting():
             return self._scores(x, task)
         assert task is None, "A scripted head scores all tasks, and takes no task."
-        return functional.linear(x, self.weight, self.bias)
+        scores = functional.linear(x.movedim(self.dim, -1), self.weight, self.bias)
+        return scores.movedim(-1, self.dim)
 
     @torch.jit.unused
-    def _scores(self, x: Tensor, task: TaskOfRows) -> Scores:
-        if x.shape[-1:] != (self.in_features,):
-            raise ValueError(
-                f"x has the shape {tuple(x.shape)}, but the head takes {self.in_features} "
-                f"features; give the shape (..., {self.in_features})."
-            )
-        if task is not None:
-            return own_scores(x, task, self.tasks, self.weight, self.bias)
-        scores = functional.linear(x, self.weight, self.bias)
-        if isinstance(self.tasks, int):
-            return scores
-        return dict(zip(self.tasks, scores.split(list(self.tasks.values()), -1), strict=True))
+    def _scores(self, x: Features, task: TaskOfRows) -> Scores:
+        if self._takes_dict != isinstance(x, Mapping):
+            self._takes_dict = not self._takes_dict
+        return scores_of(x, task, self.tasks, self.weight, self.bias, self.dim)
 
     def penalty(self) -> Tensor:
         """R(W), a differentiable scalar. Under `ProximalOptimizer`, keep it out of the loss."""
@@ -289,7 +328,7 @@ class MultiTaskLinear(nn.Module):
         y: Any,
         *,
         task: Any = None,
-        loss: LossChoice = "squared",
+        loss: LossChoice | MultiTaskLoss = "squared",
         reduction: str = "task_mean",
         sample_weight: Any = None,
         method: str | Method = "auto",
@@ -300,7 +339,7 @@ class MultiTaskLinear(nn.Module):
         progress: bool | None = None,
         process_group: Any = None,
         task_weight: Any = None,
-        ignore_index: float | None = None,
+        ignore_index: float | Mapping[Any, float] | None = None,
         standardize: bool = False,
         device: str | torch.device | None = None,
     ) -> Solution:
@@ -308,7 +347,8 @@ class MultiTaskLinear(nn.Module):
 
         The arguments are those of `solve`; the regularizer and the bias are the head's. `features`
         may have several batch dimensions. Labels in a dict go to the tasks of the same name, and
-        `task` is read as in `forward`. After an error or Ctrl-C the head is as it was.
+        `task` is read as in `forward`. `loss` may be a `MultiTaskLoss`, whose options then hold.
+        After an error or Ctrl-C the head is as it was.
 
         Examples:
             >>> import torch, torchmtl as mtl
@@ -317,21 +357,25 @@ class MultiTaskLinear(nn.Module):
             >>> head.fit(x, x[:, :1] * torch.tensor([1.0, -2.0])).converged, head.support
             (True, tensor([ True, False, False, False]))
         """
+        options = {
+            "loss": loss,
+            "reduction": reduction,
+            "task_weight": task_weight,
+            "ignore_index": ignore_index,
+        }
+        features, y, sample_weight = self._rows_last(features, y, sample_weight)
         term = read_for_head(
             self.in_features,
             self.tasks,
             features,
             y,
             task=task,
-            loss=loss,
-            reduction=reduction,
             sample_weight=sample_weight,
             bias=self.bias is not None,
             process_group=process_group,
-            task_weight=task_weight,
-            ignore_index=ignore_index,
             standardize=standardize,
             device=device,
+            **_with_criterion(options),
         )
         solution = run(
             term,
@@ -402,6 +446,9 @@ class MultiTaskLinear(nn.Module):
             return {}
         return super().__getattr__(name)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"dim": -1, **state})
+
     def __prepare_scriptable__(self) -> Self:
         if self._part_names or not isinstance(self.tasks, int):
             raise TypeError(
@@ -409,6 +456,19 @@ class MultiTaskLinear(nn.Module):
                 "or a Decomposed weight, script torchmtl.narrow(model), which has the same outputs."
             )
         return self
+
+    def _rows_last(self, features: Any, *labels: Any) -> tuple[Any, ...]:
+        """The features, and the labels that go with them, with the axis `dim` last."""
+        if not isinstance(features, Mapping):
+            ndim = getattr(features, "ndim", 0)
+            return tuple(features_last(each, ndim, self.dim) for each in (features, *labels))
+        ndims = {name: getattr(x, "ndim", 0) for name, x in features.items()}
+        return tuple(
+            {name: features_last(v, ndims.get(name, 0), self.dim) for name, v in each.items()}
+            if isinstance(each, Mapping) and self.dim != -1
+            else each
+            for each in (features, *labels)
+        )
 
     def _places(self) -> list[tuple[nn.Module, str]]:
         """Where each matrix is kept: the module, and its name there."""
@@ -426,3 +486,13 @@ class MultiTaskLinear(nn.Module):
             )
         for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
             ask.check(part, self._matrices()[0])
+
+
+def _with_criterion(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a `MultiTaskLoss` that is given as `loss`, but for those given beside it."""
+    if not isinstance(criterion := options["loss"], MultiTaskLoss):
+        return options
+    given = {k: v for k, v in options.items() if v is not None and k != "loss"}
+    if given.get("reduction") == "task_mean":
+        del given["reduction"]
+    return criterion.fit_options() | given

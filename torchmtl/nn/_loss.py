@@ -1,28 +1,31 @@
 """The loss that `solve` minimises, for a training loop."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchmtl._constants import constant
-from torchmtl.data import Ranks, check_ignore_index, spoil
+from torchmtl.data import Ranks, check_ignore_index, distinct_tasks, list_some, locate_tasks, spoil
 from torchmtl.losses import (
     Loss,
-    TaskWeight,
     check_reduction,
     n_task_weights,
     read_task_weight,
     task_factors,
     weight_of_each,
+    width,
 )
-from torchmtl.nn._batch import any_task_block, known_task_blocks, read_labels, shared_row_blocks
+from torchmtl.nn._balance import as_numbers, column_weights, is_learnt, non_negative
+from torchmtl.nn._batch import Block, any_task_block, known_task_blocks, shared_row_blocks
+from torchmtl.nn._head_arguments import read_dim, read_tasks
 from torchmtl.nn._joined import JoinedGradient
-from torchmtl.nn._shapes import read_columns, read_rows
-from torchmtl.nn._task_losses import one_for_each, resolve_losses
+from torchmtl.nn._shapes import IgnoreIndex, read_groups, read_labels, read_rows
+from torchmtl.nn._task_losses import check_known, one_for_each, resolve_losses
 from torchmtl.solvers import LossChoice
 
 
@@ -43,8 +46,17 @@ class MultiTaskLoss(nn.Module):
             joined batch, however the labels are spread. The value stays that of the rank's own
             batch, and the ranks talk in `backward` only. Give None if they do not all call it.
         task_weight: A factor on each task's term, under every reduction: a sequence, or a dict by
-            name, in the order of the head's tasks.
-        ignore_index: A label value, such as −100, that is missing as NaN is.
+            name, in the order of the head's tasks. Tensors that require grad get their gradient.
+        ignore_index: A label value, such as −100, that is missing as NaN is; or a dict by task.
+        dim: The axis of the scores, as in the head. With 1 they are `(B, C, H, W)`.
+        balance: `"uncertainty"` makes each task's term e^(−s)·loss + s/2, with a learnt s (Kendall,
+            Gal and Cipolla, "Multi-task learning using uncertainty to weigh losses"). Give the
+            criterion's parameters to the optimizer. The Poisson loss counts from its minimum.
+        tasks: The head's. They are needed where the ranks score different tasks in one step, and
+            for `balance` if neither `loss` nor the first batch of a single process has them all.
+
+    Attributes:
+        log_variance: Under `balance`, the parameter s, with one entry for each task.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -55,10 +67,6 @@ class MultiTaskLoss(nn.Module):
         tensor(2.5000)
     """
 
-    # A loss that version 1.0 pickled has neither.
-    task_weight: TaskWeight | None = None
-    ignore_index: float | None = None
-
     def __init__(
         self,
         loss: LossChoice = "squared",
@@ -66,14 +74,30 @@ class MultiTaskLoss(nn.Module):
         *,
         process_group: Any = "auto",
         task_weight: Any = None,
-        ignore_index: float | None = None,
+        ignore_index: float | Mapping[Any, float] | None = None,
+        dim: int = -1,
+        balance: Literal["uncertainty"] | None = None,
+        tasks: int | Mapping[Any, int] | None = None,
     ) -> None:
         super().__init__()
         check_reduction(reduction)
+        if balance not in (None, "uncertainty"):
+            raise ValueError(f"balance is {balance!r}; give 'uncertainty', or None.")
         self.loss, self.reduction = resolve_losses(loss), reduction
-        self.process_group = process_group
-        self.task_weight = read_task_weight(task_weight)
-        self.ignore_index = check_ignore_index(ignore_index)
+        self.process_group, self.dim, self.balance = process_group, read_dim(dim), balance
+        self.tasks = None if tasks is None else read_tasks(tasks)
+        self.task_weight: Any = (
+            task_weight if is_learnt(task_weight) else read_task_weight(task_weight)
+        )
+        self.ignore_index: IgnoreIndex
+        if isinstance(ignore_index, Mapping):
+            marks = {name: check_ignore_index(mark) for name, mark in ignore_index.items()}
+            self.ignore_index = {name: mark for name, mark in marks.items() if mark is not None}
+        else:
+            self.ignore_index = check_ignore_index(ignore_index)
+        if balance is not None:
+            self._balanced = self._known_tasks()
+            self.log_variance = nn.Parameter(torch.zeros(len(self._balanced)))
         self._ranks()
 
     def forward(
@@ -81,7 +105,7 @@ class MultiTaskLoss(nn.Module):
         scores: Tensor | Mapping[Any, Tensor],
         y: Tensor | Mapping[Any, Tensor],
         task: Any = None,
-        sample_weight: Tensor | None = None,
+        sample_weight: Tensor | Mapping[Any, Tensor] | None = None,
     ) -> Tensor:
         """The loss of a batch, a scalar. `...` is one or more batch dimensions.
 
@@ -89,54 +113,199 @@ class MultiTaskLoss(nn.Module):
             scores: What the head returned: `(..., n_outputs)`, a dict of such, or with `task` the
                 result of `head(x, task=task)`.
             y: `(..., n_tasks)`, or a dict beside a dict of scores; `(...)` for one task or with
-                `task`. A cross-entropy task has one column of class ids.
+                `task`. A task that a dict leaves out has no label. A cross-entropy task has one
+                column of class ids, or class probabilities in the shape of its scores.
             task: `(...)`, each row's task. Lists and dicts of losses or of weights are then in the
                 order of the head's tasks.
-            sample_weight: One for each row or for each label. A weight of k acts as k copies
-                in this batch, so a mean divides by the batch's own weights. To balance classes,
-                use the loss's `pos_weight` or `class_weight`.
+            sample_weight: One for each row, each label, or each entry of the first axis; or a dict
+                of such by task. A weight of k acts as k copies in this batch, so a mean divides by
+                the batch's own weights. To balance classes, use the loss's `pos_weight` or
+                `class_weight`.
         """
-        ids, keys = None, None
-        if task is None:
-            batch = read_columns(self.loss, scores, y)
-            labels = read_labels(batch.y, sample_weight, self.ignore_index, columns=True)
-            blocks, names, keys = shared_row_blocks(batch, labels), batch.names, batch.keys
-        else:
-            z, y = read_rows(self.loss, scores, y)
-            labels = read_labels(y, sample_weight, self.ignore_index, columns=False)
-            names = self._known_tasks()
-            if names or not isinstance(self.loss, Loss):
-                blocks = known_task_blocks(one_for_each(self.loss, names), names, z, labels, task)
-            else:
-                block, ids = any_task_block(self.loss, z, labels, task)
-                blocks = [block]
-        sums, counts = torch.cat([b.sums for b in blocks]), torch.cat([b.counts for b in blocks])
-        emphasis = None
-        if self.task_weight is not None:
-            each = weight_of_each(self.task_weight, names, keys)
-            emphasis = constant(tuple(each[t] for block in blocks for t in block.tasks), sums)
-        sizes = [len(block.sums) for block in blocks]
-        total = partial(_total, [block.loss for block in blocks], sizes, self.reduction, emphasis)
-        if (ranks := self._ranks()).distributed and torch.is_grad_enabled():
-            value = JoinedGradient.apply(sums, counts, total, ranks, ids)
-        else:
-            value = total(sums, counts)
-        return spoil(value, torch.stack([block.valid for block in blocks]).all())
+        return self._terms(scores, y, task, sample_weight)[0].sum()
+
+    def per_task(
+        self,
+        scores: Tensor | Mapping[Any, Tensor],
+        y: Tensor | Mapping[Any, Tensor],
+        task: Any = None,
+        sample_weight: Tensor | Mapping[Any, Tensor] | None = None,
+    ) -> Any:
+        """Each task's term, with its graph: a dict for named tasks, and otherwise a vector.
+
+        The terms add up to the loss, whose arguments they take.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> scores = {"depth": torch.zeros(2, 1), "size": torch.zeros(2, 1)}
+            >>> mtl.MultiTaskLoss().per_task(scores, {"depth": torch.full((2,), 2.0)})
+            {'depth': tensor(2.), 'size': tensor(0.)}
+        """
+        terms, owners = self._terms(scores, y, task, sample_weight)
+        named = isinstance(scores, Mapping)
+        tasks: Sequence[Any] = list(scores) if named else range(len(terms))
+        if task is not None and not (tasks := self._known_tasks()):
+            if isinstance(owners, Tensor) and isinstance(task, Tensor):
+                return terms.new_zeros(int(owners.max()) + 1).index_add(0, owners, terms)
+            tasks = owners = distinct_tasks(
+                task, read_rows(self.loss, scores, y, self.dim)[1], "y"
+            )[0]
+        every = list(dict.fromkeys([*tasks, *owners]))
+        place = {name: i for i, name in enumerate(every)}
+        index = constant(tuple(place[name] for name in owners), terms, torch.long)
+        terms = terms.new_zeros(len(every)).index_add(0, index, terms)
+        return terms if isinstance(tasks, range) else dict(zip(tasks, terms, strict=False))
+
+    def fit_options(self) -> dict[str, Any]:
+        """The keywords of `head.fit` for this loss, with learnt weights at their present values."""
+        weights = None if self.task_weight is None else as_numbers(self.task_weight)
+        if self.balance is not None and len(self.log_variance):
+            tasks = self._balanced or range(len(self.log_variance))
+            fixed = weight_of_each(weights or (1.0,) * len(tasks), tasks)
+            learnt = [
+                w * math.exp(-s) for w, s in zip(fixed, self.log_variance.tolist(), strict=True)
+            ]
+            weights = (
+                tuple(learnt) if isinstance(tasks, range) else dict(zip(tasks, learnt, strict=True))
+            )
+        return {
+            "loss": self.loss,
+            "reduction": self.reduction,
+            "task_weight": weights,
+            "ignore_index": self.ignore_index,
+        }
 
     def extra_repr(self) -> str:
-        given = {"task_weight": self.task_weight, "ignore_index": self.ignore_index}
-        rest = "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
+        defaults = {"task_weight": None, "ignore_index": None, "dim": -1, "balance": None}
+        given = {name: repr(getattr(self, name)) for name in defaults}
+        rest = "".join(f", {k}={text}" for k, text in given.items() if text != repr(defaults[k]))
         return f"loss={self.loss!r}, reduction={self.reduction!r}{rest}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added = {
+            "task_weight": None,
+            "ignore_index": None,
+            "dim": -1,
+            "balance": None,
+            "tasks": None,
+        }
+        super().__setstate__(state if "dim" in state else added | state)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        stored = state_dict.get(f"{prefix}log_variance")
+        if self.balance is not None and stored is not None and not len(self.log_variance):
+            self.log_variance.data = self.log_variance.new_zeros(len(stored))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _terms(self, scores: Any, y: Any, task: Any, sample_weight: Any) -> tuple[Tensor, Any]:
+        """The term of each column of labels, and the task that it belongs to."""
+        losses = self.loss if self.balance is None else non_negative(self.loss)
+        known, ids = self._known_tasks(), None
+        if task is None:
+            blocks, names, keys = self._column_blocks(losses, scores, y, sample_weight)
+        else:
+            z, y = read_rows(losses, scores, y, self.dim)
+            mark, names, keys = self.ignore_index, known, known
+            if not known and (self.balance or isinstance(mark, dict)):
+                raise ValueError(
+                    "With task=, balance and a dict of ignore_index need tasks=head.tasks."
+                )
+            if isinstance(mark, dict):
+                marks = constant(tuple(mark.get(name, math.nan) for name in known), y)
+                ignored = y == marks[locate_tasks(task, known, y, "y")[0]]
+                y, mark = y.masked_fill(ignored, torch.nan), None
+            labels = read_labels(y, sample_weight, mark, columns=False)
+            if known or not isinstance(losses, Loss):
+                blocks = known_task_blocks(one_for_each(losses, known), known, z, labels, task)
+            else:
+                block, ids = any_task_block(losses, z, labels, task)
+                blocks = [block]
+        if isinstance(self.ignore_index, dict) and (known or not isinstance(scores, Mapping)):
+            check_known(self.ignore_index, "ignore_index", known or keys)
+        sums, counts = torch.cat([b.sums for b in blocks]), torch.cat([b.counts for b in blocks])
+        order = () if ids is not None else tuple(t for block in blocks for t in block.tasks)
+        weights = [w[constant(order, sums, torch.long)] for w in self._weights(names, keys, sums)]
+        terms = partial(_task_terms, [(b.loss, len(b.sums)) for b in blocks], self.reduction)
+        if (ranks := self._ranks()).distributed and torch.is_grad_enabled():
+            places = constant(order, sums, torch.long) if ids is None else ids
+            values = JoinedGradient.apply(terms, ranks, places, ids is None, sums, counts, *weights)
+        else:
+            values = terms(sums, counts, *weights)
+        values = spoil(values, torch.stack([block.valid for block in blocks]).all())
+        return values, [keys[column] for column in order] if ids is None else ids
+
+    def _column_blocks(
+        self, losses: Any, scores: Any, y: Any, sample_weight: Any
+    ) -> tuple[list[Block], Sequence[Hashable], Sequence[Hashable]]:
+        """The blocks, and the name and the task of each column of labels in the head's order."""
+        if isinstance(scores, Mapping) and isinstance(self.tasks, dict):
+            check_known(scores, "scores", list(self.tasks))
+            if isinstance(y, Mapping):
+                check_known(y, "y", list(scores))
+            # A task that is not scored gets no rows, so that every rank has the same columns.
+            like = next(iter(scores.values()))
+            scores = {
+                name: scores[name] if name in scores else self._no_rows(like, size)
+                for name, size in self.tasks.items()
+            }
+        groups = read_groups(losses, scores, y, sample_weight, self.ignore_index, self.dim)
+        if len(groups) == 1:
+            return shared_row_blocks(groups[0]), groups[0].names, groups[0].keys
+        found = [pair for group in groups for pair in zip(group.names, group.keys, strict=True)]
+        columns = [pair for key in scores for pair in found if pair[1] == key]
+        place = {pair: i for i, pair in enumerate(columns)}
+        blocks = [
+            block._replace(tasks=[place[group.names[t], group.keys[t]] for t in block.tasks])
+            for group in groups
+            for block in shared_row_blocks(group)
+        ]
+        return blocks, [name for name, _ in columns], [key for _, key in columns]
+
+    def _no_rows(self, like: Tensor, size: int) -> Tensor:
+        return like.new_zeros([0] * max(like.ndim - 1, 1) + [size]).movedim(-1, self.dim)
+
+    def _weights(
+        self, names: Sequence[Hashable], keys: Sequence[Hashable], like: Tensor
+    ) -> list[Tensor]:
+        """For each column, the `scale` and the `offset` of `_task_terms`, as far as it has them."""
+        fixed = (
+            None
+            if self.task_weight is None
+            else column_weights(self.task_weight, names, keys, like)
+        )
+        if self.balance is None:
+            return [] if fixed is None else [fixed]
+        if not self._balanced and not self._ranks().distributed:
+            tasks = keys if isinstance(keys, range) else list(dict.fromkeys(keys))
+            if not len(self.log_variance):
+                with torch.inference_mode(False):
+                    self.log_variance.data = self.log_variance.new_zeros(len(tasks))
+            self._balanced = tasks if len(tasks) == len(self.log_variance) else ()
+        place = {name: i for i, name in enumerate(self._balanced)}
+        if any(key not in place for key in keys):
+            raise ValueError(
+                f"balance has weights for the tasks {list_some(place)}, but the batch scores "
+                f"{list_some(dict.fromkeys(keys))}. Give the loss tasks=head.tasks."
+            )
+        s = self.log_variance.to(like)[
+            constant(tuple(place[key] for key in keys), like, torch.long)
+        ]
+        return [w if fixed is None else w * fixed for w in ((-s).exp(), s / 2)]
 
     def _known_tasks(self) -> Sequence[Hashable]:
         """The tasks, as far as the arguments tell them: by name, by position, or none."""
-        for given in (self.loss, self.task_weight):
-            if isinstance(given, dict):
-                return list(given)
-        if isinstance(self.loss, Loss):
-            return range(len(self.task_weight or ()) or n_task_weights(self.loss) or 0)
-        assert isinstance(self.loss, tuple)
-        return range(len(self.loss))
+        for given in (self.tasks, self.loss, self.task_weight):
+            if hasattr(given, "keys"):
+                return list(given)  # type: ignore[arg-type]
+        if isinstance(self.loss, tuple):
+            return range(len(self.loss))
+        assert isinstance(self.loss, Loss)
+        if isinstance(self.tasks, int):
+            one_softmax = self.loss.multiclass and width(self.loss) == 1
+            return range(1 if one_softmax else self.tasks // width(self.loss))
+        return range(
+            n_task_weights(self.loss) or 0 if self.task_weight is None else len(self.task_weight)
+        )
 
     def _ranks(self) -> Ranks:
         if self.process_group != "auto":
@@ -144,16 +313,21 @@ class MultiTaskLoss(nn.Module):
         return Ranks(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
 
 
-def _total(
-    losses: list[Loss],
-    sizes: list[int],
+def _task_terms(
+    blocks: list[tuple[Loss, int]],
     reduction: str,
-    emphasis: Tensor | None,
     sums: Tensor,
     counts: Tensor,
+    scale: Tensor | None = None,
+    offset: Tensor | None = None,
 ) -> Tensor:
-    """The loss from each task's sum and count. `sizes` says how many tasks each loss has."""
-    weighted = sums * task_factors(counts, reduction)
-    parts = weighted.split(sizes) if len(losses) > 1 else [weighted]
-    terms = torch.cat([loss.pool(part) for loss, part in zip(losses, parts, strict=True)])
-    return (terms if emphasis is None else terms * emphasis).sum()
+    """Each task's term, if each label's loss ℓ counts as scale·ℓ + offset.
+
+    `blocks` has each loss with its number of tasks.
+    """
+    factors = task_factors(counts, reduction)
+    means = sums * factors
+    parts = means.split([size for _, size in blocks]) if len(blocks) > 1 else [means]
+    terms = torch.cat([loss.pool(part) for (loss, _), part in zip(blocks, parts, strict=True)])
+    terms = terms if scale is None else terms * scale
+    return terms if offset is None else terms + offset * counts * factors

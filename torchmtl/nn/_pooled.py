@@ -23,6 +23,7 @@ class Pooled(nn.Module):
             `(rows, tokens, features)`. Of an encoder-decoder model, the encoder is taken.
         pooling: `"mean"` or `"max"` over the tokens; the first token, `"cls"`; the `"last"`, for
             causal models; the encoder's own `"pooler"`; or `"none"`, for a label on every token.
+            A dict has one for each task, and gives the dict of features that the head takes.
         normalize: Whether to scale each vector to length 1.
 
     Examples:
@@ -36,7 +37,11 @@ class Pooled(nn.Module):
     """
 
     def __init__(
-        self, encoder: nn.Module, pooling: Pooling = "mean", *, normalize: bool = False
+        self,
+        encoder: nn.Module,
+        pooling: Pooling | Mapping[Any, Pooling] = "mean",
+        *,
+        normalize: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(encoder, nn.Module):
@@ -44,19 +49,21 @@ class Pooled(nn.Module):
                 f"encoder is of type {type(encoder).__name__}; give a torch.nn.Module, or a "
                 "model's name to Pooled.from_pretrained."
             )
-        if pooling not in get_args(Pooling):
+        pooling = dict(pooling) if isinstance(pooling, Mapping) else pooling
+        ways = list(pooling.values()) if isinstance(pooling, dict) else [pooling]
+        if not ways or any(way not in get_args(Pooling) for way in ways):
             raise ValueError(f"pooling is {pooling!r}; choose among {list(get_args(Pooling))}.")
         model: Any = encoder
         if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
             encoder = model.get_encoder() if hasattr(model, "get_encoder") else model
         self.encoder, self.pooling, self.normalize = encoder, pooling, normalize
         self.training = encoder.training
-        if pooling != "pooler" and isinstance(own := getattr(encoder, "pooler", None), nn.Module):
+        if "pooler" not in ways and isinstance(own := getattr(encoder, "pooler", None), nn.Module):
             own.requires_grad_(False)
 
     @staticmethod
     def from_pretrained(
-        name: str, pooling: Pooling = "mean", *, normalize: bool = False
+        name: str, pooling: Pooling | Mapping[Any, Pooling] = "mean", *, normalize: bool = False
     ) -> "Pooled":
         """The encoder that `transformers.AutoModel` finds under this name or in this folder."""
         require_extra("transformers", "transformers", "Pooled.from_pretrained")
@@ -66,7 +73,7 @@ class Pooled(nn.Module):
 
     def forward(
         self, input_ids: Any = None, attention_mask: Tensor | None = None, **inputs: Any
-    ) -> Tensor:
+    ) -> Any:
         """`(rows, features)`, from the encoder's inputs.
 
         These may also come as one dict, as they must inside `nn.Sequential`.
@@ -76,11 +83,20 @@ class Pooled(nn.Module):
         if isinstance(input_ids, Mapping):
             inputs, input_ids = {**input_ids, **inputs}, None
         output = self.encoder(**inputs) if input_ids is None else self.encoder(input_ids, **inputs)
-        if self.pooling == "pooler":
+        mask = inputs.get("attention_mask")
+        if isinstance(self.pooling, str):
+            return self._features(output, mask, self.pooling)
+        ways = {
+            way: self._features(output, mask, way) for way in dict.fromkeys(self.pooling.values())
+        }
+        return {task: ways[way] for task, way in self.pooling.items()}
+
+    def _features(self, output: Any, mask: Tensor | None, pooling: str) -> Tensor:
+        if pooling == "pooler":
             features = _field(output, "pooler_output").flatten(1)
         else:
             tokens = output if isinstance(output, Tensor) else _field(output, "last_hidden_state")
-            features = _pool(tokens, inputs.get("attention_mask"), self.pooling)
+            features = _pool(tokens, mask, pooling)
         return functional.normalize(features, dim=-1) if self.normalize else features
 
     def extra_repr(self) -> str:

@@ -43,6 +43,15 @@ def check_keys(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -
         )
 
 
+def check_known(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -> None:
+    """Refuse a dict with an entry that is for no task."""
+    if any(key not in tasks for key in given):
+        raise ValueError(
+            f"{name} has the keys {list_some(given)}, but the tasks are {list_some(tasks)}. "
+            "Give entries for these alone."
+        )
+
+
 def named_columns(losses: Losses, widths: Mapping[Any, int]) -> dict[Hashable, tuple[Loss, ...]]:
     """For each named task, the loss of each column of its labels.
 
