@@ -156,7 +156,7 @@ def test_mistakes_are_named(subtests):
         (plain._replace(y=plain.y[:, :2]), "labels for 2 tasks.* there are 3 outputs"),
         (plain._replace(x=x.view(4, 12, 6), y=plain.y.view(12, 4, 3)), r"\(12, 4, 3\).*\(4, 12\)"),
         (plain._replace(x=[x, x], y=[x[:, 0]] * 2), "2 designs, but the head has 3 tasks"),
-        (named._replace(y={"kind": x[:, 0]}), "y has the keys 'kind'"),
+        (named._replace(y={"sort": x[:, 0]}), "y has the keys 'sort'"),
         (named._replace(loss="squared"), r"y\['kind'\] has 1 columns.*cross_entropy"),
         (rows._replace(tasks=named.tasks), "'kind' has 3 outputs, but y has one label a row"),
         (PROBLEMS["classes"]._replace(tasks=2), "holds 2.0"),

@@ -1,9 +1,10 @@
 """The data of `head.fit`, arranged so that the solution's rows are the head's."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmtl.data import Dataset, Ranks, is_dict, is_pandas, positions_of, read_dataset
@@ -34,7 +35,7 @@ def read_for_head(
     bias: bool,
     process_group: Any,
     task_weight: Any = None,
-    ignore_index: float | None = None,
+    ignore_index: Any = None,
     standardize: bool = False,
     device: Any = None,
 ) -> DataTerm:
@@ -44,12 +45,13 @@ def read_for_head(
         check_reduction(reduction)
         losses = resolve_losses(loss)
         if isinstance(features, Tensor) and features.ndim > 2:
-            rows = tuple(features.shape[:-1])
-            features = features.flatten(0, -2)
-            y, task = flatten_rows(y, "y", rows), flatten_rows(task, "task", rows)
-            sample_weight = flatten_rows(sample_weight, "sample_weight", rows)
-        if not isinstance(tasks, int) and task is None and not is_dict(features):
-            y = _in_order(y, tasks)
+            features, y, task, sample_weight = flatten_all(features, y, task, sample_weight)
+        if not isinstance(tasks, int) and task is None:
+            counts = {name: len(own) for name, own in named_columns(losses, tasks).items()}
+            if is_dict(features) and is_dict(y):
+                features, y, sample_weight = _by_task(features, y, sample_weight, counts)
+            if not is_dict(features):
+                y, sample_weight = _in_order(y, sample_weight, counts)
     dataset = read_dataset(
         features,
         y,
@@ -72,13 +74,28 @@ def read_for_head(
     return term_of(dataset, columns, reduction, bias, ranks, standardize=standardize)
 
 
-def flatten_rows(value: Any, name: str, rows: tuple[int, ...]) -> Any:
-    """The value with its batch dimensions made one."""
+def flatten_all(x: Tensor, y: Any, task: Any, sample_weight: Any) -> tuple[Tensor, Any, Any, Any]:
+    """Features with their channels last, and what goes with them, with one batch dimension."""
+    rows, given = tuple(x.shape[:-1]), {"y": y, "task": task, "sample_weight": sample_weight}
+    y, task, sample_weight = (flatten_rows(value, name, rows) for name, value in given.items())
+    return x.flatten(0, -2), y, task, sample_weight
+
+
+def flatten_rows(value: Any, name: str, rows: tuple[int, ...], dim: int = -1) -> Any:
+    """The value with its batch dimensions made one. `dim` is the axis of its columns, if any.
+
+    A task or a weight may be one for each sequence or image.
+    """
     if value is None:
         return None
     if is_dict(value):
-        return {key: flatten_rows(entry, f"{name}[{key!r}]", rows) for key, entry in value.items()}
+        return {key: flatten_rows(own, f"{name}[{key!r}]", rows, dim) for key, own in value.items()}
+    if isinstance(value, Tensor) and value.ndim == len(rows) + 1:
+        value = value.movedim(dim, -1)
     shape = tuple(getattr(value, "shape", ()))
+    may_repeat = isinstance(value, Tensor) and name.startswith(("task", "sample_weight"))
+    if may_repeat and shape == rows[: len(shape)]:
+        return value.reshape(*shape, *[1] * (len(rows) - len(shape))).expand(rows).flatten()
     if shape[: len(rows)] != rows:
         raise ValueError(
             f"{name} has the shape {shape}, but the batch dimensions of features are {rows}; "
@@ -87,14 +104,66 @@ def flatten_rows(value: Any, name: str, rows: tuple[int, ...]) -> Any:
     return value.reshape(-1, *shape[len(rows) :])
 
 
-def _in_order(y: Any, tasks: Mapping[Any, int]) -> Any:
-    """Named labels in the order of the head's tasks."""
-    if is_pandas(y, "DataFrame") and set(y.columns) & set(tasks):
+def join_by_name(parts: Sequence[Mapping[Any, Any]], sizes: Sequence[int], fill: float) -> Any:
+    """Dicts of columns, one below the other. `fill` stands where a dict leaves a name out."""
+    joined = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        own = [torch.as_tensor(part[name]) if name in part else None for part in parts]
+        like = next(block for block in own if block is not None)
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        blocks = [
+            like.new_full((size, *like.shape[1:]), fill, dtype=dtype) if block is None else block
+            for block, size in zip(own, sizes, strict=True)
+        ]
+        joined[name] = torch.cat(blocks)
+    return joined
+
+
+def _by_task(
+    features: Mapping[Any, Any], y: Mapping[Any, Any], weights: Any, counts: Mapping[Any, int]
+) -> tuple[Any, Any, Any]:
+    """Inputs for each task: as a design for each, or if one has several labels, as shared rows."""
+    if not all(isinstance(x, Tensor) and x.ndim > 1 for x in features.values()):
+        return features, y, weights
+    check_keys(y, "y", list(features))
+    features, y = dict(features), dict(y)
+    each = dict(weights) if is_dict(weights) else dict.fromkeys(y, weights)
+    for name, x in features.items():
+        if x.ndim > 2:
+            features[name], y[name], _, each[name] = flatten_all(x, y[name], None, each.get(name))
+    sizes = [len(x) for x in features.values()]
+    each = {
+        name: torch.ones(size, device=features[name].device) if own is None else own
+        for name, size, own in zip(features, sizes, map(each.get, features), strict=True)
+    }
+    if all(counts.get(name, 1) == 1 and torch.as_tensor(y[name]).ndim == 1 for name in y):
+        return features, y, None if weights is None else each
+    y = join_by_name([{name: y[name]} for name in features], sizes, torch.nan)
+    each = join_by_name([{name: each[name]} for name in features], sizes, 1)
+    return torch.cat(list(features.values())), y, None if weights is None else each
+
+
+def _in_order(y: Any, weights: Any, counts: Mapping[Any, int]) -> tuple[Any, Any]:
+    """Named labels and weights in the order of the head's tasks, with `counts` columns each."""
+    if is_pandas(y, "DataFrame") and set(y.columns) & set(counts):
         y = dict(y.items())
     if not is_dict(y):
-        return y
-    check_keys(y, "y", list(tasks))
-    return {name: y[name] for name in tasks}
+        return y, weights
+    if not y or not set(y) <= set(counts):
+        check_keys(y, "y", list(counts))
+    size = len(next(iter(y.values())))
+    y = {
+        name: y[name] if name in y else torch.full((size, n), torch.nan)
+        for name, n in counts.items()
+    }
+    if is_dict(weights):
+        check_keys({**counts, **weights}, "sample_weight", list(counts))
+        given = {name: torch.as_tensor(own).reshape(size, -1) for name, own in weights.items()}
+        ones = next(iter(given.values()), torch.ones(())).new_ones(size, 1)
+        weights = torch.cat(
+            [given.get(name, ones).expand(size, n) for name, n in counts.items()], 1
+        )
+    return y, weights
 
 
 def _match_columns(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.nn import flatten_rows
+from torchmtl.nn._fit import join_by_name
 
 
 class Keywords(dict[str, Any]):
@@ -75,64 +76,63 @@ def weighed(batch: Batch, weights: Tensor | None, rows: tuple[int, ...]) -> Batc
             f"The sampler has weights for the {len(weights)} items of a batch, but the head got "
             f"{rows[0]} rows. Put a weight for each row into the batch, as its sample_weight."
         )
-    own = weights.new_ones(rows) if batch.sample_weight is None else batch.sample_weight
-    own = torch.as_tensor(own)
-    return batch._replace(sample_weight=own * _leading(weights.to(own.device), own.ndim))
+
+    def times(own: Any) -> Tensor:
+        own = weights.new_ones(rows) if own is None else torch.as_tensor(own)
+        return own * _leading(weights.to(own.device), own.ndim)
+
+    if isinstance(own := batch.sample_weight, Mapping):
+        return batch._replace(sample_weight={name: times(own.get(name)) for name in batch.y})
+    return batch._replace(sample_weight=times(own))
 
 
-def as_rows(batch: Batch, rows: tuple[int, ...]) -> Batch:
+def as_rows(batch: Batch, rows: tuple[int, ...], dim: int = -1) -> Batch:
     """The batch with the batch dimensions `rows` made one, so that it can be joined to others."""
-    batch = batch._replace(task=_task_of_each_row(batch.task, rows))
+    task = batch.task
+    if task is not None and not isinstance(task, Tensor):
+        task = np.array(task, dtype=object)
+    if task is not None and task.shape == rows[: task.ndim]:  # One for the batch, or for an item.
+        task = _leading(task, len(rows))
+        task = task.expand(rows) if isinstance(task, Tensor) else np.broadcast_to(task, rows)
+    fields = batch._replace(task=task)._asdict()
     if len(rows) == 1:
-        return batch
-    return Batch(*(flatten_rows(value, name, rows) for name, value in batch._asdict().items()))
+        return Batch(**fields)
+    return Batch(*(flatten_rows(value, name, rows, dim) for name, value in fields.items()))
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:
-    """The rows of all the batches as one. A batch without weights has the weight 1."""
-    given = [torch.as_tensor(b.sample_weight) for b in batches if b.sample_weight is not None]
-    if given:
-        widest = max(given, key=lambda weights: weights.ndim)
-        batches = [batch._replace(sample_weight=_weights_like(batch, widest)) for batch in batches]
-    columns = zip(*batches, strict=True)
-    return Batch(*(_join(own, name) for own, name in zip(columns, Batch._fields, strict=True)))
+    """The rows of all the batches as one. A label that one leaves out is NaN, and a weight is 1."""
+    x, y, task, weights = zip(*batches, strict=True)
+    sizes = [len(next(iter(own.values())) if isinstance(own, Mapping) else own) for own in x]
+    given = [own for own in weights if own is not None]
+    if any(isinstance(own, Mapping) for own in given):
+        weights = tuple(
+            own if isinstance(own, Mapping) else {} if own is None else dict.fromkeys(labels, own)
+            for own, labels in zip(weights, y, strict=True)
+        )
+    elif given:
+        widest = max(map(torch.as_tensor, given), key=lambda own: own.ndim)
+        each = [torch.as_tensor(1.0 if own is None else own).to(widest.device) for own in weights]
+        weights = tuple(
+            _leading(own, widest.ndim).expand(size, *widest.shape[1:])
+            for own, size in zip(each, sizes, strict=True)
+        )
+    columns = zip((x, y, task, weights), Batch._fields, strict=True)
+    return Batch(*(_join(values, name, sizes) for values, name in columns))
 
 
-def _leading(values: Tensor, ndim: int) -> Tensor:
-    return values.reshape(*values.shape, *[1] * (ndim - values.ndim))
+def _leading(values: Any, ndim: int) -> Any:
+    return values.reshape((*values.shape, *[1] * (ndim - values.ndim)))
 
 
-def _weights_like(batch: Batch, widest: Tensor) -> Tensor:
-    own = widest.new_ones(()) if batch.sample_weight is None else batch.sample_weight
-    x = next(iter(batch.x.values())) if isinstance(batch.x, Mapping) else batch.x
-    own = torch.as_tensor(own).to(widest.device)
-    return _leading(own, widest.ndim).expand(len(x), *widest.shape[1:])
-
-
-def _task_of_each_row(task: Any, rows: tuple[int, ...]) -> Any:
-    """A batch may have one task for all its rows, or one for each sequence."""
-    if task is None:
-        return None
-    if isinstance(task, Tensor):
-        fits = task.shape == rows[: task.ndim]
-        return _leading(task, len(rows)).expand(rows) if fits else task
-    names = np.array(task, dtype=object)
-    if names.shape == rows[: names.ndim]:
-        names = np.broadcast_to(names.reshape(names.shape + (1,) * (len(rows) - names.ndim)), rows)
-    return names
-
-
-def _join(values: Sequence[Any], name: str) -> Any:
+def _join(values: Sequence[Any], name: str, sizes: Sequence[int]) -> Any:
     first = values[0]
     if any((value is None) != (first is None) for value in values):
         raise ValueError(f"Some batches have {name} and others do not; give it in all of them.")
+    if any(isinstance(value, Mapping) != isinstance(first, Mapping) for value in values):
+        raise ValueError(f"{name} is a dict in some batches only; name the tasks in all of them.")
     if isinstance(first, Mapping):
-        if any(set(value) != set(first) for value in values):
-            raise ValueError(
-                f"The keys of {name} differ between batches; give every task in each, with NaN "
-                "where a label is missing."
-            )
-        return {key: _join([value[key] for value in values], f"{name}[{key!r}]") for key in first}
+        return join_by_name(values, sizes, 1 if name == "sample_weight" else torch.nan)
     if isinstance(first, Tensor):
         return torch.cat(list(values))
     return None if first is None else [label for value in values for label in value]

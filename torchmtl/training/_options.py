@@ -21,11 +21,12 @@ _KEYWORDS = [
     if parameter.kind is parameter.KEYWORD_ONLY and name not in _IN_A_BATCH
 ]
 _OF_THE_DATA = inspect.signature(read_for_head).parameters
-_OF_A_CRITERION = "loss", "reduction", "task_weight", "ignore_index"
 
 
 class Options:
     """They divide between reading the data and running a method."""
+
+    _criterion: MultiTaskLoss | None = None  # Version 1.1 pickled none.
 
     def __init__(self, loss: Any, process_group: Any, given: Mapping[str, Any]) -> None:
         for name in given.keys() - _KEYWORDS:
@@ -35,12 +36,15 @@ class Options:
             )
         known = {"loss": loss, "reduction": "task_mean"}
         if isinstance(loss, MultiTaskLoss):
-            known = {name: getattr(loss, name) for name in _OF_A_CRITERION}
+            known = loss.fit_options()
+            self._criterion = None if "task_weight" in given else loss
         known.update(given)
         resolve_losses(known["loss"])
         check_reduction(known["reduction"])
         read_task_weight(known.get("task_weight"))
-        check_ignore_index(known.get("ignore_index"))
+        ignored = known.get("ignore_index")
+        for value in ignored.values() if isinstance(ignored, Mapping) else [ignored]:
+            check_ignore_index(value)
         resolve_method(known.get("method", "auto"))
         check_limits(known.get("tol"), known.get("max_iter"))
         self.of_the_data = {k: v for k, v in known.items() if k in _OF_THE_DATA}
@@ -59,6 +63,8 @@ class Options:
     ) -> DataTerm:
         """The head's loss on these rows, or on other features of them."""
         features = rows.x if features is None else features
+        if self._criterion is not None:  # Its weights may be learnt.
+            changes["task_weight"] = self._criterion.fit_options()["task_weight"]
         return read_for_head(
             features.shape[1],
             head.tasks,

@@ -1,11 +1,12 @@
 """What a model's head receives, with the labels that go with it."""
 
 import inspect
+import math
 import random
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,32 +14,23 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from torchmtl.data import Ranks
-from torchmtl.nn import MultiTaskLinear
+from torchmtl.nn import MultiTaskLinear, resolve_losses
 from torchmtl.training._batch import (
     Batch,
     Keywords,
     as_rows,
     call,
-    join_batches,
     on_device,
     read_batch,
     weighed,
 )
 from torchmtl.training._each_row import Weighted, each_row_once, length_of
+from torchmtl.training._options import Options
+from torchmtl.training._sample import DEFAULT_CAPACITY, Amount, RowSample
 from torchmtl.training._undisturbed import evaluating, first_ranks_statistics, own_random_streams
 
-
-class Amount(NamedTuple):
-    """Reading ends at so many rows of all ranks, or batches of each, but not below the fewest."""
-
-    rows: int | None = None
-    batches: int | None = None
-    fewest_rows: int = 0
-
-    def reached(self, rows: int, batches: int) -> bool:
-        if self.rows is not None and rows >= self.rows:
-            return True
-        return self.batches is not None and batches >= self.batches and rows >= self.fewest_rows
+# For each kind of row in a batch: those rows, and the number of items that they came from.
+Groups = dict[Hashable, tuple[Batch, int]]
 
 
 class Reader:
@@ -58,101 +50,146 @@ class Reader:
                 raise TypeError(f"{name} is {function!r}; give a function of one batch, or None.")
         self.model, self.head = _unwrapped(model), find_head(model, head)
         self._read, self._forward = read, forward
+        _refuse_tied(self.model, self.head)
 
     def rows(
-        self, batches: Iterable[Any], ranks: Ranks, amount: Amount, seed: int = 0
+        self, batches: Any, options: Options, amount: Amount, step: int | None = None
     ) -> tuple[Batch, int]:
         """This rank's rows with features for inputs, and the number of batches that held them."""
-        device = next(self.head.parameters()).device
-        found: list[Batch] = []
+        sample, n_batches = self.sample(batches, options, amount, step or 0, self._features)
+        with Ranks(options.group).together():
+            rows = sample.joined(reweigh=options.of_the_data["reduction"] != "task_mean")
+            self.check_finite(rows.x, "the head", step)
+        return rows, n_batches
+
+    def sample(
+        self,
+        batches: Any,
+        options: Options,
+        amount: Amount,
+        seed: int,
+        run: Callable[[Batch, Tensor | None], Groups],
+    ) -> tuple[RowSample, int]:
+        """What `run` makes of this rank's share of the amount, and the number of batches."""
+        device, ranks = next(self.head.parameters()).device, Ranks(options.group)
+        capacity = DEFAULT_CAPACITY if amount.rows == math.inf else amount.rows
+        sample = RowSample(capacity / ranks.size, options.of_the_data.get("ignore_index"))
+        counts: list[int] = []
         sharded = _sharded_modules(self.model)
+        # A sharded forward pass needs every rank, so one that has run out repeats a batch.
+        in_step = ranks if sharded else Ranks()
         with (
             torch.no_grad(),
             evaluating(self.model),
             own_random_streams(seed, device),
             first_ranks_statistics(self.model, ranks),
+            ranks.together(),
         ):
-            wanted = self._until(amount, found, _drawn(batches, amount, seed), ranks, device)
+            wanted, last = self._batches(batches, options, amount, seed, counts), None
             try:
-                if sharded and ranks.distributed:
-                    self._run_in_step(wanted, found, ranks)
-                else:
-                    with ranks.together():
-                        for batch, weights in wanted:
-                            found.append(self._with_features(batch, weights))
+                while True:
+                    with in_step.together():
+                        new = next(wanted, None)
+                    last = new or last
+                    more, able = zip(*in_step.gather((bool(new), bool(last))), strict=True)
+                    if last is None or not any(more) or not all(able):
+                        break
+                    with in_step.together():
+                        groups = run(on_device(last[0], device), last[1])
+                        if new:
+                            found = [sample.add(kind, *own) for kind, own in groups.items()]
+                            counts.append(min(found, default=0))
             finally:
                 for module in sharded:
                     module.reshard()  # With no backward pass to come, the root stays gathered.
-        with ranks.together():
-            if not found:
+            if last is None:
                 raise ValueError(
                     "batches is empty. Give every rank some rows, in a loader or a list: an "
                     "iterator is empty after one pass."
                 )
-            return join_batches(found), len(found)
+        return sample, len(counts)
 
-    def _until(
-        self,
-        amount: Amount,
-        found: list[Batch],
-        drawn: Iterable[Any],
-        ranks: Ranks,
-        device: torch.device,
+    def run(self, batch: Batch) -> Any:
+        """The model's output. Compiled code would miss a hook, or be compiled again for it."""
+        compiled = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
+        with torch.compiler.set_stance("force_eager") if compiled else nullcontext():
+            return (self._forward or self._call_model)(batch)
+
+    def check_finite(self, x: Tensor, receiver: str, step: int | None) -> None:
+        if not x.isfinite().all():
+            raise ValueError(
+                f"The backbone of this {type(self.model).__name__} gave {receiver} NaN or infinite "
+                f"features{'' if step is None else f' at step {step}'}. Check the inputs; if they "
+                "are finite, training has diverged or overflowed, so lower the learning rate."
+            )
+
+    def _batches(
+        self, batches: Any, options: Options, amount: Amount, seed: int, counts: list[int]
     ) -> Iterator[tuple[Batch, Tensor | None]]:
-        """The batches, read, until those in `found` are this rank's share of the amount."""
-        count = 0
-        for item in drawn:
-            weights = None
-            while isinstance(item, Weighted):
-                item, weights = item.batch, weights if item.weights is None else item.weights
-            batch = read_batch(item if self._read is None else self._read(item))
-            if batch.y is None:
-                raise ValueError(
-                    "A batch has no labels. Give (x, y), or a dict with 'labels', or read= with a "
-                    "function that makes such a batch."
-                )
-            yield on_device(batch, device), weights
-            count += len(found[-1].x)
-            if amount.reached(count * ranks.size, len(found)):
-                return
+        """Each loader's batches, until the `counts` of their rows make its share of the amount."""
+        loaders, n_ranks = each_loader(batches), Ranks(options.group).size
+        for key, loader in loaders.items():
+            most_rows, most_batches, count = (
+                amount.rows / len(loaders),
+                amount.batches / len(loaders),
+                0,
+            )
+            if length_of(loader) is None:
+                most_batches = min(most_batches, amount.of_streams)
+            for n_read, item in enumerate(_drawn(loader, most_rows, most_batches, seed), 1):
+                weights = None
+                while isinstance(item, Weighted):
+                    item, weights = item.batch, weights if item.weights is None else item.weights
+                batch = read_batch(item if self._read is None else self._read(item))
+                if batch.y is None:
+                    raise ValueError(
+                        "A batch has no labels. Give (x, y), or a dict with 'labels', or read= "
+                        "with a function that makes such a batch."
+                    )
+                yield self._for_task(batch, key, options), weights
+                count += counts[-1] * n_ranks
+                if count >= most_rows or (n_read >= most_batches and count >= amount.fewest_rows):
+                    break
 
-    def _run_in_step(
-        self, wanted: Iterator[tuple[Batch, Tensor | None]], found: list[Batch], ranks: Ranks
-    ) -> None:
-        """A sharded forward pass needs every rank, so one that has run out repeats a batch."""
-        last = None
-        while True:
-            with ranks.together():
-                new = next(wanted, None)
-            last = new or last
-            more, able = zip(*ranks.gather((new is not None, last is not None)), strict=True)
-            if last is None or not any(more) or not all(able):
-                return
-            with ranks.together():
-                rows = self._with_features(*last)
-            if new is not None:
-                found.append(rows)
+    def _for_task(self, batch: Batch, key: Any, options: Options) -> Batch:
+        """A loader's bare labels belong to the task that its key names."""
+        tasks, y = self.head.tasks, batch.y
+        if key is None or batch.task is not None or isinstance(y, Mapping):
+            return batch
+        if not isinstance(tasks, int):
+            return batch._replace(y={key: y}) if key in tasks else batch
+        one_task = getattr(resolve_losses(options.of_the_data["loss"]), "multiclass", False)
+        if one_task or tasks == 1 or key not in range(tasks) or y.shape[1:] not in ((), (1,)):
+            return batch
+        return batch._replace(y=y.reshape(-1), task=torch.tensor(key))
 
-    def _with_features(self, batch: Batch, weights: Tensor | None) -> Batch:
-        calls: list[tuple[Tensor, Any]] = []
+    def _features(self, batch: Batch, weights: Tensor | None) -> Groups:
+        calls, dim = [], self.head.dim
 
-        def keep(head: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        def keep(head: nn.Module, args: Any, kwargs: dict[str, Any], scores: Any) -> Any:
             given = {**dict(zip(("x", "task"), args, strict=False)), **kwargs}
-            # A view, such as the first token's, would keep all the tokens in memory.
-            calls.append((given["x"].detach().clone(), given.get("task")))
+            on_tokens = isinstance(scores, Tensor) and scores.ndim == 3 and dim in (-1, 2)
+            if on_tokens:  # Noise tells apart the tokens, of which the model may keep one.
+                scores = scores + 1e-3 * torch.randn_like(scores, dtype=torch.float32)
+            calls.append((given["x"], given.get("task"), scores if on_tokens else None))
+            return scores
 
-        # Compiled code would miss the hook, or be compiled again for it.
-        with self.head.register_forward_pre_hook(keep, with_kwargs=True), _eagerly():
-            (self._forward or self._call_model)(batch)
+        with self.head.register_forward_hook(keep, with_kwargs=True):
+            output = self.run(batch)
         if len(calls) != 1:
             raise ValueError(
                 f"The head was called {len(calls)} times for one batch, so its rows cannot be "
                 "matched with the labels. Give forward= a function that calls it once."
             )
-        ((features, task),) = calls
-        rows = tuple(features.shape[:-1])
-        batch = batch._replace(x=features, task=task if batch.task is None else batch.task)
-        return on_device(as_rows(weighed(batch, weights, rows), rows), features.device)
+        ((x, task, scores),) = calls
+        x = x if scores is None else _kept_tokens(x, scores, output)
+        batch = batch._replace(x=x, task=task if batch.task is None else batch.task)
+        groups: Groups = {}
+        for names, own in _by_input(batch).items():
+            rows = tuple(own.x.movedim(dim, -1).shape[:-1])
+            flat = as_rows(weighed(own, weights, rows), rows, dim)
+            groups[names] = on_device(flat._replace(x=flat.x.detach()), own.x.device), rows[0]
+        return groups
 
     def _call_model(self, batch: Batch) -> Any:
         if isinstance(self.model, nn.Sequential) and isinstance(batch.x, Keywords):
@@ -165,13 +202,22 @@ class Reader:
         return call(self.model, batch.x, **more)
 
 
-def find_head(model: nn.Module, head: MultiTaskLinear | None = None) -> MultiTaskLinear:
-    """The model's only head, or the given one."""
-    heads = {name: m for name, m in model.named_modules() if isinstance(m, MultiTaskLinear)}
+def find_head(model: nn.Module, head: nn.Module | None = None) -> MultiTaskLinear:
+    """The model's only head, or the given one. Of the copies that peft keeps, the one it trains."""
+    modules = dict(model.named_modules())
+    heads = {name: own for name, own in modules.items() if isinstance(own, MultiTaskLinear)}
+    # peft puts a wrapper in the head's place, with the head as it was and a copy for each adapter.
+    for name in [name for name in heads if name.rpartition(".")[2] == "original_module"]:
+        wrapper: Any = modules[name.rpartition(".")[0]]
+        copies = getattr(wrapper, "modules_to_save", {})
+        if active := next((copies[key] for key in copies if key in wrapper.active_adapters), None):
+            inside = set(wrapper.modules())
+            heads = {key: own for key, own in heads.items() if own is active or own not in inside}
+            head = active if any(head is own for own in inside) else head
     if head is not None:
         if not any(head is own for own in heads.values()):
             raise ValueError(f"head must be one of the model's MultiTaskLinear, {list(heads)}.")
-        return head
+        return cast(MultiTaskLinear, head)
     if len(heads) != 1:
         raise ValueError(
             f"model has the heads {list(heads)}; choose one with head=."
@@ -181,13 +227,57 @@ def find_head(model: nn.Module, head: MultiTaskLinear | None = None) -> MultiTas
     return next(iter(heads.values()))
 
 
-def _drawn(batches: Iterable[Any], amount: Amount, seed: int) -> Iterable[Any]:
+def each_loader(batches: Any) -> Mapping[Any, Any]:
+    return batches if isinstance(batches, Mapping) else {None: batches}
+
+
+def _refuse_tied(model: nn.Module, head: MultiTaskLinear) -> None:
+    own = set(head.parameters())
+    of_heads = {m for h in model.modules() if isinstance(h, MultiTaskLinear) for m in h.modules()}
+    for name, module in model.named_modules():
+        if module not in of_heads and not own.isdisjoint(module.parameters(recurse=False)):
+            raise ValueError(
+                f"The head shares a parameter with the layer {name!r}, so a solve would change the "
+                "features that it solved for. Give the head a weight of its own."
+            )
+
+
+def _by_input(batch: Batch) -> dict[Hashable, Batch]:
+    """The batch split by the head's inputs, each under the names of the tasks that read it."""
+    x, y, _, weights = batch
+    if not isinstance(x, Mapping):
+        return {frozenset(y) if isinstance(y, Mapping) else None: batch}
+    if not isinstance(y, Mapping) and len(x) == 1:
+        y = dict.fromkeys(x, y)
+    if not isinstance(y, Mapping) or not set(y) <= set(x):
+        raise ValueError(f"The head got inputs for {list(x)}; give a dict of labels for those.")
+    groups: dict[Hashable, Batch] = {}
+    for inputs in {id(x[name]): x[name] for name in y}.values():
+        labels, own = {name: y[name] for name in y if x[name] is inputs}, weights
+        if isinstance(weights, Mapping):
+            own = {name: weights[name] for name in labels if name in weights}
+        groups[frozenset(labels)] = Batch(inputs, labels, None, own)
+    return groups
+
+
+def _kept_tokens(x: Tensor, scores: Tensor, output: Any) -> Tensor:
+    """A decoder's classifier scores all tokens and returns the scores of one: that one's input."""
+    outputs = output.values() if isinstance(output, Mapping) else output
+    for kept in outputs if isinstance(output, Mapping | tuple | list) else [output]:
+        if isinstance(kept, Tensor) and kept.shape == (len(scores), scores.shape[2]):
+            found, token = (scores == kept[:, None]).all(2).max(1)
+            if found.all():
+                return x[torch.arange(len(x), device=x.device), token]
+    return x
+
+
+def _drawn(batches: Any, most_rows: float, most_batches: float, seed: int) -> Iterable[Any]:
     """The batches; for a sample in a random order, wherever they can be read in any."""
+    most = most_batches if most_rows == math.inf else most_rows  # A batch has a row at least.
     if isinstance(batches, DataLoader):
-        # A sampler without a length may never end, and a batch has a row at least.
-        most = amount.rows or amount.batches
-        return each_row_once(batches, most if length_of(batches) is None else None, seed)
-    if amount != Amount() and isinstance(batches, Sequence):
+        endless = length_of(batches) is None and most < math.inf
+        return each_row_once(batches, math.ceil(most) if endless else None, seed)
+    if most < math.inf and isinstance(batches, Sequence):
         order = random.Random(seed).sample(range(len(batches)), len(batches))
         return (batches[position] for position in order)
     return batches
@@ -208,8 +298,3 @@ def _sharded_modules(model: nn.Module) -> list[Any]:
     # Nothing is sharded until someone has imported this slow module.
     kind = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
     return [module for module in model.modules() if isinstance(module, kind)]
-
-
-def _eagerly() -> Any:
-    compiled = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
-    return torch.compiler.set_stance("force_eager") if compiled else nullcontext()

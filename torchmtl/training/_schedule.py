@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
@@ -19,15 +20,16 @@ from torchmtl.training._batch import Batch
 from torchmtl.training._each_row import length_of
 from torchmtl.training._options import Options, check_count
 from torchmtl.training._prior import Exposure
-from torchmtl.training._reader import Amount, Reader
+from torchmtl.training._reader import Reader, each_loader
+from torchmtl.training._sample import Amount
 from torchmtl.training._within_limit import Sample, as_start, limit_to_cut, solve_within
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
 # adapt to the last cut.
 FIRST_CUT, LAST_CUT = 0.05, 0.4
-# The samples together hold this many batches for each step. A batch costs a third of a step.
-BATCHES_PER_STEP = 0.25
+# The samples together read this share of the run's batches. Reading one costs a third of training.
+SAMPLED_SHARE = 0.25
 FEWEST_ROWS, MOST_ROWS = 512, 8192
 # A sample's own error is far above this.
 SAMPLE_TOL = 1e-2
@@ -56,6 +58,8 @@ class RefitSchedule:
         read: As in `refit`.
         forward: As in `refit`.
         process_group: As in `refit`.
+        batches_per_step: How many of this rank's batches go into one step of the optimizer, as when
+            gradients accumulate.
         **options: The other keywords of `head.fit`, but for `init`.
 
     Attributes:
@@ -77,6 +81,8 @@ class RefitSchedule:
         (0, 1)
     """
 
+    _batches_per_step: float = 1
+
     def __init__(
         self,
         model: nn.Module,
@@ -91,13 +97,18 @@ class RefitSchedule:
         read: Callable[[Any], Any] | None = None,
         forward: Callable[[Any], Any] | None = None,
         process_group: Any = "auto",
+        batches_per_step: float = 1,
         **options: Any,
     ) -> None:
-        if isinstance(batches, Iterator):
-            raise TypeError(
-                f"batches is a {type(batches).__name__}, which is used up by one pass; give a "
-                "loader or a list."
-            )
+        for loader in each_loader(batches).values():
+            if isinstance(loader, Iterator):
+                raise TypeError(
+                    f"batches is a {type(loader).__name__}, which is used up by one pass; give a "
+                    "loader or a list."
+                )
+        if not (isinstance(batches_per_step, Real) and 0 < batches_per_step < math.inf):
+            raise ValueError(f"batches_per_step is {batches_per_step!r}; give a positive number.")
+        self._batches_per_step = batches_per_step
         if "init" in options:
             raise TypeError("init has no meaning here: each solve starts from the head as it is.")
         self.steps = check_count(steps, "steps")
@@ -210,14 +221,20 @@ class RefitSchedule:
     def _solve(self, cuts: int, last: bool) -> Solution:
         head, regularizer = self._head, self._regularizer(cuts, last)
         ranks, method = Ranks(self._options.group), dict(self._options.of_the_method)
-        rows, n_batches = self._reader.rows(self._batches, ranks, self._amount(last), self._taken)
+        rows, n_batches = self._reader.rows(
+            self._batches, self._options, self._amount(last), self._taken
+        )
         if not last:
             # A rare label may be missing from a sample, which is no fault of the data.
             method.update(tol=method.get("tol") or SAMPLE_TOL, data_warnings=False)
         support = None
         if regularizer is not None and (limit := limit_to_cut(regularizer)) is not None:
-            seen = min(max(self._taken, 1), length_of(self._batches) or self._taken + 1)
-            shares, passes = zip(*ranks.gather((n_batches / seen, self._taken / seen)), strict=True)
+            trained = self._taken * self._batches_per_step
+            lengths = [
+                length_of(loader) or math.inf for loader in each_loader(self._batches).values()
+            ]
+            seen = min(max(trained, 1), sum(lengths))
+            shares, passes = zip(*ranks.gather((n_batches / seen, trained / seen)), strict=True)
             sample = Sample(rows, min(1.0, *shares), Exposure(min(passes), self._noise))
             solution, support, exposure = solve_within(
                 head, sample, self._options, regularizer, limit, last=last, method=method
@@ -260,13 +277,12 @@ class RefitSchedule:
         )
 
     def _amount(self, last: bool) -> Amount:
+        n_batches = self.steps * self._batches_per_step
         if last:
-            endless = length_of(self._batches) is None
-            return Amount(self._max_rows, self.steps if endless else None)
+            return Amount(self._max_rows or math.inf, of_streams=n_batches)
         if self._sample_rows is not None:
             return Amount(self._sample_rows)
-        batches = math.ceil(BATCHES_PER_STEP * self.steps / (self.solves + 1))
-        return Amount(MOST_ROWS, batches, FEWEST_ROWS)
+        return Amount(MOST_ROWS, SAMPLED_SHARE * n_batches / (self.solves + 1), FEWEST_ROWS)
 
     def _warn_if_unapplied(self) -> None:
         if self._head.regularizer is not None and not is_applied(self._head):

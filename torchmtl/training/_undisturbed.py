@@ -2,7 +2,8 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,19 +27,22 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 @contextmanager
 def own_random_streams(seed: int, device: torch.device) -> Iterator[None]:
     """Shuffling and augmentation draw from streams that depend on the seed alone."""
-    has_stream = hasattr(getattr(torch, device.type, None), "get_rng_state")
-    forked = torch.random.fork_rng([device], device_type=device.type) if has_stream else None
     states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    backend: Any = getattr(torch, device.type, None)
+    on_device = backend.get_rng_state(device) if hasattr(backend, "get_rng_state") else None
     try:
         torch.default_generator.manual_seed(seed)
         np.random.seed(seed)
         random.seed(seed)
-        with forked or nullcontext():
-            yield
+        if on_device is not None:
+            backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        yield
     finally:
         torch.set_rng_state(states[0])
         np.random.set_state(states[1])
         random.setstate(states[2])
+        if on_device is not None:
+            backend.set_rng_state(on_device, device)
 
 
 @contextmanager
