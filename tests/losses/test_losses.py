@@ -11,7 +11,16 @@ from torchmtl.losses._names import LOSSES, resolve_loss
 from torchmtl.solvers._objective import Block
 
 L = mtl.losses
-ENTRYWISE = [L.Squared(), L.Logistic(), L.Hinge(), L.Huber(0.7), L.Poisson(), L.CrossEntropy(4)]
+ENTRYWISE = [
+    L.Squared(),
+    L.Logistic(),
+    L.Hinge(),
+    L.Huber(0.7),
+    L.Poisson(),
+    L.CrossEntropy(4),
+    L.Absolute(),
+    L.Quantile(0.8),
+]
 WEIGHTED = [
     L.Logistic(pos_weight=7.0),
     L.CrossEntropy(class_weight=[0.5, 3, 1, 9]),

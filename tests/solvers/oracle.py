@@ -137,6 +137,8 @@ def _task_loss(loss, z, y, c, task):
         "logistic": lambda: c @ cp.logistic(-cp.multiply(sign, z)),
         "hinge": lambda: c @ cp.pos(1 - cp.multiply(sign, z)),
         "huber": lambda: c @ cp.huber(z - y, 1) / 2,
+        "absolute": lambda: c @ cp.abs(z - y),
+        "quantile": lambda: c @ cp.abs(z - y) / 2,
         "poisson": lambda: c @ (cp.exp(z) - cp.multiply(y, z)),
         "calibrated": lambda: cp.norm(cp.multiply(np.sqrt(c), z - y)),
     }[loss]()

@@ -17,14 +17,22 @@ from torchmtl.data._design import Design, panels
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (
+    IgnoreIndex,
     Labelled,
     check_ignore_index,
     check_weights,
     counted_labels,
+    ignored_values,
+    read_ignore_index,
     weigh_labels,
 )
 from torchmtl.data._layout import Layout, as_matrix, lay_out
 from torchmtl.data._matrix import chunks
+from torchmtl.data._probabilities import (
+    are_probabilities,
+    check_probabilities,
+    read_with_probabilities,
+)
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._read import read_dataset
 from torchmtl.data._shared_design import SharedDesign
@@ -39,17 +47,20 @@ __all__ = [
     "Dataset",
     "DenseMatrix",
     "Design",
+    "IgnoreIndex",
     "Labelled",
     "Layout",
     "Ranks",
     "SharedDesign",
     "SparseMatrix",
+    "are_probabilities",
     "as_matrix",
     "as_tensor",
     "check_device",
     "check_flag",
     "check_ids",
     "check_ignore_index",
+    "check_probabilities",
     "check_tensor",
     "check_weights",
     "chunks",
@@ -57,6 +68,7 @@ __all__ = [
     "counted_labels",
     "distinct_tasks",
     "floating_dtype",
+    "ignored_values",
     "is_dict",
     "is_dust",
     "is_pandas",
@@ -69,9 +81,11 @@ __all__ = [
     "positions_of",
     "read_dataset",
     "read_features",
+    "read_ignore_index",
     "read_numbers",
     "read_task_ids",
     "read_task_labels",
+    "read_with_probabilities",
     "renumber",
     "rows_times",
     "should_raise",

@@ -11,7 +11,7 @@ from typing_extensions import Self
 from torchmtl.data._arrays import as_floats, floating_dtype
 from torchmtl.data._csr import take_rows
 from torchmtl.data._device import moved, moved_if_it_fits
-from torchmtl.data._labels import counted_labels
+from torchmtl.data._labels import IgnoreIndex, counted_labels, ignored_values
 from torchmtl.data._matrix import chunks
 
 # More labels than this are converted a block of rows at a time, wherever that will do.
@@ -36,6 +36,8 @@ class Dataset:
         task_keys: Where `y` was a dict, the key that each task came from. An entry of several
             columns makes several tasks, named `key[0]`, `key[1]` and so on.
         task_weight: The factor on each task's term in the objective.
+        probabilities: For each column of y, the class probabilities `(n, n_classes)` that it stands
+            for, or None. NaN pads them, and fills a row that has a plain label or none.
     """
 
     features: Tensor
@@ -48,6 +50,7 @@ class Dataset:
     flat_targets: bool = False
     task_keys: tuple[Hashable, ...] | None = None
     task_weight: tuple[float, ...] | None = None
+    probabilities: tuple[Tensor | None, ...] = ()
 
     @property
     def device(self) -> torch.device:
@@ -74,6 +77,28 @@ class Dataset:
             task_index=None if index is None else index.to(device),
             sample_weight=None if weights is None else moved(weights, device),
         )
+
+    def ignoring(self, ignore_index: IgnoreIndex) -> Self:
+        """The data with NaN for each label that equals its task's `ignore_index`."""
+        if ignore_index is None:
+            return self
+        names = self.task_names or range(self.n_tasks)
+        keys = self.task_keys if self.task_index is None else None
+        marks = self.targets.new_tensor(ignored_values(ignore_index, names, keys))
+        marks = marks if self.task_index is None else marks[self.task_index]
+        y = counted_labels(self.targets, ignore_index=marks)
+        for column, rows in enumerate(self.probabilities):
+            if (
+                rows is not None
+            ):  # Probabilities are never a marker, whatever their likeliest class.
+                own, given = (each[:, column] if y.ndim > 1 else each for each in (y, self.targets))
+                own.copy_(own.where(rows.isnan().all(1), given))
+        return replace(self, y=y)
+
+    def probabilities_of(self, task: int) -> Tensor | None:
+        """The class probabilities of the column of y that holds this task's labels."""
+        column = task if self.task_index is None else 0
+        return self.probabilities[column] if self.probabilities else None
 
     def row_chunks(self, width: int | None = None) -> list[slice]:
         """All rows at once, or in blocks where they have many labels, or `width` numbers each."""
@@ -109,4 +134,5 @@ class Dataset:
             y=self.y[chosen],
             task_index=None if self.task_index is None else self.task_index[chosen],
             sample_weight=None if self.sample_weight is None else self.sample_weight[chosen],
+            probabilities=tuple(p if p is None else p[chosen] for p in self.probabilities),
         )

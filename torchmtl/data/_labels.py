@@ -5,13 +5,17 @@ count may be anything: it is neither checked nor computed with.
 """
 
 import math
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmtl.data._arrays import list_some
 from torchmtl.data._validity import should_raise
+
+IgnoreIndex = float | Mapping[Any, float | None] | None
 
 
 class Labelled(NamedTuple):
@@ -22,7 +26,7 @@ class Labelled(NamedTuple):
 
 
 def weigh_labels(
-    y: Tensor, sample_weight: Tensor | None = None, ignore_index: float | None = None
+    y: Tensor, sample_weight: Tensor | None = None, ignore_index: float | Tensor | None = None
 ) -> Labelled:
     """Floating labels with their checked weights, which are one for each row or for each label."""
     y = counted_labels(y, sample_weight, ignore_index)
@@ -32,7 +36,7 @@ def weigh_labels(
 
 
 def counted_labels(
-    y: Tensor, sample_weight: Tensor | None = None, ignore_index: float | None = None
+    y: Tensor, sample_weight: Tensor | None = None, ignore_index: float | Tensor | None = None
 ) -> Tensor:
     """The labels of `weigh_labels` alone. `y` is not modified."""
     if ignore_index is not None:
@@ -54,6 +58,30 @@ def check_ignore_index(ignore_index: Any) -> float | None:
     if not math.isfinite(ignore_index):
         raise ValueError(f"ignore_index is {ignore_index}; give a finite value. NaN needs none.")
     return float(ignore_index)
+
+
+def read_ignore_index(ignore_index: Any) -> IgnoreIndex:
+    """`check_ignore_index` for one value, or for a dict with one for some of the tasks."""
+    if isinstance(ignore_index, Mapping):
+        return {task: check_ignore_index(value) for task, value in ignore_index.items()}
+    return check_ignore_index(ignore_index)
+
+
+def ignored_values(
+    ignore_index: IgnoreIndex, names: Sequence[Hashable], keys: Sequence[Hashable] | None = None
+) -> tuple[float, ...]:
+    """Each task's marker, or NaN. Tasks from one entry of a dict y share one of the `keys`."""
+    given = (
+        ignore_index if isinstance(ignore_index, Mapping) else dict.fromkeys(names, ignore_index)
+    )
+    if unknown := given.keys() - {*names, *(keys or ())}:
+        raise ValueError(
+            f"ignore_index has the keys {list_some(unknown)}, but the tasks are "
+            f"{list_some(dict.fromkeys(keys or names))}; choose among them."
+        )
+    pairs = zip(names, keys or names, strict=True)
+    found = (given.get(name, given.get(key)) for name, key in pairs)
+    return tuple(math.nan if value is None else value for value in found)
 
 
 def check_weights(weights: Tensor, name: str, y: Tensor, *, columns: bool, wait: bool) -> Tensor:

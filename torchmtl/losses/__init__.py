@@ -19,6 +19,7 @@ from torchmtl.losses._huber import Huber
 from torchmtl.losses._labels import Labels
 from torchmtl.losses._logistic import Logistic
 from torchmtl.losses._poisson import Poisson
+from torchmtl.losses._quantile import Absolute, Quantile
 from torchmtl.losses._squared import Squared
 
 # isort: split
@@ -43,6 +44,7 @@ from torchmtl.losses._tasks import (
 )
 
 __all__ = [
+    "Absolute",
     "BoundedCurvature",
     "Calibrated",
     "CouplesScores",
@@ -59,6 +61,7 @@ __all__ = [
     "Poisson",
     "PoolsLabels",
     "Probabilistic",
+    "Quantile",
     "Squared",
     "Storable",
 ]

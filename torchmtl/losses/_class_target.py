@@ -1,4 +1,4 @@
-"""The target that a class id stands for, under class weights and label smoothing."""
+"""The target that a class label stands for, under class weights and label smoothing."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torchmtl._constants import constant
+from torchmtl._numerics import divide_or_zero
 from torchmtl.losses._arguments import read_weights
 
 
 @dataclass(frozen=True)
 class Target:
-    """t_k = w_k·((1 − ε)·[k = y] + ε/n_classes), which is never stored for each row.
+    """t_k = w_k·((1 − ε)·p_k + ε/n_classes), for probabilities p or the one-hot row of a class id.
 
-    It is written t = mass·q, where q = own_share·[k = y] + (1 − own_share)·mix adds up to 1.
+    It is written t = mass·q, where q adds up to 1. Floating labels are probabilities.
 
     Attributes:
         weights: w; None is all ones.
@@ -27,41 +28,41 @@ class Target:
     smoothing: float = 0.0
     unit_mass: bool = False
 
+    def full(self, y: Tensor, like: Tensor, real: Tensor | None = None) -> Tensor:
+        """t, for the classes on the last axis of `like`. `real` is false on padding."""
+        if not y.is_floating_point():
+            y = like.new_zeros(*y.shape, like.shape[-1]).scatter(-1, y[..., None], 1.0)
+        if self.smoothing:
+            even = 1 / y.shape[-1] if real is None else real / real.sum(-1, True, dtype=y.dtype)
+            y = (1 - self.smoothing) * y + self.smoothing * even
+        return y if self.weights is None else y * constant(self.weights, y)
+
+    def shares(self, y: Tensor, like: Tensor) -> Tensor:
+        """q. A target of no mass gets any distribution."""
+        target = self.full(y, like)
+        if self.weights is None:
+            return target
+        mass = target.sum(-1, keepdim=True)
+        return divide_or_zero(target, mass).masked_fill(mass == 0, 1 / target.shape[-1])
+
     def mass(self, y: Tensor, like: Tensor) -> Tensor | None:
         """The sum of each label's target; None if that is 1."""
-        return None if self.weights is None or self.unit_mass else self._masses(like)[y]
+        if self.weights is None or self.unit_mass:
+            return None
+        weights = constant(self.weights, like)
+        masses = torch.lerp(weights, weights.mean(), self.smoothing)
+        return (y * masses).sum(-1) if y.is_floating_point() else masses[y]
 
     def times_mass(self, values: Tensor, y: Tensor) -> Tensor:
         mass = self.mass(y, values)
         return values if mass is None else values * mass[..., None]
 
-    def own_share(self, like: Tensor) -> Tensor:
-        """One for each class on the last axis of `like`. It needs some smoothing."""
-        kept = 1 - self.smoothing
-        if self.weights is None:
-            return like.new_full(like.shape[-1:], kept)
-        return kept * constant(self.weights, like) / self._masses(like)
-
-    def mix(self, like: Tensor) -> Tensor:
-        """One for each class on the last axis of `like`."""
-        if self.weights is None:
-            return like.new_full(like.shape[-1:], 1 / like.shape[-1])
-        weights = constant(self.weights, like)
-        return weights / weights.sum()
-
     def add(self, values: Tensor, y: Tensor, factor: Tensor | float) -> Tensor:
         """`values + factor·q`."""
+        if self.smoothing or y.is_floating_point():
+            return values + factor * self.shares(y, values)
         ids = y[..., None].expand(*values.shape[:-1], 1)
-        if not self.smoothing:
-            return values.scatter_add(-1, ids, factor * values.new_ones(ids.shape))
-        own = self.own_share(values)[ids]
-        return values.addcmul(factor * (1 - own), self.mix(values)).scatter_add(
-            -1, ids, factor * own
-        )
-
-    def _masses(self, like: Tensor) -> Tensor:
-        weights = constant(self.weights, like)
-        return torch.lerp(weights, weights.mean(), self.smoothing)
+        return values.scatter_add(-1, ids, factor * values.new_ones(ids.shape))
 
 
 def read_smoothing(given: Any) -> float:

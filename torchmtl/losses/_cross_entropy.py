@@ -37,8 +37,9 @@ class CrossEntropy(
 ):
     """ℓ(z, y) = log Σ_k e^(z_k) − z_y, named `"cross_entropy"`.
 
-    The label is a class id, and the task owns one row of the weight for each class. In full the
-    loss is −Σ_k t_k·log softmax(z)_k, with the target t_k = w_k·((1 − ε)·[k = y] + ε/n_classes).
+    The label is a class id or a row of class probabilities p, and the task owns one row of the
+    weight for each class. In full the loss is −Σ_k t_k·log softmax(z)_k, with the target
+    t_k = w_k·((1 − ε)·p_k + ε/n_classes). The methods take ids as integers, and p as floats.
 
     Args:
         n_classes: The number of classes. By default a solve takes the largest label plus one.
@@ -80,15 +81,13 @@ class CrossEntropy(
     __repr__ = short_repr
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        logs = z.log_softmax(-1)
-        value = -logs.gather(-1, y[..., None]).squeeze(-1)
-        if self._target.smoothing:
+        logs, target = z.log_softmax(-1), self._target
+        if target.smoothing or y.is_floating_point():
             # Scores are padded with −inf where a row's task has fewer classes than the widest.
             real = z != -torch.inf
-            mix = self._target.mix(z) * real
-            spread = -(logs.masked_fill(~real, 0) * mix).sum(-1) / mix.sum(-1)
-            value = torch.lerp(spread, value, self._target.own_share(z)[y])
-        mass = self._target.mass(y, z)
+            full = target.shares(y, z) if target.unit_mass else target.full(y, z, real)
+            return -(logs.masked_fill(~real, 0) * full).sum(-1)
+        value, mass = -logs.gather(-1, y[..., None]).squeeze(-1), target.mass(y, z)
         return value if mass is None else value * mass
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
@@ -136,8 +135,11 @@ class CrossEntropy(
         assert self.n_classes is not None
         shares = labels.class_shares(self.n_classes)
         if self._target.smoothing:
-            own = shares * self._target.own_share(shares)
-            shares = own + (shares - own).sum(-1, keepdim=True) * self._target.mix(shares)
+            # Σ_i c_i·q_i is the target of the labels' shares, once each is divided by its mass.
+            ids = torch.arange(self.n_classes, device=shares.device)
+            masses = replace(self._target, unit_mass=False).mass(ids, shares)
+            shares = shares if masses is None else divide_or_zero(shares, masses)
+            shares = self._target.shares(divide_or_zero(shares, shares.sum(-1, True)), shares)
         scores = shares.clamp_min(torch.finfo(shares.dtype).eps).log()
         return scores - scores.mean(-1, keepdim=True)
 
@@ -146,7 +148,7 @@ class CrossEntropy(
         return (labels.class_shares(self.n_classes) > 0).sum(-1) <= 1
 
     def margins(self, z: Tensor, y: Tensor) -> Tensor | None:
-        if self._target.smoothing:
+        if self._target.smoothing or y.is_floating_point():
             return None
         rival = z.scatter(-1, y[..., None], -torch.inf).amax(-1)
         return z.gather(-1, y[..., None]).squeeze(-1) - rival
@@ -155,6 +157,9 @@ class CrossEntropy(
         if (mass := self._target.mass(y, like)) is None:
             return Folded(self, y, None)
         plain = copy.copy(self)
+        if y.is_floating_point():
+            vars(plain).update(class_weight=None, label_smoothing=0.0, _target=Target())
+            return Folded(plain, self._target.shares(y, y), mass)
         vars(plain).update(_target=replace(self._target, unit_mass=True))
         if not self._target.smoothing:  # The weights then have no part in q.
             vars(plain).update(class_weight=None)

@@ -14,8 +14,9 @@ class Labels:
     """Encoded labels in tiles: each row of `y` holds labels of one task.
 
     Attributes:
-        y: `(tiles, length)`. A missing label is stored as some valid one, with weight 0.
-        weights: Each label's weight in the objective; it broadcasts to `y`.
+        y: `(tiles, length)`, and a last axis for class probabilities. A missing label is stored as
+            some valid one, with weight 0.
+        weights: Each label's weight in the objective; it broadcasts to `(tiles, length)`.
         task: Each tile's task, `(tiles,)`.
         n_tasks: The number of tasks in the whole problem.
         over_ranks: Adds up a tensor over the processes that share the rows.
@@ -48,6 +49,8 @@ class Labels:
 
     def class_shares(self, n_classes: int) -> Tensor:
         """`(n_tasks, n_classes)`: the share of each class id in a task's weight."""
+        if self.y.ndim == 3:
+            return self.task_means(self.y)
         tiles = self.weights.new_zeros(len(self.y), n_classes)
         tiles.scatter_add_(1, self.y, self.weights.expand(self.y.shape))
         sums = tiles.new_zeros(self.n_tasks, n_classes).index_add_(0, self.task, tiles)

@@ -7,6 +7,7 @@ from torchmtl.losses._hinge import Hinge
 from torchmtl.losses._huber import Huber
 from torchmtl.losses._logistic import Logistic
 from torchmtl.losses._poisson import Poisson
+from torchmtl.losses._quantile import Absolute, Quantile
 from torchmtl.losses._squared import Squared
 
 LOSSES: dict[str, Loss] = {
@@ -14,6 +15,8 @@ LOSSES: dict[str, Loss] = {
     "logistic": Logistic(),
     "hinge": Hinge(),
     "huber": Huber(),
+    "absolute": Absolute(),
+    "quantile": Quantile(),
     "poisson": Poisson(),
     "calibrated": Calibrated(),
     "cross_entropy": CrossEntropy(),

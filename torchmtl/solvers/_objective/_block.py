@@ -203,7 +203,8 @@ class Block:
 
 def by_row(tiles: Tensor, dtype: torch.dtype) -> Tensor:
     """A copy in which each row's entries lie side by side, as a block's scores do."""
-    return tiles.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
+    rows = tiles.transpose(0, 1).to(dtype, copy=True, memory_format=torch.contiguous_format)
+    return rows.transpose(0, 1)
 
 
 def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:

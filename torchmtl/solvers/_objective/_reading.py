@@ -1,6 +1,7 @@
 """From the user's arguments to a data term, with every check on the way."""
 
 import re
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,22 @@ import numpy as np
 from torchmtl._numerics import solving
 from torchmtl.data import (
     Dataset,
+    IgnoreIndex,
     Ranks,
     check_flag,
     lay_out,
     read_dataset,
+    read_ignore_index,
+    read_with_probabilities,
 )
-from torchmtl.losses import check_reduction, width
+from torchmtl.losses import check_reduction, resolve_loss, width
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._task_losses import (
     LossChoice,
     check_codings,
     in_full,
     task_losses,
+    warn_of_one_hot_rows,
     with_task_weight,
 )
 
@@ -37,7 +42,7 @@ def read_term(
     bias: bool = True,
     process_group: Any = None,
     task_weight: Any = None,
-    ignore_index: float | None = None,
+    ignore_index: IgnoreIndex = None,
     standardize: bool = False,
     device: Any = None,
 ) -> DataTerm:
@@ -47,17 +52,49 @@ def read_term(
         check_reduction(reduction)
         if not isinstance(bias, int | np.bool_):
             raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
-    dataset = read_dataset(
-        X,
-        y,
-        task=task,
-        sample_weight=sample_weight,
-        ignore_index=ignore_index,
-        device=device,
-        ranks=ranks,
+    dataset = read_data(
+        X, y, loss, task=task, sample_weight=sample_weight, device=device, ranks=ranks
     )
     dataset = with_task_weight(dataset, task_weight, ranks)
-    return term_of(dataset, loss, reduction, bias, ranks, standardize=standardize)
+    options: dict[str, Any] = {"standardize": standardize, "ignore_index": ignore_index}
+    term = term_of(dataset, loss, reduction, bias, ranks, **options)
+    warn_of_one_hot_rows(term.dataset, term.losses, ranks)
+    return term
+
+
+def read_data(
+    X: Any,
+    y: Any,
+    loss: LossChoice,
+    outputs: int | Mapping[Any, int] | None = None,
+    *,
+    ranks: Ranks,
+    **options: Any,
+) -> Dataset:
+    """`read_dataset`, with class probabilities where the loss takes classes.
+
+    `outputs` are a head's. They tell one-hot rows from the class ids of several tasks.
+    """
+    listed = isinstance(loss, Sequence) and not isinstance(loss, str)
+    losses: Any = dict(enumerate(loss)) if listed else loss  # type: ignore[arg-type]
+    with ranks.together():
+        each = losses if isinstance(losses, Mapping) else {None: losses}
+        classes = {key for key, own in each.items() if resolve_loss(own).multiclass}
+    if not classes:
+        return read_dataset(X, y, ranks=ranks, **options)
+
+    def n_classes(key: Hashable) -> int | None:
+        if key is None:
+            sizes = list(outputs.values()) if isinstance(outputs, Mapping) else [outputs or 0]
+            if len(each) == len(sizes) == 1:
+                return sizes[0]
+            return 0 if options.get("task") is not None else None
+        own = list(y).index(key) if listed and isinstance(y, Mapping) else key
+        if not classes & {own, None}:
+            return None
+        return outputs.get(key, 0) if isinstance(outputs, Mapping) else 0
+
+    return read_with_probabilities(X, y, n_classes, ranks, **options)
 
 
 def term_of(
@@ -68,9 +105,12 @@ def term_of(
     ranks: Ranks,
     *,
     standardize: bool = False,
+    ignore_index: IgnoreIndex = None,
 ) -> DataTerm:
-    """The term of data that have been read."""
+    """The term of data that have been read, and whose tasks have their final names."""
     with solving(dataset.device):
+        with ranks.together():
+            dataset = dataset.ignoring(read_ignore_index(ignore_index))
         losses = task_losses(dataset, loss, ranks)
         settings = (in_full(losses), reduction, bool(bias), standardize)
         ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)

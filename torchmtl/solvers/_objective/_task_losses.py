@@ -9,18 +9,22 @@ from torch import Tensor
 
 from torchmtl._opting import able
 from torchmtl._storable import Storable
-from torchmtl.data import Dataset, Ranks
+from torchmtl._warnings import DataWarning, warn
+from torchmtl.data import Dataset, Ranks, check_probabilities
 from torchmtl.losses import (
     BinaryLoss,
-    CrossEntropy,
     Loss,
     group_tasks,
     read_task_weight,
     resolve_loss,
     weight_of_each,
+    width,
 )
 
 LossChoice = str | Loss | Sequence[str | Loss] | Mapping[Hashable, str | Loss]
+
+# Where the labels imply more classes than this, at least this share of them must occur.
+MANY_CLASSES, LEAST_USED = 10_000, 0.01
 
 
 def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Loss, ...]:
@@ -29,15 +33,38 @@ def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Los
         losses = _one_for_each_task(dataset, choice)
         for loss, tasks in group_tasks(losses):
             _check_labels(dataset, loss, tasks)
-    if not any(isinstance(loss, CrossEntropy) and loss.n_classes is None for loss in losses):
+        if dataset.probabilities:
+            _check_probabilities(dataset, losses)
+    unsized = [task for task, loss in enumerate(losses) if loss.multiclass and width(loss) == 1]
+    if not unsized:
         return losses
-    largest = ranks.max(_largest_labels(dataset)).tolist()
-    return tuple(
-        replace(loss, n_classes=max(int(label) + 1, 2))
-        if isinstance(loss, CrossEntropy) and loss.n_classes is None
-        else loss
-        for loss, label in zip(losses, largest, strict=True)
-    )
+    counts, sized = ranks.max(_count_classes(dataset)).tolist(), list(losses)
+    for task in unsized:
+        count = max(int(counts[task]), 2)
+        if count > MANY_CLASSES:
+            _check_dense_ids(dataset, task, count, ranks)
+        sized[task] = replace(losses[task], n_classes=count)  # type: ignore[type-var]
+    return tuple(sized)
+
+
+def warn_of_one_hot_rows(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) -> None:
+    """Warn where the columns of one-hot rows have each become a task."""
+    if dataset.task_index is not None or not any(loss.multiclass for loss in losses):
+        return
+    entries: dict[Hashable, list[int]] = {}
+    for task, key in enumerate(dataset.task_keys or [None] * len(losses)):
+        entries.setdefault(key, []).append(task)
+    for key, tasks in entries.items():
+        if len(tasks) > 1 and all(losses[task].multiclass for task in tasks):
+            parts = (dataset.targets_of(rows)[:, tasks] for rows in dataset.row_chunks())
+            if all(ranks.gather(all(((y.sum(1) == 1) | y.isnan().all(1)).all() for y in parts))):
+                name = "y" if key is None else f"y[{key!r}]"
+                warn(
+                    f"The rows of {name} look one-hot, but its {len(tasks)} columns were read as "
+                    f"the class ids of as many tasks. For one task of {len(tasks)} classes give "
+                    f"{name}.argmax(1); for separate labels use loss='logistic'.",
+                    DataWarning,
+                )
 
 
 def with_task_weight(dataset: Dataset, task_weight: Any, ranks: Ranks) -> Dataset:
@@ -123,8 +150,49 @@ def _own_labels(dataset: Dataset, tasks: list[int], rows: slice) -> Tensor:
     )
 
 
-def _largest_labels(dataset: Dataset) -> Tensor:
-    y, task = dataset.counted_targets().nan_to_num(0), dataset.task_index
+def _check_probabilities(dataset: Dataset, losses: tuple[Loss, ...]) -> None:
+    for loss, members in group_tasks(losses):
+        for tasks in [[task] for task in members] if dataset.task_index is None else [members]:
+            if (rows := dataset.probabilities_of(tasks[0])) is None:
+                continue
+            y = _own_labels(dataset, tasks, slice(None))
+            skipped = (y[:, tasks[0]] if y.ndim == 2 else y).isnan() | rows.isnan().all(1)
+            keys = dataset.task_keys if y.ndim == 2 else None
+            where = "y" if keys is None else f"y[{keys[tasks[0]]!r}]"
+            if not (loss.multiclass or skipped.all()):
+                raise ValueError(
+                    f"y has several numbers in a row of a task under {loss!r}; give one label, "
+                    "and NaN in the rest of the row."
+                )
+            # Where each row has its own task, NaN pads the rows of those with fewer classes.
+            rows = rows.nan_to_num(0, torch.inf) if y.ndim == 1 else rows
+            check_probabilities(rows.masked_fill(skipped[:, None], torch.nan), where)
+            if width(loss) > 1 and rows[~skipped, width(loss) :].any():
+                raise ValueError(f"{where} has probabilities for more classes than {loss!r} has.")
+
+
+def _count_classes(dataset: Dataset) -> Tensor:
+    """For each task, its largest label plus 1, or the length of its rows of probabilities."""
+    counts, task = dataset.counted_targets().nan_to_num(0) + 1, dataset.task_index
+    for column, rows in enumerate(dataset.probabilities):
+        if rows is not None:
+            own = counts if counts.ndim == 1 else counts[:, column]
+            own.copy_(own.maximum((~rows.isnan()).sum(1)))
     if task is None:
-        task = torch.arange(dataset.n_tasks, device=y.device).expand_as(y)
-    return y.new_zeros(dataset.n_tasks).scatter_reduce_(0, task.flatten(), y.flatten(), "amax")
+        task = torch.arange(dataset.n_tasks, device=counts.device).expand_as(counts)
+    return counts.new_zeros(dataset.n_tasks).scatter_reduce_(
+        0, task.flatten(), counts.flatten(), "amax"
+    )
+
+
+def _check_dense_ids(dataset: Dataset, task: int, count: int, ranks: Ranks) -> None:
+    """Refuse ids such as user numbers, for which nearly all rows of the weight would be idle."""
+    y = _own_labels(dataset, [task], slice(None))
+    found = sum(ranks.gather(len(y[~y.isnan()].unique())))
+    if found < LEAST_USED * count and dataset.probabilities_of(task) is None:
+        name = (dataset.task_names or range(dataset.n_tasks))[task]
+        raise ValueError(
+            f"y has class ids up to {count - 1:,} for task {name!r}, but only {found} classes "
+            "occur, and each id up to the largest takes a row of the weight. Number the classes "
+            "from 0, as y.unique(return_inverse=True) does, or give CrossEntropy(n_classes)."
+        )

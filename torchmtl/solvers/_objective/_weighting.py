@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmtl._numerics import precise_dtype
 from torchmtl._opting import able
-from torchmtl.data import MANY_LABELS, Dataset, Layout, Ranks
+from torchmtl.data import MANY_LABELS, Dataset, Layout, Ranks, are_probabilities
 from torchmtl.losses import (
     BinaryLoss,
     CouplesScores,
@@ -22,6 +22,7 @@ from torchmtl.losses import (
     PoolsLabels,
     group_tasks,
     task_factors,
+    width,
 )
 from torchmtl.solvers._objective._block import Block, by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
@@ -65,9 +66,13 @@ class Deferred:
 def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str) -> Weighed:
     """The weights keep their smallest shape. With one row, all tasks share one Gram matrix."""
     weigher, ranks = _Weigher(dataset, layout, losses), layout.design.ranks
-    width = most_weights(dataset.n_tasks, layout.design.n_outputs)
-    many = layout.tiling is None and sum(ranks.gather(len(dataset.y) * width)) > MANY_LABELS
-    if many and (found := _in_blocks(weigher, reduction, width)) is not None:
+    size = most_weights(dataset.n_tasks, layout.design.n_outputs)
+    many = layout.tiling is None and sum(ranks.gather(len(dataset.y) * size)) > MANY_LABELS
+    if (
+        many
+        and not dataset.probabilities
+        and (found := _in_blocks(weigher, reduction, size)) is not None
+    ):
         return found
     y, weights = weigher.read(precise_dtype(dataset.device))
     counts = weigher.sums(y, weights, ranks)
@@ -75,10 +80,10 @@ def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction:
     return Weighed(loss, counts, totals())
 
 
-def _in_blocks(weigher: _Weigher, reduction: str, width: int) -> Weighed | None:
+def _in_blocks(weigher: _Weigher, reduction: str, size: int) -> Weighed | None:
     """None unless every label is a class, so that tallies can stand for them at W = 0."""
     dataset, ranks, alone = weigher.dataset, weigher.layout.design.ranks, Ranks()
-    dtype, parts = precise_dtype(dataset.device), dataset.row_chunks(width)
+    dtype, parts = precise_dtype(dataset.device), dataset.row_chunks(size)
     if not all(isinstance(loss, BinaryLoss | CouplesScores) for loss in weigher.losses):
         return None
     counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
@@ -158,13 +163,12 @@ class _Weigher:
     ) -> tuple[WeightedLoss, Callable[[], Tensor]]:
         """The loss, which takes over `y`, and a function for each task's total weight in it."""
         layout, n_tasks = self.layout, self.dataset.n_tasks
-        unchecked = self.dataset.sample_weight is not None
-        plain, dtypes, weights = _fold(self.losses, y, weights, layout, unchecked)
+        plain, weights = self._fold(y, weights)
         totals, blocks = partial(self.sums, y, weights, ranks), []
-        for loss, members in group_tasks(plain):
+        for loss, members, encoded in plain:
             tasks, own = _tiles_of(members, layout, n_tasks)
             own_weights = weights[own] if len(weights) == len(y) else weights
-            own_y = y[own].to(dtypes[members[0]])
+            own_y = encoded if isinstance(encoded, Tensor) else y[own].to(encoded)
             labels = Labels(own_y, own_weights, layout.task[own], n_tasks, ranks.sum)
             if (folded := able(loss, FoldsWeights)) is not None:
                 loss = folded.fastest_for(labels)
@@ -174,31 +178,56 @@ class _Weigher:
             weights = weights[layout.source]
         return WeightedLoss(blocks, weights), totals
 
+    def _fold(
+        self, y: Tensor, weights: Tensor
+    ) -> tuple[list[tuple[Loss, list[int], Tensor | torch.dtype]], Tensor]:
+        """Encode `y` in place, and move the losses' own weights into the labels'.
 
-def _fold(
-    losses: Sequence[Loss], y: Tensor, weights: Tensor, layout: Layout, unchecked: bool
-) -> tuple[list[Loss], list[torch.dtype], Tensor]:
-    """Encode `y` in place, and move the losses' own weights into the labels'.
+        Returns the plain losses and the new weights. Each loss comes with its tasks, and with
+        their class probabilities or else the dtype in which it takes its share of `y`.
+        """
+        dataset, layout = self.dataset, self.layout
+        plain: dict[int, tuple[Loss, torch.dtype]] = {}
+        groups: list[tuple[Loss, list[int], Tensor | torch.dtype]] = []
+        for loss, members in group_tasks(self.losses):
+            tasks, own = _tiles_of(members, layout, dataset.n_tasks)
+            labels, factor = y[own], None
+            if dataset.sample_weight is not None:  # A label of weight 0 may be anything.
+                labels = labels.masked_fill(~loss.fits(labels), 0)
+            labels = loss.encode(labels)
+            if loss.multiclass and any(dataset.probabilities_of(t) is not None for t in members):
+                labels = self._probabilities(labels, members, own, width(loss), y.dtype)
+            if (weighted := able(loss, FoldsWeights)) is not None:
+                position = torch.searchsorted(tasks, layout.task[own])[:, None]
+                loss, labels, factor = weighted.fold(labels, position, y)
+            if factor is not None:
+                if weights.shape != y.shape:
+                    weights = torch.empty_like(y).copy_(weights)
+                weights[own] *= factor
+            if labels.ndim == 3:
+                groups.append((loss, members, labels))
+            else:
+                y[own] = labels.to(y.dtype)
+                plain.update(dict.fromkeys(members, (loss, labels.dtype)))
+        order = sorted(plain)
+        for loss, places in group_tasks([plain[task][0] for task in order]):
+            groups.append((loss, [order[place] for place in places], plain[order[places[0]]][1]))
+        return groups, weights
 
-    Returns each task's plain loss, the dtype that it wants its labels in, and the new weights.
-    """
-    plain, dtypes = list(losses), [y.dtype] * len(losses)
-    for loss, members in group_tasks(losses):
-        tasks, own = _tiles_of(members, layout, len(losses))
-        labels, factor = y[own], None
-        if unchecked:  # A label of weight 0 may be anything.
-            labels = labels.masked_fill(~loss.fits(labels), 0)
-        labels = loss.encode(labels)
-        if (weighted := able(loss, FoldsWeights)) is not None:
-            position = torch.searchsorted(tasks, layout.task[own])[:, None]
-            loss, labels, factor = weighted.fold(labels, position, y)
-        if factor is not None:
-            weights = weights if weights.shape == y.shape else torch.empty_like(y).copy_(weights)
-            weights[own] *= factor
-        y[own] = labels.to(y.dtype)
-        for task in members:
-            plain[task], dtypes[task] = loss, labels.dtype
-    return plain, dtypes, weights
+    def _probabilities(
+        self, ids: Tensor, members: list[int], own: Tensor | slice, size: int, dtype: torch.dtype
+    ) -> Tensor:
+        """Some tiles' class probabilities, `(tiles, length, size)`; one-hot for class ids."""
+        found = ids.new_zeros(*ids.shape, size, dtype=dtype)
+        tiling, task = self.layout.tiling, self.layout.task[own]
+        for member in members if self.dataset.task_index is None else members[:1]:
+            if (rows := self.dataset.probabilities_of(member)) is not None:
+                tiles = task == member if self.dataset.task_index is None else slice(None)
+                rows = rows if tiling is None else rows[tiling.rows[own][tiles]]
+                found[tiles, :, : rows.shape[-1]] = rows[..., :size].to(dtype).nan_to_num(0)
+        given = are_probabilities(found)[..., None]
+        one_hot = torch.zeros_like(found).scatter_(-1, ids[..., None], 1.0)
+        return torch.where(given, found / found.sum(-1, keepdim=True), one_hot)
 
 
 def _tiles_of(members: list[int], layout: Layout, n_tasks: int) -> tuple[Tensor, Tensor | slice]:
