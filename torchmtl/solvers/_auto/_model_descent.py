@@ -10,24 +10,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import ask
+from torchmtl.solvers._algorithms import Composite, Point, ProximalGradient, Scheme
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._curvature import ProductCurvature
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 
-# An output's stiffness falls by RELAX after a step, but stays MARGIN above what the step met.
-RELAX, MARGIN = 0.94, 1.1
-# Full momentum is stable up to 4/3 of the curvature, and restarts keep it from swinging.
-STABLE = 1.3
+SCHEME = Scheme(step="secant", momentum="greedy", decay=0.94, slack=1.3)
 SWEEPS = 3
 # A model of a loss that is not quadratic is left once its residual has fallen by this factor.
 FORCING = 0.1
 
 
-class ModelDescent:
-    """Solves the models of one problem, and keeps each output's curvature between them."""
+class ModelDescent(Composite):
+    """Solves the models of one problem, and keeps each output's Lipschitz estimate between them.
+
+    The variable is the weight's parts, and its image is the model's gradient.
+    """
 
     def __init__(self, problem: Problem, lipschitz: Tensor | None) -> None:
         self._problem, self.lipschitz = problem, lipschitz
@@ -47,48 +47,33 @@ class ModelDescent:
 
         Here a weight carries its bias as a last column, in the curvature's own centring.
         """
-        problem, diagonal = self._problem, curvature.diagonal
-        if self.lipschitz is None:
-            self.lipschitz = curvature.first_lipschitz(gradient)
-        origin = torch.nn.functional.pad(start.parts, (0, 1))
-        # The parts, and below them the model's gradient, which is as linear as they are.
-        point = torch.cat([origin, gradient[None]])
-        origin, ahead = origin.sum(0), point.clone()
+        problem, origin = self._problem, torch.nn.functional.pad(start.parts, (0, 1))
+        self._curvature, self._origin, self._gradient = curvature, _total(origin), gradient
+        lipschitz = (
+            curvature.first_lipschitz(gradient) if self.lipschitz is None else self.lipschitz
+        )
+        fista = ProximalGradient(self, self.at(origin, gradient), lipschitz, SCHEME)
         schedule, first = CheckSchedule(1.0, budget), None
 
         def so_far() -> Iterate:
-            bias = start.bias + curvature.bias_step(point[:-1].sum(0) - origin)
-            parts = point[:-1, :, :-1].clone()
-            step = Iterate(parts, bias, start.n_iter + schedule.count)
+            bias = start.bias + curvature.bias_step(_total(fista.point.x) - self._origin)
+            step = Iterate(fista.point.x[..., :-1].clone(), bias, start.n_iter + schedule.count)
             return replace(step, subgradients=self._subgradients)
 
         while True:
-            new = torch.empty_like(point)
-            metric = self._step(ahead, diagonal * self.lipschitz, new)
-            torch.add(gradient, curvature.times(_total(new[:-1]) - origin), out=new[-1])
-            change = new - ahead
-            scaled = change[:-1] * metric
-            length = (scaled * change[:-1]).sum((0, 2))
-            bent = (change[-1] * _total(change[:-1])).sum(1)
-            accepted = bent.sum() <= STABLE * length.sum()
-            met = divide_or_zero(bent, length).nan_to_num_(16, 16, 0).clamp_max_(16)[:, None]
-            factor = (MARGIN * met).maximum(torch.where(accepted, RELAX, 1.0))
-            self.lipschitz = (self.lipschitz * factor).clamp_min_(0.1)
-
-            advance = new - point
-            downhill = scaled.flatten().dot(advance[:-1].flatten()) >= 0
-            share, momentum = accepted.to(new.dtype), downhill.to(new.dtype)
-            ahead.lerp_(new.addcmul_(advance, momentum), share)
-            point.addcmul_(advance, share)
-            residual = (length * self.lipschitz[:, 0]).sum()
-            first = residual if first is None else first
-
+            fista.advance()
+            self.lipschitz = fista.lipschitz.clamp_min_(0.1)
             is_check = schedule.tick()
             problem.report_progress(so_far)
+            if first is not None and not is_check:
+                continue
+            length = fista.squared_step * self.lipschitz
+            residual = (length * self.lipschitz).sum()
+            first = residual if first is None else first
             if not is_check:
                 continue
             step = so_far()
-            gap = problem.certifier.estimate(step, -point[-1, :, :-1], curvature.scales)
+            gap = problem.certifier.estimate(step, -fista.point.image[:, :-1], curvature.scales)
             numbers = torch.stack([gap + length.sum(), residual / first])
             gap, fallen = problem.term.ranks.first(numbers).tolist()
             shortfall = gap / max(target, 1e-300)
@@ -97,24 +82,34 @@ class ModelDescent:
             if schedule.finished(shortfall):
                 return step
 
-    def _step(self, ahead: Tensor, metric: Tensor, new: Tensor) -> Tensor:
-        """Write the parts after a proximal gradient step into `new`, and give the metric used."""
-        penalty, parts, gradient = self._problem.penalty, ahead[:-1], ahead[-1]
-        new[:-1, :, -1] = parts[:, :, -1] - gradient[:, -1] / metric[:, -1]
+    def at(self, x: Tensor, image: Tensor) -> Point:
+        # The model's curvature along a step is ⟨Δgradient, Δweight⟩.
+        return Point(x, image, image[0, 0], _total(x))
+
+    def step(self, point: Point, lipschitz: Tensor) -> Point:
+        penalty, parts, gradient = self._problem.penalty, point.x, point.image
+        self._metric = self._curvature.diagonal
+        metric, new = self._metric * lipschitz, torch.empty_like(parts)
+        new[..., -1] = parts[..., -1] - gradient[:, -1] / metric[:, -1]
         if self._entry_prox is not None:
             own = metric[:, :-1]
             new[0, :, :-1] = self._entry_prox((parts[0, :, :-1] * own).sub_(gradient[:, :-1]), own)
-            return metric[None]
-        # The other proxes take at most one step for each feature.
-        steps = penalty.steps(1 / metric[:, :-1].amax(0))
-        metric = metric.repeat(len(steps), 1, 1)
-        metric[..., :-1] = (
-            1 / torch.stack([step.expand(metric.shape[2] - 1) for step in steps])[:, None]
-        )
-        moved = (parts - gradient / metric)[..., :-1]
-        moved, self._subgradients = penalty.prox(moved, steps, self._subgradients, SWEEPS)
-        new[:-1, :, :-1] = moved if penalty.closed_form else penalty.make_feasible(moved)
-        return metric
+        else:
+            # The other proxes take at most one step for each feature.
+            steps = penalty.steps(1 / metric[:, :-1].amax(0))
+            metric = metric.repeat(len(steps), 1, 1)
+            stacked = torch.stack([step.expand(metric.shape[2] - 1) for step in steps])
+            metric[..., :-1] = 1 / stacked[:, None]
+            moved, self._metric = (parts - gradient / metric)[..., :-1], metric / lipschitz
+            moved, self._subgradients = penalty.prox(moved, steps, self._subgradients, SWEEPS)
+            new[..., :-1] = moved if penalty.closed_form else penalty.make_feasible(moved)
+        return self.at(new, self._curvature.times(_total(new) - self._origin).add_(self._gradient))
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        return (first * self._metric).mul_(second).sum((0, 2))[:, None]
+
+    def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
+        return (derivatives * image).sum(1, keepdim=True)
 
 
 def _total(parts: Tensor) -> Tensor:
