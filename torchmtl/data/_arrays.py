@@ -1,7 +1,7 @@
 """Any array of numbers as a floating tensor, without a copy where torch can read its memory."""
 
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Number
 from types import SimpleNamespace
 from typing import Any
@@ -10,6 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmtl._frames import (
+    as_labelled,
+    column_names as column_names,
+    is_pandas as is_pandas,
+    list_some as list_some,
+)
 from torchmtl._numerics import precise_dtype
 
 _NUMERIC_KINDS = "biuf"
@@ -21,12 +27,6 @@ def check_flag(value: Any, name: str) -> None:
         raise TypeError(f"{name} is {value!r}; give True or False.")
 
 
-def is_pandas(value: Any, *classes: str) -> bool:
-    """Whether `value` is of one of these pandas classes. If it is, pandas is loaded already."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and any(isinstance(value, getattr(pandas, c)) for c in classes)
-
-
 def is_scipy_sparse(value: Any) -> bool:
     """Whether `value` is a SciPy sparse matrix or array."""
     sparse = sys.modules.get("scipy.sparse")
@@ -36,19 +36,6 @@ def is_scipy_sparse(value: Any) -> bool:
 def is_dict(value: Any) -> bool:
     """Whether `value` holds named entries. SciPy's DOK matrix is a dict in type only."""
     return isinstance(value, Mapping) and not is_scipy_sparse(value)
-
-
-def column_names(value: Any) -> tuple[Hashable, ...] | None:
-    """The columns of a data frame; None for anything else."""
-    columns = getattr(value, "columns", None)
-    return None if columns is None else tuple(columns)
-
-
-def list_some(items: Iterable[Any], limit: int = 8) -> str:
-    """The first few items, for a message."""
-    items = list(items)
-    shown = ", ".join(map(repr, items[:limit]))
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
 def check_device(value: Any, name: str, device: torch.device) -> None:
@@ -116,6 +103,13 @@ def from_numpy(array: np.ndarray) -> Tensor:
 def _as_numpy(value: Any, name: str) -> np.ndarray:
     if is_pandas(value, "DataFrame", "Series"):
         return _pandas_as_numpy(value, name)
+    if (labelled := as_labelled(value)) is not None:
+        if len(labelled.shape) == 1:
+            return _as_numpy(labelled.to_numpy(), name)
+        columns = [
+            _as_numpy(c.to_numpy(), f"column {c.name!r} of {name}") for c in labelled.iter_columns()
+        ]
+        return np.stack(columns, axis=1) if columns else np.empty(labelled.shape)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.where(value.mask, np.nan, _as_numpy(value.data, name))
     try:

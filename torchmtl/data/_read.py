@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl.data._arrays import column_names, is_dict, list_some
+from torchmtl._frames import column_names, columns_in_order, list_some, series_name
+from torchmtl.data._arrays import is_dict
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._device import read_device
 from torchmtl.data._features import (
@@ -64,7 +65,7 @@ def _is_per_task(X: Any) -> bool:
 def _depth(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1 + (_depth(value[0]) if value else 0)
-    return getattr(value, "ndim", 0)
+    return len(getattr(value, "shape", ()))
 
 
 def _read_one_design(X: Any, y: Any, task: Any, sample_weight: Any) -> Dataset:
@@ -74,6 +75,9 @@ def _read_one_design(X: Any, y: Any, task: Any, sample_weight: Any) -> Dataset:
     if task is None:
         targets, names, keys, flat = read_shared_targets(y, n_rows, device)
         index, n_tasks = None, targets.shape[1]
+        if names is None and flat and (name := series_name(y)) is not None:
+            names = (name,)
+        sample_weight = columns_in_order(sample_weight, names, "sample_weight")
     elif is_dict(y):
         raise ValueError("y is a dict of tasks on shared rows, but task is given; leave task out.")
     else:

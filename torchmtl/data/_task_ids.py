@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._constants import constant
-from torchmtl.data._arrays import list_some
+from torchmtl._frames import list_some
 from torchmtl.data._tasks import read_task_labels
 from torchmtl.data._validity import check_tensor, should_raise
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl.data._arrays import check_device, from_numpy, is_pandas, list_some
+from torchmtl._frames import as_labelled, is_pandas, list_some
+from torchmtl.data._arrays import check_device, from_numpy
 
 
 def read_task_ids(
@@ -46,6 +47,8 @@ def read_task_labels(
     if is_pandas(task, "Series", "Index", "Categorical"):
         plain = isinstance(task.dtype, np.dtype) and task.dtype.kind in "biuf"
         task = task.to_numpy() if plain else task.tolist()
+    elif (series := as_labelled(task)) is not None and len(series.shape) == 1:
+        task = series.to_numpy() if series.dtype.is_numeric() else series.to_list()
     elif not isinstance(task, Tensor | list | tuple):
         task = task.tolist() if isinstance(task, np.ma.MaskedArray) else np.asarray(task)
     shape = (len(task),) if isinstance(task, list | tuple) else tuple(task.shape)

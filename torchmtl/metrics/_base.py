@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from torchmtl._frames import column_names, columns_in_order, list_some
 from torchmtl._numerics import precise_dtype
 from torchmtl.data import (
     check_ignore_index,
     check_weights,
-    list_some,
     locate_tasks,
     read_numbers,
     weigh_labels,
@@ -37,12 +37,15 @@ class TaskMetric(Metric):
         """Add a batch.
 
         Args:
-            preds: `(..., n_tasks)`, or a dict with one column for each task. With `task`, or for
-                one task, it may be `(...)`.
+            preds: `(..., n_tasks)`, or a dict or a frame with one column for each task. With
+                `task`, or for one task, it may be `(...)`.
             target: In the shape of `preds`. NaN is a missing label.
             task: Each row's task, as an id or a name.
             sample_weight: One for each row or for each label. A weight of k acts as k copies.
         """
+        if isinstance(self.tasks, range) and (names := column_names(target)) is not None:
+            preds = columns_in_order(preds, names, "preds")
+            sample_weight = columns_in_order(sample_weight, names, "sample_weight")
         preds, target = self._read(preds, "preds"), self._read(target, "target")
         if preds.shape != target.shape:
             raise ValueError(
@@ -75,6 +78,8 @@ class TaskMetric(Metric):
 
     def _read(self, values: Any, name: str) -> Tensor:
         if not isinstance(values, Mapping):
+            names = None if isinstance(self.tasks, range) else self.tasks
+            values = columns_in_order(values, names, name)
             return read_numbers(values, name, self.device).to(precise_dtype(self.device))
         if set(values) != set(self.tasks):
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmtl._frames import named_entries, order_of
 from torchmtl._numerics import divide_or_zero
 from torchmtl.data import as_tensor
 from torchmtl.metrics._binary import BinaryMetric, Votes
@@ -71,6 +72,9 @@ class F1(BinaryMetric):
         **options: Any,
     ) -> None:
         super().__init__(tasks, average=average, **options)
+        if (entries := named_entries(threshold)) is not None:
+            order, values = order_of(tuple(entries), self.tasks, "threshold"), [*entries.values()]
+            threshold = values if order is None else [values[position] for position in order]
         cuts = as_tensor(threshold, "threshold")
         if cuts.shape not in ((), (len(self.tasks),)) or cuts.isnan().any():
             raise ValueError(
