@@ -7,17 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl.data import Dataset, Ranks, is_dict, is_pandas, positions_of, read_dataset
+from torchmtl import _frames
+from torchmtl.data import Dataset, Ranks, is_dict, positions_of, read_numbers
 from torchmtl.losses import Loss, check_reduction
 from torchmtl.nn._task_losses import (
     Losses,
     check_keys,
+    check_known,
     counted_columns,
     flatten_columns,
     named_columns,
     resolve_losses,
 )
 from torchmtl.solvers import DataTerm, LossChoice, term_of, with_task_weight
+from torchmtl.solvers._objective import read_data
 
 Tasks = int | Mapping[Any, int]
 
@@ -52,15 +55,8 @@ def read_for_head(
                 features, y, sample_weight = _by_task(features, y, sample_weight, counts)
             if not is_dict(features):
                 y, sample_weight = _in_order(y, sample_weight, counts)
-    dataset = read_dataset(
-        features,
-        y,
-        task=task,
-        sample_weight=sample_weight,
-        ignore_index=ignore_index,
-        device=device,
-        ranks=ranks,
-    )
+    given = {"task": task, "sample_weight": sample_weight, "device": device}
+    dataset = read_data(features, y, losses, tasks, ranks=ranks, **given)
 
     with ranks.together():
         if dataset.features.shape[1] != in_features:
@@ -71,7 +67,9 @@ def read_for_head(
         match = _match_columns if dataset.task_index is None else _match_rows
         dataset, columns = match(dataset, tasks, losses)
     dataset = with_task_weight(dataset, task_weight, ranks)
-    return term_of(dataset, columns, reduction, bias, ranks, standardize=standardize)
+    return term_of(
+        dataset, columns, reduction, bias, ranks, standardize=standardize, ignore_index=ignore_index
+    )
 
 
 def flatten_all(x: Tensor, y: Any, task: Any, sample_weight: Any) -> tuple[Tensor, Any, Any, Any]:
@@ -145,25 +143,26 @@ def _by_task(
 
 def _in_order(y: Any, weights: Any, counts: Mapping[Any, int]) -> tuple[Any, Any]:
     """Named labels and weights in the order of the head's tasks, with `counts` columns each."""
-    if is_pandas(y, "DataFrame") and set(y.columns) & set(counts):
-        y = dict(y.items())
-    if not is_dict(y):
-        return y, weights
-    if not y or not set(y) <= set(counts):
-        check_keys(y, "y", list(counts))
-    size = len(next(iter(y.values())))
-    y = {
-        name: y[name] if name in y else torch.full((size, n), torch.nan)
-        for name, n in counts.items()
-    }
-    if is_dict(weights):
-        check_keys({**counts, **weights}, "sample_weight", list(counts))
-        given = {name: torch.as_tensor(own).reshape(size, -1) for name, own in weights.items()}
-        ones = next(iter(given.values()), torch.ones(())).new_ones(size, 1)
-        weights = torch.cat(
-            [given.get(name, ones).expand(size, n) for name, n in counts.items()], 1
-        )
-    return y, weights
+    y, weights = _frames.named_columns(y, counts), _frames.named_columns(weights, counts)
+    if is_dict(y):
+        (check_known if y else check_keys)(y, "y", list(counts))
+        size = len(next(iter(y.values())))
+        y = {
+            name: y[name] if name in y else torch.full((size, n), torch.nan)
+            for name, n in counts.items()
+        }
+    if is_dict(weights) and weights:
+        check_known(weights, "sample_weight", list(counts))
+        device = getattr(next(iter(weights.values())), "device", "cpu")
+        given = {
+            k: read_numbers(v, "sample_weight", torch.device(device)) for k, v in weights.items()
+        }
+        ones = torch.ones_like(first := next(iter(given.values()))).reshape(len(first), -1)[:, :1]
+        each = [
+            given.get(name, ones).reshape(len(ones), -1).expand(-1, n) for name, n in counts.items()
+        ]
+        weights = torch.cat(each, 1)
+    return y, None if is_dict(weights) else weights
 
 
 def _match_columns(

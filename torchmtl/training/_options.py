@@ -8,7 +8,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torchmtl.data import Ranks, check_ignore_index
+from torchmtl.data import Ranks, read_ignore_index
 from torchmtl.losses import check_reduction, read_task_weight
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, read_for_head, resolve_losses
 from torchmtl.solvers import DataTerm, check_limits, resolve_method
@@ -42,9 +42,7 @@ class Options:
         resolve_losses(known["loss"])
         check_reduction(known["reduction"])
         read_task_weight(known.get("task_weight"))
-        ignored = known.get("ignore_index")
-        for value in ignored.values() if isinstance(ignored, Mapping) else [ignored]:
-            check_ignore_index(value)
+        read_ignore_index(known.get("ignore_index"))
         resolve_method(known.get("method", "auto"))
         check_limits(known.get("tol"), known.get("max_iter"))
         self.of_the_data = {k: v for k, v in known.items() if k in _OF_THE_DATA}
