@@ -31,6 +31,7 @@ from torchmtl.solvers._objective import (
     DataTerm as DataTerm,
     LossChoice as LossChoice,
     Penalty as Penalty,
+    read_data as read_data,
     read_term as read_term,
     term_of as term_of,
     with_task_weight as with_task_weight,
