@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import tempfile
+import threading
 import time
 import traceback
 import warnings
@@ -18,6 +19,8 @@ import torch.distributed as dist
 import torchmtl as mtl
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+# Ranks that only wait for each other use less than this share of a core.
+IDLE = 0.02
 
 # Ranks fork from a server that has paid for these imports once. Every optimizer needs dynamo.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -28,20 +31,22 @@ def run_ranks(function, size, *args, timeout=120):
     """What `function(rank, *args)` returns on each of `size` ranks, in order.
 
     `function` is defined at the top of a module, and finds the default process group ready.
-    A rank that raises, dies or outlasts `timeout` seconds fails the test.
+    A rank that raises or dies fails the test. So does a hang: `timeout` seconds in which no rank
+    computes, or five times as many that one rank spends computing. A busy machine causes neither.
     """
     # Plain pickle copies tensors; multiprocessing's would move them to shared memory.
     job = pickle.dumps((function, args))
+    work = _CONTEXT.RawArray("d", size)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         processes = [
-            _CONTEXT.Process(target=_run_rank, args=(job, rank, size, folder, timeout))
+            _CONTEXT.Process(target=_run_rank, args=(job, rank, size, folder, work))
             for rank in range(size)
         ]
         for process in processes:
             process.start()
         try:
-            _wait(processes, timeout)
+            _wait(processes, timeout, work)
             codes = [process.exitcode for process in processes]
         finally:
             for process in processes:
@@ -52,17 +57,26 @@ def run_ranks(function, size, *args, timeout=120):
         return [pickle.loads((folder / f"{rank}.result").read_bytes()) for rank in range(size)]
 
 
-def _wait(processes, timeout):
-    """Return once all have ended, one has failed, or the time is up."""
-    deadline = time.monotonic() + timeout
+def _wait(processes, timeout, work):
+    """Return once all have ended, one has failed, or they hang. `work` has their CPU seconds."""
+    since, before = time.monotonic(), 0.0
     while running := [process.sentinel for process in processes if process.exitcode is None]:
-        left = deadline - time.monotonic()
-        if left <= 0 or any(process.exitcode for process in processes):
+        if sum(work) > before + IDLE * timeout:
+            since, before = time.monotonic(), sum(work)
+        hangs = time.monotonic() > since + timeout or max(work) > 5 * timeout
+        if hangs or any(process.exitcode for process in processes):
             return
-        multiprocessing.connection.wait(running, left)
+        multiprocessing.connection.wait(running, 0.2)
 
 
-def _run_rank(job, rank, size, folder, timeout):
+def _report_work(work, rank):
+    while True:
+        work[rank] = time.process_time()
+        time.sleep(0.2)
+
+
+def _run_rank(job, rank, size, folder, work):
+    threading.Thread(target=_report_work, args=(work, rank), daemon=True).start()
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     try:
         function, args = pickle.loads(job)
@@ -72,7 +86,7 @@ def _run_rank(job, rank, size, folder, timeout):
         warnings.simplefilter("error", mtl.DataWarning)
         store = dist.FileStore(str(folder / "store"), size)
         dist.init_process_group(
-            "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout)
+            "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(hours=1)
         )
         (folder / f"{rank}.result").write_bytes(pickle.dumps(function(rank, *args)))
         dist.barrier()
