@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, backends
@@ -80,21 +81,35 @@ def full_float32() -> Iterator[None]:
     """Make float32 products use all their bits, whatever the caller allows, as TF32 does not."""
     # torch has an older setting for all backends and a newer one for each, and wants them to agree.
     found = (getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn))
-    newer = [(own, own.fp32_precision) for own in found if own and _SETTING_FOR_EACH]
+    newer = [own for own in found if own and _SETTING_FOR_EACH]
     try:
         older = torch.get_float32_matmul_precision()
     except RuntimeError:  # The caller has used the newer setting alone.
         older = "highest"
-    if older == "highest" and all(value in ("none", "ieee") for _, value in newer):
+    if older == "highest" and all(own.fp32_precision in ("none", "ieee") for own in newer):
         yield
         return
+    values = _own_precisions(newer)
     torch.set_float32_matmul_precision("highest")
     try:
         yield
     finally:
         torch.set_float32_matmul_precision(older)
-        for own, value in newer:
+        for own, value in zip(newer, values, strict=True):
             own.fp32_precision = value
+
+
+def _own_precisions(settings: list[Any]) -> list[str]:
+    """What each was set to. One that is unset reads as its parent, so those are cleared first."""
+    parents: list[Any] = [backends, backends.cudnn] if settings else []
+    cleared = []
+    for parent in parents:
+        cleared.append(parent.fp32_precision)
+        parent.fp32_precision = "none"
+    values = [own.fp32_precision for own in settings]
+    for parent, value in zip(parents, cleared, strict=True):
+        parent.fp32_precision = value
+    return values
 
 
 @contextmanager
