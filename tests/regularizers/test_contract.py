@@ -29,7 +29,7 @@ def envelope(regularizer, v, w, step):
 def test_every_exported_regularizer_has_a_case():
     exported = [getattr(mtl.regularizers, name) for name in mtl.regularizers.__all__]
     kinds = {k for k in exported if issubclass(k, mtl.Regularizer) and not inspect.isabstract(k)}
-    assert kinds == set(map(type, CASES))
+    assert kinds == {*map(type, CASES), mtl.LearnedSharing}  # which is no function of the weight
     assert {kind.__name__ for kind in kinds} <= set(mtl.__all__)
 
 

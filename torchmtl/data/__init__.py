@@ -1,14 +1,12 @@
 """Reading the user's data, and products with it in any layout. No name here is public."""
 
+from torchmtl._frames import column_names, is_pandas, list_some
 from torchmtl.data._arrays import (
     as_tensor,
     check_device,
     check_flag,
-    column_names,
     floating_dtype,
     is_dict,
-    is_pandas,
-    list_some,
     read_numbers,
 )
 from torchmtl.data._dataset import MANY_LABELS, Dataset

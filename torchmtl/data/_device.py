@@ -1,5 +1,6 @@
 """Taking data to the device that a solve is asked to run on."""
 
+import os
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torchmtl._numerics import kernel_device, precise_dtype
 
 # X goes to an accelerator as a whole if it leaves this share of the free memory to the solve.
 SPARE = 0.5
+# No method holds fewer arrays of the weight's size than this.
+WEIGHT_COPIES = 8
 
 
 def read_device(device: Any) -> torch.device:
@@ -45,8 +48,26 @@ def moved_if_it_fits(x: Tensor, device: torch.device) -> Tensor:
 
 
 def free_memory(device: torch.device) -> int:
-    """The bytes that an accelerator has left; 0 where it does not say."""
+    """The bytes that an accelerator has left, with torch's cache; 0 where it does not say."""
     if device.type == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
-    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
-    return 0 if ask is None else ask(device)[0]
+    backend: Any = getattr(torch, device.type, None)
+    if not hasattr(backend, "mem_get_info"):
+        return 0
+    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return int(backend.mem_get_info(device)[0] + cached)
+
+
+def check_fits(n_outputs: int, n_features: int, device: torch.device) -> None:
+    """Refuse a weight that the device cannot hold, before any memory is taken for it."""
+    needed = WEIGHT_COPIES * n_outputs * n_features * precise_dtype(device).itemsize
+    if device.type == "cpu" and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    else:
+        memory = free_memory(device)
+    if 0 < memory < needed:
+        raise MemoryError(
+            f"A weight of {n_outputs:,} outputs × {n_features:,} features needs over "
+            f"{needed / 2**30:,.1f} GiB to solve for, but {device} has {memory / 2**30:,.1f} GiB. "
+            "Number the classes and the columns of a sparse X from 0, without gaps."
+        )

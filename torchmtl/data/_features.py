@@ -8,13 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._frames import column_names, is_pandas, list_some
 from torchmtl.data._arrays import (
     as_tensor,
-    column_names,
     floating_dtype,
-    is_pandas,
     is_scipy_sparse,
-    list_some,
 )
 from torchmtl.data._csr import csr_from_scipy, csr_from_torch, entry_rows, stack_csr
 from torchmtl.data._dense import COPY_ENTRIES

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.data._arrays import list_some
+from torchmtl._frames import list_some
 from torchmtl.data._validity import should_raise
 
 IgnoreIndex = float | Mapping[Any, float | None] | None

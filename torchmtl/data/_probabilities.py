@@ -91,4 +91,4 @@ def read_with_probabilities(
 
 
 def _has_soft_row(values: Tensor) -> bool:
-    return bool((values % 1 > 0).any() and are_probabilities(values).any())
+    return bool(((values % 1 > 0).any(1) & are_probabilities(values)).any())

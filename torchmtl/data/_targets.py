@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._frames import column_names, series_name
 from torchmtl.data._arrays import (
     as_floats,
-    column_names,
     is_dict,
-    is_pandas,
     read_dense,
     read_numbers,
 )
@@ -34,8 +33,8 @@ def read_shared_targets(y: Any, n_rows: int, device: torch.device) -> SharedTarg
         values = _read_targets(y, "y", n_rows, "X", device)
         if values.ndim == 2:
             return SharedTargets(values, column_names(y))
-        named = is_pandas(y, "Series") and y.name is not None
-        return SharedTargets(values[:, None], (y.name,) if named else None, flat=True)
+        name = series_name(y)
+        return SharedTargets(values[:, None], None if name is None else (name,), flat=True)
     if not y:
         raise ValueError("y is an empty dict; give at least one task.")
     blocks = []

@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchmtl._frames import by_position
 from torchmtl._numerics import divide_or_zero
 from torchmtl.losses._abilities import (
     BoundedCurvature,
@@ -73,7 +74,7 @@ class CrossEntropy(
             smoothing = read_smoothing(self.label_smoothing)
             vars(self).update(label_smoothing=smoothing)
         if self.class_weight is not None and is_inherited(self, "class_weight", CrossEntropy):
-            weights = read_class_weight(self.class_weight, self.n_classes)
+            weights = read_class_weight(by_position(self, self.class_weight), self.n_classes)
             vars(self).update(class_weight=weights, n_classes=len(weights))
         if weights or smoothing:
             vars(self).update(_target=Target(weights, smoothing))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmtl._constants import constant
+from torchmtl._frames import by_position
 from torchmtl._numerics import divide_or_zero
 from torchmtl.losses._abilities import (
     BoundedCurvature,
@@ -61,7 +62,7 @@ class Logistic(
 
     def __post_init__(self) -> None:
         if self.pos_weight is not None and is_inherited(self, "pos_weight", Logistic):
-            weights = read_weights(self.pos_weight, "pos_weight", "task")
+            weights = read_weights(by_position(self, self.pos_weight), "pos_weight", "task")
             if isinstance(weights, tuple) and len(weights) == 1:
                 weights = weights[0]
             vars(self).update(pos_weight=weights, _on_positives=weights)

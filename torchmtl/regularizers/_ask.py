@@ -1,7 +1,7 @@
 """Questions to any regularizer. Its ability answers if it has one, and else a safe default."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -225,13 +225,18 @@ def arguments(regularizer: Regularizer) -> dict[str, Any] | None:
     return None if own is None else own.arguments()
 
 
-def is_all_builtin(value: object) -> bool:
-    """Whether no regularizer in it, however deeply wrapped, is a user's."""
+def members(value: object) -> Iterator[Regularizer]:
+    """A regularizer and all those within it, however deeply wrapped."""
     if isinstance(value, Regularizer):
-        return is_builtin(type(value)) and is_all_builtin(vars(value))
+        yield value
+        value = vars(value) if is_builtin(type(value)) else None
     if isinstance(value, Mapping | list | tuple):
-        return all(map(is_all_builtin, value.values() if isinstance(value, Mapping) else value))
-    return True
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from members(each)
+
+
+def is_all_builtin(value: object) -> bool:
+    return all(is_builtin(type(each)) for each in members(value))
 
 
 def _or(answer: Regularizer | None, default: Regularizer) -> Regularizer:

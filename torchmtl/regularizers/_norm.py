@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchmtl._frames import by_position
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasFreeSpace
@@ -31,7 +32,7 @@ class BlockNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
     _precedence = 4
 
     def __init__(self, strength: float | Sequence[float] | Tensor) -> None:
-        self._set_strength(read_numbers(strength, "strength"))
+        self._set_strength(read_numbers(by_position(self, strength), "strength"))
 
     @abstractmethod
     def _sizes(self, w: Tensor) -> Tensor:

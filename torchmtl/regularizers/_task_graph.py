@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._constants import placed
+from torchmtl._frames import by_position
 from torchmtl.prox import Amount, check_tasks, damp_modes, laplacian_modes, without_autocast
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import is_learnt, per_strength, read_array
@@ -45,7 +46,7 @@ class TaskGraph(Quadratic, HasFreeSpace):
         self, strength: float | Tensor, adjacency: Sequence[Sequence[float]] | Tensor
     ) -> None:
         super().__init__(strength)
-        links = _read_adjacency(adjacency)
+        links = _read_adjacency(by_position(self, adjacency))
         components = _component_basis(links)
         rates, modes = laplacian_modes(links)
         # The graph says how many eigenvalues are 0. A tolerance could only guess.

@@ -5,6 +5,7 @@ from numbers import Integral
 
 from torch import Tensor
 
+from torchmtl._frames import by_position
 from torchmtl.prox import Amount
 from torchmtl.regularizers._arguments import cast, read_numbers
 from torchmtl.regularizers._base import Regularizer, multiply
@@ -40,7 +41,10 @@ class TaskGroups(Merged):
     def __init__(
         self, strength: float | Sequence[float] | Tensor, groups: Sequence[Sequence[int]]
     ) -> None:
-        strengths, rows = read_numbers(strength, "strength"), _read_groups(groups)
+        strengths, rows = (
+            read_numbers(by_position(self, strength), "strength"),
+            _read_groups(groups),
+        )
         if isinstance(strengths, Tensor) and strengths.ndim and len(strengths) != len(rows):
             raise ValueError(
                 f"strength has {len(strengths)} values, but there are {len(rows)} groups; give one "

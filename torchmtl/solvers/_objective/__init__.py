@@ -9,7 +9,13 @@ from torchmtl.solvers._objective._compression import (
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
-from torchmtl.solvers._objective._reading import ranks_agree, read_data, read_term, term_of
+from torchmtl.solvers._objective._reading import (
+    check_names,
+    ranks_agree,
+    read_data,
+    read_term,
+    term_of,
+)
 from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
 from torchmtl.solvers._objective._stored import Stored, as_stored
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
@@ -30,6 +36,7 @@ __all__ = [
     "Unpenalized",
     "WeightedLoss",
     "as_stored",
+    "check_names",
     "compressed",
     "derivative_units",
     "name_tasks",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmtl._frames import check_order
 from torchmtl._numerics import solving
 from torchmtl.data import (
     Dataset,
@@ -18,6 +19,7 @@ from torchmtl.data import (
     read_with_probabilities,
 )
 from torchmtl.losses import check_reduction, resolve_loss, width
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._task_losses import (
     LossChoice,
@@ -125,3 +127,9 @@ def ranks_agree(ranks: Ranks, what: str, value: object) -> None:
     """Raise on every rank unless all give equal settings; they would wait for each other."""
     if ranks.distributed and len(set(found := ranks.gather(_ADDRESS.sub("", repr(value))))) > 1:
         raise ValueError(f"Every rank must give the same {what}, but they give {found}.")
+
+
+def check_names(regularizer: Regularizer | None, dataset: Dataset) -> None:
+    """Refuse a regularizer whose strengths came with names in another order than the data's."""
+    for member in ask.members(regularizer):
+        check_order(member, dataset.task_names, dataset.feature_names)

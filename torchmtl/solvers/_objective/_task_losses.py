@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmtl._frames import check_order
 from torchmtl._opting import able
 from torchmtl._storable import Storable
 from torchmtl._warnings import DataWarning, warn
@@ -32,6 +33,8 @@ def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Los
     with ranks.together():
         losses = _one_for_each_task(dataset, choice)
         for loss, tasks in group_tasks(losses):
+            if dataset.task_names and not loss.multiclass:
+                check_order(loss, [dataset.task_names[task] for task in tasks])
             _check_labels(dataset, loss, tasks)
         if dataset.probabilities:
             _check_probabilities(dataset, losses)
