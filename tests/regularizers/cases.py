@@ -9,6 +9,8 @@ SOME_FREE = [0.0, 0.3, 0.5, 0.2, 0.0, 1.0]
 GROUPS = [0, 0, 1, 2, 2, 2]
 NESTED = [[0, 1, 2], [0], [0, 2]]
 CHAIN = [[0.0, 1.0, 0.0], [1.0, 0.0, 2.0], [0.0, 2.0, 0.0]]
+CENTER = torch.arange(18.0).view(SHAPE).sin().double()
+EACH_ENTRY = (torch.arange(18.0).view(SHAPE) % 7 / 4).double()
 
 CASES = [
     mtl.L1(0.4),
@@ -22,6 +24,8 @@ CASES = [
     mtl.GroupLasso([0.0, 2.0, 1.0], GROUPS),
     mtl.Trace(1.4),
     mtl.Ridge(0.7),
+    mtl.Ridge(SOME_FREE, center=CENTER),
+    mtl.Ridge(EACH_ENTRY, center=CENTER[0]),
     mtl.TaskVariance(0.7),
     mtl.TaskGraph(0.7, CHAIN),
     mtl.SharedSubspace(0.6, 0.1, 1),
@@ -47,6 +51,9 @@ CASES = [
     mtl.Fused(0.3) + mtl.NonNegative(),
     mtl.L1(0.1) + mtl.TaskGroups(0.3, NESTED) + mtl.L21(0.2),
     mtl.L21(0.5) + mtl.Ridge(0.3),
+    mtl.L21(SOME_FREE) + mtl.Ridge(SOME_FREE, center=CENTER),
+    mtl.Trace(0.5) + mtl.Ridge(0.3, center=CENTER),
+    mtl.L1(0.3) + mtl.Ridge(EACH_ENTRY),
     mtl.L1(0.2) + mtl.L21(0.4) + mtl.GroupLasso(0.3, GROUPS),
     mtl.L1(0.2) + mtl.L1Inf(0.6),
     2 * (mtl.Trace(0.3) + mtl.L1(0.1)),

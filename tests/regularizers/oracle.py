@@ -22,6 +22,12 @@ def cvxpy_penalty(regularizer, W):
         return _relaxed_subspace(regularizer, regularizer.n_clusters, W.T)
     if isinstance(regularizer, mtl.NonNegative):
         return cp.Constant(0), [W >= 0]
+    if isinstance(regularizer, mtl.Ridge):
+        center = 0.0 if regularizer.center is None else regularizer.center
+        strength, center = (
+            np.broadcast_to(_array(v), W.shape) for v in (regularizer.strength, center)
+        )
+        return cp.sum_squares(cp.multiply(np.sqrt(strength), W - center)) / 2, []
     if type(regularizer) in BALLS:
         return cp.Constant(0), [BALLS[type(regularizer)](W) <= _array(regularizer.radius)]
     sizes = SIZES[type(regularizer)](regularizer, W)
@@ -76,7 +82,6 @@ SIZES = {
         [cp.sum(cp.norm(W[list(rows)], 2, axis=0)) for rows in regularizer.groups]
     ),
     mtl.Trace: lambda _, W: cp.normNuc(W),
-    mtl.Ridge: lambda _, W: cp.sum_squares(W) / 2,
     mtl.TaskVariance: _variance,
     mtl.TaskGraph: _graph,
 }

@@ -23,6 +23,7 @@ from torchmtl.regularizers._group_lasso import GroupLasso
 from torchmtl.regularizers._l1 import L1
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
+from torchmtl.regularizers._learned_sharing import LearnedSharing
 from torchmtl.regularizers._max_features import MaxFeatures
 from torchmtl.regularizers._max_rank import MaxRank
 from torchmtl.regularizers._non_negative import NonNegative
@@ -65,6 +66,7 @@ __all__ = [
     "L1Inf",
     "L1InfBall",
     "L21Ball",
+    "LearnedSharing",
     "Limit",
     "MaxFeatures",
     "MaxRank",

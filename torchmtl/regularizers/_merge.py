@@ -15,7 +15,10 @@ def merge(members: Iterable[Regularizer]) -> tuple[Regularizer, ...]:
     terms = nest([term for term in terms if type(term) is not Ridge])
     terms.sort(key=ask.precedence)
     for ridge in ridges:
-        terms.append(Ridged(terms.pop(), ridge) if terms else ridge)
+        if terms and ridge.joins(terms[-1]):
+            terms.append(Ridged(terms.pop(), ridge))
+        else:
+            terms.insert(0, ridge)
     return tuple(terms)
 
 
