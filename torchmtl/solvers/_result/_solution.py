@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmtl.regularizers import Regularizer, ask
-from torchmtl.solvers._result._predict import predict
-from torchmtl.solvers._result._probabilities import predict_proba
+from torchmtl.solvers._result._predict import LinearModel, predict, predict_proba
 from torchmtl.solvers._result._readouts import Factors, factorize
 
 
@@ -173,7 +173,7 @@ class Solution:
             `(n, n_outputs)`, or `(n,)` if `y` was a vector or `task` is given; a list for a list.
             With `task` and multi-class tasks it is `(n, most classes)`, padded with −inf.
         """
-        return predict(self, X, task, self._flat)
+        return predict(self._model(), X, task)
 
     def predict_proba(self, X: Any, task: Any = None) -> Any:
         """The probabilities of the labels, in the shape of `predict`'s scores.
@@ -187,7 +187,27 @@ class Solution:
             >>> fit.predict_proba(torch.zeros(1, 1))
             tensor([0.2500])
         """
-        return predict_proba(self, X, task)
+        return predict_proba(self._model(), X, task)
+
+    def to(self, device: torch.device | str) -> Solution:
+        """The same solution with its tensors on a device."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Tensor | Solution):
+                return value.to(device)
+            if type(value) is dict:
+                return {key: moved(entry) for key, entry in value.items()}
+            return tuple(map(moved, value)) if type(value) is tuple else value
+
+        return replace(
+            self, **{each.name: moved(getattr(self, each.name)) for each in fields(self)}
+        )
+
+    def _model(self) -> LinearModel:
+        names = self.task_names, self.feature_names
+        return LinearModel(
+            self.weight, self.bias, self.widths, *names, self.probabilistic, self._flat
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """NumPy's scalars become Python's equals, which `torch.load` admits."""
