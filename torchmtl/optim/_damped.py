@@ -27,13 +27,15 @@ def minimises_within_a_step(optimizer: Optimizer) -> bool:
 class DampedUpdate(ExactUpdate):
     """The running means are of ‖W − W₀‖ and ‖g − g₀‖: their ratio is an inverse curvature."""
 
-    def begin(self, disturbed: bool) -> None:
-        super().begin(disturbed)
+    def begin(self, changed: bool) -> None:
+        super().begin(changed)
         assert self.parameter.grad is not None
         self.first_gradient = self.whole(self.parameter.grad).clone()
         # With no curvature seen yet, let the step go about as far as the weight is long.
         length = vector_norm(self.start)
-        residual = vector_norm(self.first_gradient + self.pull * self.subgradient)
+        self.length = residual = vector_norm(
+            self.first_gradient + self.signed_multiple * self.subgradient
+        )
         guess = (1 - DECAY) * torch.stack([torch.where(length > 0, length, 1), residual])
         means = self.state["means"][:2]
         self.means = torch.where(means.all(), means, guess)
@@ -43,7 +45,9 @@ class DampedUpdate(ExactUpdate):
     def gradient(self, gradient: Tensor) -> Tensor:
         whole, offset = self.whole(gradient), self.whole(self.parameter) - self.start
         self.secant = torch.stack([vector_norm(offset), torch.dist(whole, self.first_gradient)])
-        return self.share(whole + self.pull * self.subgradient + self.damping * offset, gradient)
+        return self.share(
+            whole + self.signed_multiple * self.subgradient + self.damping * offset, gradient
+        )
 
     def added_loss(self) -> Tensor:
         distance = torch.dist(self.whole(self.parameter), self.start)

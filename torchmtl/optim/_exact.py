@@ -8,12 +8,15 @@ At a fixed point g + S = 0 and S ∈ ∂R(W), for any τ > 0. So τ is free to s
 The state holds S for R at full strength: under a warm-up's multiple c, the subgradient is c·S.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl._sharding import gather
+from torchmtl.optim._changes import signature
 from torchmtl.optim._scalars import (
     Scalar,
     add_times,
@@ -62,13 +65,13 @@ class ExactUpdate(Update):
             state["weight_norm"] = self.zeros()
             state["signature"] = self.zeros()
 
-    def begin(self, disturbed: bool) -> None:
-        if disturbed and self.penalised and not self.paused:
+    def begin(self, changed: bool) -> None:
+        if changed and self.penalised and not self.paused:
             self._realign()
         subgradients = self.state["subgradients"]
         self.tiny = torch.finfo(subgradients.dtype).tiny ** 0.5
         self.subgradient = subgradients[0] if len(self.terms) == 1 else subgradients.sum(0)
-        self.pull = -self.multiple if self.group.get("maximize") else self.multiple
+        self.signed_multiple = -self.multiple if self.group.get("maximize") else self.multiple
         self.start = self.whole(self.parameter).clone()
         self.norm = read(self.state["weight_norm"])
         self.direction: Tensor | None = None
@@ -76,21 +79,30 @@ class ExactUpdate(Update):
     def gradient(self, gradient: Tensor) -> Tensor:
         # The subgradient is dense, whatever the gradient is.
         dense = gradient.to_dense() if gradient.is_sparse else gradient
-        residual = add_times(self.whole(dense), self.subgradient, self.pull)
+        residual = add_times(self.whole(dense), self.subgradient, self.signed_multiple)
         # Measured now: an optimizer may write to its gradient, as SGD with Nesterov momentum does.
         if self.direction is None:
             self.length = vector_norm(residual)
             self.along = torch.dot(residual.flatten(), self.state["direction"].flatten()).abs_()
             self.direction = residual / at_least(read(self.length), self.tiny)
-        return self.share(residual, dense if self.twin is None else self.twin.weight)
+        return self.share(residual, dense if self.master is None else self.master.weight)
 
     def added_loss(self) -> Tensor:
-        return self.pull * (self.subgradient * (self.whole(self.parameter) - self.start)).sum()
+        return (
+            self.signed_multiple
+            * (self.subgradient * (self.whole(self.parameter) - self.start)).sum()
+        )
 
     def finish(self) -> None:
         moved = self.whole(self.stepped)
+        start = read(vector_norm(self.start))
+        self.size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
         movement = vector_norm(self.start.sub_(moved))
         step, learnt = self._measure(movement)
+        # A write through `.data` shows only here. A short τ then lets S catch up, and spares W.
+        unseen = self._is_rewritten(start)
+        short = _resolution(moved) * start / (read(self.length) + self.size)
+        step = choose(unseen & (short > 0), at_most(step, short), step)
         # A step that went nowhere says nothing about τ, and must change nothing.
         live = at_most(read(movement), read(learnt["means"])[1]) > self.tiny
         self._store(learnt, where=live)
@@ -112,7 +124,7 @@ class ExactUpdate(Update):
         assert self.direction is not None
         means = self._statistics(movement)
         taken, residual, _ = numbers = read(means)
-        size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
+        size = self.size
         if self.settings.horizon is None:
             horizon = self._horizon(numbers, size)
         else:
@@ -173,14 +185,16 @@ class ExactUpdate(Update):
         assert self.parameter.grad is not None
         state, weight = self.state, self.whole(self.parameter)
         gradient = self.whole(self.parameter.grad.to_dense())
-        norm, signature = vector_norm(weight), self.regularizer(torch.ones_like(weight))
+        norm, signature, known = vector_norm(weight), self._signature(weight), state["signature"]
+        rewritten = self._is_rewritten(norm)
         # Another build of torch may round the same values otherwise.
-        stored = state["weight_norm"].abs()
-        slack = 4 * torch.finfo(stored.dtype).eps
-        rewritten = ~torch.isclose(norm.to(stored.dtype), stored, rtol=slack, atol=0)
-        rounding, known = 16 * torch.finfo(weight.dtype).eps, state["signature"]
-        same = torch.isclose(signature.to(known.dtype), known, rtol=rounding, atol=0)
-        is_new = (rewritten | ~same) & gradient.any()
+        close = partial(torch.isclose, known, rtol=16 * torch.finfo(weight.dtype).eps, atol=0)
+        # Up to version 1.1, the signature was R at a matrix of ones.
+        former = self.regularizer(torch.ones_like(weight)).to(known.dtype)
+        same = close(signature) | (close(former) & (known != 0))
+        self._store({"signature": signature}, where=same)
+        # Checkpointing tools take a first step with no gradient, just to create the state.
+        is_new = (rewritten | ~same) & (gradient.any() | (state["means"][1] > 0))
         if torch.is_tensor(rate := self.group.get("lr")):
             is_new &= rate.reshape(()) != 0
         if read(is_new) is False:
@@ -193,13 +207,29 @@ class ExactUpdate(Update):
             _, subgradients = self._prox(feasible, step)
             shorter = _resolution(self.parameter) * norm / vector_norm(subgradients.sum(0))
             step = torch.where((shorter > 0) & (shorter < step), shorter, step)
-        self._store({"subgradients": subgradients, "signature": signature}, where=is_new)
+        was_feasible = torch.dist(feasible, weight) < _resolution(self.parameter) * norm
+        means = self._carried_means(rewritten, was_feasible)
+        self._store({"subgradients": subgradients, "signature": signature, "means": means}, is_new)
         # Structure that the projection has only just made does not count.
-        settled = torch.dist(feasible, weight) < _resolution(self.parameter) * norm
-        settled &= self._has_structure(feasible, gradient)
+        settled = was_feasible & self._has_structure(feasible, gradient)
         settled = torch.where(rewritten, settled, state["weight_norm"] < 0)
         self._store({"weight_norm": torch.where(settled, -norm, norm)}, where=is_new)
         self.write(torch.where(is_new, feasible, weight))
+
+    def _signature(self, weight: Tensor) -> Tensor:
+        return signature(self.terms, weight)
+
+    def _is_rewritten(self, norm: Scalar) -> Scalar:
+        """Whether this norm of W is another than the last step left."""
+        stored = self.state["weight_norm"]
+        slack = 4 * torch.finfo(stored.dtype).eps
+        stored = abs(stored if isinstance(norm, Tensor) else read(stored))
+        return abs(norm - stored) > slack * stored
+
+    def _carried_means(self, rewritten: Tensor, was_feasible: Tensor) -> Tensor:
+        """The running means for a new W or R. Another rule may have kept a count in the last."""
+        means = self.state["means"]
+        return torch.cat([means[:2], means[2:].minimum(means[1])])
 
     def _project(self, weight: Tensor) -> Tensor:
         for term in self.terms:

@@ -1,8 +1,8 @@
 """Steps on a half-precision weight, which would lose those below its resolution.
 
 In bfloat16, 1 − 0.001 is 1, so a penalty would never bring such a weight to 0. The inner optimizer
-therefore steps on a float32 twin, and the result is rounded up or down in proportion. Nothing
-more is stored, so checkpoints stay as they are.
+therefore steps on a float32 master copy, and the result is rounded up or down in proportion.
+Nothing more is stored, so checkpoints stay as they are.
 """
 
 from typing import Any
@@ -19,8 +19,8 @@ PERIOD = 2**16
 STRIDE_IN_TIME, STRIDE_IN_SPACE = 40503, 27145
 
 
-class Twin:
-    """Takes a parameter's place in an optimizer for one step at a time.
+class MasterWeight:
+    """A float32 copy that takes a parameter's place in an optimizer for one step at a time.
 
     Its tensors last from step to step, since torch.compile knows them by their identity.
     """
@@ -52,7 +52,7 @@ class Twin:
             own[name] = _copy(value, own.get(name), self.parameter.dtype) if is_wide else value
 
 
-def round_fairly(exact: Tensor, dtype: torch.dtype, step: Scalar) -> Tensor:
+def round_unbiased(exact: Tensor, dtype: torch.dtype, step: Scalar) -> Tensor:
     """One of the two nearest values of `dtype`, so that the mean over the steps is exact.
 
     The choice follows from the step alone: ranks and resumed runs make the same one.

@@ -34,15 +34,20 @@ def check(optimizer: Optimizer) -> None:
         )
 
 
-def takes_twins(optimizer: Optimizer) -> bool:
+def takes_master_weights(optimizer: Optimizer) -> bool:
     """Whether it knows a parameter only by its place in a group and its entry in the state."""
     homes = {kind.__module__ for kind in type(optimizer).__mro__} - {Optimizer.__module__}
     is_torchs = any(home.startswith("torch.optim.") for home in homes)
     return is_torchs and not isinstance(optimizer, LBFGS) and len(list(_layers(optimizer))) == 1
 
 
+def momenta(optimizer: Optimizer, parameter: Tensor) -> list[Tensor]:
+    entries = optimizer.state.get(parameter, {}).items()
+    return [value for name, value in entries if name in MOMENTA and isinstance(value, Tensor)]
+
+
 @torch.no_grad()
-def forget_course(optimizer: Optimizer, parameter: Tensor) -> None:
+def reset_momentum(optimizer: Optimizer, parameter: Tensor) -> None:
     """Drop what would pull a rewritten parameter back. Second moments stay: they set the scale."""
     for layer in _layers(optimizer):
         states = getattr(layer, "state", {})

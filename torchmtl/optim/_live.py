@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from torchmtl.optim._inner import forget_course
+from torchmtl.optim._inner import reset_momentum
 from torchmtl.optim._targets import Targets
 
 # The targets hold the model, which may hold its optimizer. So both references are weak.
@@ -22,14 +22,14 @@ def register(optimizer: Optimizer, targets: Targets) -> None:
 def restart(head: nn.Module) -> None:
     """Tell every ProximalOptimizer of this head that its parameters were solved anew.
 
-    The momentum of the old course goes. The subgradient is realigned at the next step, as after
+    The old momentum is dropped. The subgradient is realigned at the next step, as after
     any write. Both follow from `optimizer.state`, so a run that is resumed here goes on alike.
     """
     own = set(head.parameters())
     for optimizer in list(_LIVE):
         held = (parameter for group in optimizer.param_groups for parameter in group["params"])
         for parameter in own.intersection(held):
-            forget_course(optimizer, parameter)
+            reset_momentum(optimizer, parameter)
 
 
 @torch.no_grad()  # A look is no training step, and so warns of nothing.

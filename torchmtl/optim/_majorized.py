@@ -13,8 +13,8 @@ class MajorizedUpdate(ExactUpdate):
     def needs_count(self) -> bool:
         return super().needs_count() or self.settings.horizon is None
 
-    def begin(self, disturbed: bool) -> None:
-        super().begin(disturbed)
+    def begin(self, changed: bool) -> None:
+        super().begin(changed)
         self.terms = tuple(term if term.convex else self._bound(term) for term in self.terms)
 
     def _bound(self, term: Regularizer) -> Regularizer:

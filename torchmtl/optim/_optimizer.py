@@ -1,12 +1,14 @@
 """The wrapper that makes any torch optimizer train under regularizers."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchmtl._torch_internals import optimizer_hooks
 from torchmtl.optim import _inner, _live, _state
 from torchmtl.optim._step import Memory, Step, make_update
 from torchmtl.optim._targets import HeadTargets, ListedTargets, Targets, check_shape
@@ -42,6 +44,8 @@ class ProximalOptimizer(Optimizer):
         every: Run the prox at every k-th step only. Zeros are exact after those steps.
         warmup: The number of steps over which the strength rises linearly to its full value, or a
             function from the number of steps taken to a multiple of the strength.
+        max_grad_norm: Clip the norm of all the gradients, with `S` added. Use it in place of
+            `clip_grad_norm_`, which shortens `g` alone and so makes the regularizer stronger.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -78,6 +82,7 @@ class ProximalOptimizer(Optimizer):
         horizon: float | None = None,
         every: int = 1,
         warmup: int | Callable[[int], float] = 0,
+        max_grad_norm: float | None = None,
     ) -> None:
         if isinstance(optimizer, ProximalOptimizer):
             raise TypeError(
@@ -95,7 +100,7 @@ class ProximalOptimizer(Optimizer):
                 "regularizers must be a module with heads, or a dict such as "
                 f"{{layer.weight: L21(0.1)}}, not a {type(regularizers).__name__}."
             )
-        settings = Settings(rule, horizon, every, warmup)
+        settings = Settings(rule, horizon, every, warmup, max_grad_norm)
         for target in targets.find(optimizer):
             check_shape(target.regularizer, target.parameter)
         # Optimizer.__init__ would empty the shared groups and state. This sets up the hooks alone.
@@ -106,6 +111,15 @@ class ProximalOptimizer(Optimizer):
     def optimizer(self) -> Optimizer:
         """The inner optimizer."""
         return self._inner
+
+    @property
+    def max_grad_norm(self) -> float | None:
+        """The limit on the gradients' norm. It can be changed between steps."""
+        return self._settings.max_grad_norm
+
+    @max_grad_norm.setter
+    def max_grad_norm(self, limit: float | None) -> None:
+        self._settings = replace(self._settings, max_grad_norm=limit)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step and return the closure's loss. `.grad` keeps the gradient of the loss."""
@@ -134,22 +148,22 @@ class ProximalOptimizer(Optimizer):
 
         The regularizers and the options are not stored: they are those given to the constructor.
         """
-        for before in self._optimizer_state_dict_pre_hooks.values():
+        for before in optimizer_hooks(self, "state_dict_pre"):
             before(self)
         state_dict = _state.save(self._inner)
-        for after in self._optimizer_state_dict_post_hooks.values():
+        for after in optimizer_hooks(self, "state_dict_post"):
             state_dict = after(self, state_dict) or state_dict
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`, or from the state dict of the inner optimizer alone."""
         state_dict = state_dict.copy()
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
+        for before in optimizer_hooks(self, "load_state_dict_pre"):
             state_dict = before(self, state_dict) or state_dict
         _state.load(self._inner, state_dict)
         self._memory = Memory()
         self._complete_state()
-        for after in self._optimizer_load_state_dict_post_hooks.values():
+        for after in optimizer_hooks(self, "load_state_dict_post"):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,32 +7,34 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
 from torch.optim import Optimizer, SparseAdam
 
 from torchmtl._sharding import working_dtype
+from torchmtl._torch_internals import eagerly
 from torchmtl._warnings import warn
 from torchmtl.optim import _inner, _state
+from torchmtl.optim._changes import attributes
+from torchmtl.optim._clipping import ClippingWatch, with_gradients
 from torchmtl.optim._damped import DampedUpdate, minimises_within_a_step
 from torchmtl.optim._exact import ExactUpdate
-from torchmtl.optim._half import Twin
+from torchmtl.optim._half import MasterWeight
 from torchmtl.optim._majorized import MajorizedUpdate
-from torchmtl.optim._swapping import SwappingUpdate, feature_limit
+from torchmtl.optim._swapping import SwappingUpdate, limits_features
 from torchmtl.optim._targets import Target, Targets, check_shape
 from torchmtl.optim._update import PlainUpdate, Settings, Update
-from torchmtl.regularizers import Regularizer, ask
-
-# torch.compiler.disable would import the compiler, which takes seconds.
-eagerly = torch._disable_dynamo
+from torchmtl.regularizers import Constraint, Regularizer, ask
 
 
 @dataclass
 class Memory:
     """What an optimizer keeps between steps and does not save."""
 
-    # Each parameter's version counter and regularizer, as its last update left them.
-    marks: dict[Tensor, tuple[int, Regularizer]] = field(default_factory=dict)
-    # Each half-precision parameter's twin; None if the inner optimizer takes none.
-    twins: dict[Tensor, Twin | None] = field(default_factory=dict)
+    # Each parameter's write count, regularizer and its attributes, as its last update left them.
+    marks: dict[Tensor, tuple[int, Regularizer, Any]] = field(default_factory=dict)
+    # Each half-precision parameter's master; None if the inner optimizer takes none.
+    masters: dict[Tensor, MasterWeight | None] = field(default_factory=dict)
+    clipping: ClippingWatch = field(default_factory=ClippingWatch)
 
 
 def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Update | None:
@@ -45,7 +47,7 @@ def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Upd
         rule = PlainUpdate
     elif minimises_within_a_step(optimizer):
         rule = DampedUpdate
-    elif not target.regularizer.convex and feature_limit(target.regularizer):
+    elif not target.regularizer.convex and limits_features(target.regularizer):
         rule = SwappingUpdate
     elif not target.regularizer.convex and "low_rank" not in ask.structure(target.regularizer):
         rule = MajorizedUpdate
@@ -67,11 +69,11 @@ class Step:
         memory: Memory,
     ) -> None:
         self.optimizer, self.targets, self.settings = optimizer, targets, settings
-        self.marks, self.twins = memory.marks, memory.twins
+        self.marks, self.masters, self.clipping = memory.marks, memory.masters, memory.clipping
         self.begun = False
         self.updates: list[Update] = []
         self.frozen: list[Tensor] = []
-        self.twinned: list[tuple[Twin, dict[str, Any]]] = []
+        self.swapped_in: list[tuple[MasterWeight, dict[str, Any]]] = []
         self.data_gradients: list[tuple[Tensor, Tensor | None]] = []
 
     @eagerly
@@ -88,21 +90,24 @@ class Step:
                 self.updates.append(update)
                 _state.hide(self.optimizer, parameter)
         with self._full_precision():
+            self._watch_for_clipping()
             for update in self.updates:
-                version, regularizer = self.marks.get(update.parameter, (None, None))
+                version, regularizer, known = self.marks.get(update.parameter, (None, None, None))
                 replaced = (
                     regularizer is not update.regularizer and regularizer != update.regularizer
                 )
+                modified = regularizer is update.regularizer and known != attributes(regularizer)
                 if replaced:
+                    update.momenta = _inner.momenta(self.optimizer, update.parameter)
                     check_shape(update.regularizer, update.parameter)
                 if update.parameter.dtype is not working_dtype(update.parameter):
-                    update.twin = self._twin(update.parameter)
+                    update.master = self._master(update.parameter)
                 if is_capturing(update.parameter):
                     _check_capture(update)
-                update.begin(replaced or version != update.version)
-                if update.twin is not None:
-                    update.twin.step_in(self.optimizer, update.group)
-                    self.twinned.append((update.twin, update.group))
+                update.begin(replaced or modified or version != update.version)
+                if update.master is not None:
+                    update.master.step_in(self.optimizer, update.group)
+                    self.swapped_in.append((update.master, update.group))
             self._lend_gradients()
 
     def evaluate(self, closure: Callable[[], Any]) -> Any:
@@ -111,8 +116,8 @@ class Step:
             loss = closure()
             self.begin()
             return loss
-        self._untilt()
-        return self._tilt(closure())
+        self._restore_gradients()
+        return self._add_subgradients(closure())
 
     @eagerly
     def finish(self) -> None:
@@ -120,28 +125,29 @@ class Step:
             for update in self.updates:
                 if update.paused:
                     continue
-                if update.twin is not None:
+                if update.master is not None:
                     update.write(update.whole(update.stepped))
                 if update.penalised:
                     update.finish()
-                    self.marks[update.parameter] = update.version, update.regularizer
+                    known = attributes(update.regularizer)
+                    self.marks[update.parameter] = update.version, update.regularizer, known
                 update.state["step"] += 1
 
     @eagerly
     def close(self) -> None:
         """Put the gradients and the state back, also after an error."""
         self._return_gradients()
-        for twin, group in self.twinned:
-            twin.step_out(self.optimizer, group)
+        for master, group in self.swapped_in:
+            master.step_out(self.optimizer, group)
         for update in self.updates:
             _state.put(self.optimizer, update.parameter, update.state)
 
     @eagerly
-    def _untilt(self) -> None:
+    def _restore_gradients(self) -> None:
         self._return_gradients()
 
     @eagerly
-    def _tilt(self, loss: Any) -> Any:
+    def _add_subgradients(self, loss: Any) -> Any:
         with self._full_precision():
             self._lend_gradients()
             added = sum(update.added_loss() for update in self.updates)
@@ -157,20 +163,30 @@ class Step:
                 if update.parameter.grad.is_sparse and isinstance(self.optimizer, SparseAdam):
                     gradient = gradient if gradient.is_sparse else gradient.to_sparse(1)
                 self._lend(update.stepped, gradient)
+        if self.settings.max_grad_norm is not None:
+            clip_grad_norm_(with_gradients(self.optimizer), self.settings.max_grad_norm)
 
-    def _twin(self, parameter: Tensor) -> Twin | None:
-        twin = self.twins.get(parameter)
-        if parameter in self.twins and (twin is None or twin.fits()):
-            return twin
-        self.twins[parameter] = Twin(parameter) if _inner.takes_twins(self.optimizer) else None
-        if self.twins[parameter] is None:
+    def _watch_for_clipping(self) -> None:
+        # A constraint has no strength for clipping to change.
+        penalised = [u.parameter for u in self.updates if not all(map(_constrains, u.terms))]
+        if penalised and self.settings.rule == "exact" and not is_capturing(penalised[0]):
+            self.clipping.look(self.optimizer, penalised)
+
+    def _master(self, parameter: Tensor) -> MasterWeight | None:
+        master = self.masters.get(parameter)
+        if parameter in self.masters and (master is None or master.fits()):
+            return master
+        self.masters[parameter] = (
+            MasterWeight(parameter) if _inner.takes_master_weights(self.optimizer) else None
+        )
+        if self.masters[parameter] is None:
             warn(
                 f"A regularized weight is in {parameter.dtype}, where the small steps of "
                 f"{type(self.optimizer).__name__} may be lost, so that it never reaches 0. Keep "
                 "the head in float32 under autocast, or use one of torch's first-order optimizers.",
                 UserWarning,
             )
-        return self.twins[parameter]
+        return self.masters[parameter]
 
     def _lend(self, parameter: Tensor, gradient: Tensor | None) -> None:
         self.data_gradients.append((parameter, parameter.grad))
@@ -191,6 +207,12 @@ class Step:
         for kind in kinds:
             stack.enter_context(torch.autocast(kind, enabled=False))
         return stack
+
+
+def _constrains(term: Regularizer | None) -> bool:
+    if hasattr(term, "mask"):  # The head's wrapper for a hold or for pruning.
+        return _constrains(getattr(term, "regularizer", None))
+    return term is None or isinstance(term, Constraint)
 
 
 def is_capturing(parameter: Tensor) -> bool:

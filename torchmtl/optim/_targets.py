@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchmtl._torch_internals import flat_parameter, is_flat_shard
 from torchmtl.regularizers import Regularizer, ask
 
 
@@ -55,8 +56,9 @@ class HeadTargets:
         head: Any
         for head in self.module.modules():
             # FullyShardedDataParallel without `use_orig_params` takes the weights off their heads.
-            if "_flat_param" in head._parameters and any(map(_is_penalised, head.modules())):
-                _refuse_flat_shard(head._flat_param)
+            flat = flat_parameter(head)
+            if flat is not None and any(map(_is_penalised, head.modules())):
+                _refuse_flat_shard(flat)
             if _is_head(head):
                 yield from _regularized_parameters(head).items()
 
@@ -130,7 +132,7 @@ def _is_penalised(module: nn.Module) -> bool:
 
 
 def _refuse_flat_shard(parameter: Tensor) -> None:
-    if getattr(parameter, "_fsdp_flattened", False) or getattr(parameter, "_is_flat_param", False):
+    if is_flat_shard(parameter):
         raise ValueError(
             "A regularized parameter is flat-sharded by FullyShardedDataParallel, so its rows and "
             "columns are lost. Shard with torch.distributed.fsdp.fully_shard (FSDP2), or list the "

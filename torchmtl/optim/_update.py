@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchmtl._sharding import gather, scatter, working_dtype
-from torchmtl.optim._half import Twin, round_fairly
+from torchmtl._torch_internals import write_count
+from torchmtl.optim._half import MasterWeight, round_unbiased
 from torchmtl.optim._scalars import Scalar, at_most, both, is_free_to_read, times
 from torchmtl.optim._state import FORMAT, State, follow
 from torchmtl.optim._targets import Target
@@ -28,6 +29,7 @@ class Settings:
     horizon: float | None
     every: int
     warmup: int | Callable[[int], float]
+    max_grad_norm: float | None = None
 
     def __post_init__(self) -> None:
         if self.rule not in ("exact", "plain"):
@@ -43,6 +45,10 @@ class Settings:
                 "warmup must be a whole number of steps, or a function from the step to a multiple "
                 f"of the strength, not {self.warmup!r}."
             )
+        if (limit := self.max_grad_norm) is not None and not (
+            _is_at_least(limit, 0, Real) and limit
+        ):
+            raise ValueError(f"max_grad_norm must be None or a positive number, not {limit!r}.")
 
     def multiple(self, step: Scalar) -> Scalar:
         """The multiple of the regularizer that holds after `step` steps."""
@@ -62,7 +68,8 @@ class Update:
     ) -> None:
         self.parameter, self.regularizer, self.group = target
         self.terms, self.settings = terms, settings
-        self.twin: Twin | None = None
+        self.master: MasterWeight | None = None
+        self.momenta: list[Tensor] = []
         self.is_first = not state
         self.state = follow(state, self.parameter) or {"format": FORMAT, "step": 0}
         self.fill_state()
@@ -77,27 +84,27 @@ class Update:
     @property
     def stepped(self) -> Tensor:
         """The tensor that the inner optimizer moves."""
-        return self.parameter if self.twin is None else self.twin.weight
+        return self.parameter if self.master is None else self.master.weight
 
     @property
     def version(self) -> int:
         """A number that changes with every write to the parameter."""
-        return self.parameter._version
+        return write_count(self.parameter)
 
     def needs_count(self) -> bool:
         """Whether a step depends on the number of steps before it."""
-        return self.settings.every > 1 or bool(self.settings.warmup) or self.twin is not None
+        return self.settings.every > 1 or bool(self.settings.warmup) or self.master is not None
 
     def fill_state(self) -> None:
         """Add the entries that the rule needs and the state lacks."""
         raise NotImplementedError
 
-    def begin(self, disturbed: bool) -> None:
-        """Prepare the step. `disturbed`: the weight or regularizer may be new since the last."""
+    def begin(self, changed: bool) -> None:
+        """Prepare the step. `changed`: the weight or regularizer may be new since the last."""
 
     def gradient(self, gradient: Tensor) -> Tensor:
         """What the inner optimizer sees in place of the data gradient."""
-        return gradient if self.twin is None else gradient.float()
+        return gradient if self.master is None else gradient.float()
 
     def added_loss(self) -> Tensor | float:
         """The term whose gradient `gradient` adds. It is 0 where the step began."""
@@ -120,8 +127,8 @@ class Update:
         return scatter(matrix if like.ndim == 2 else matrix.reshape(like.shape), like)
 
     def write(self, weight: Tensor) -> None:
-        if self.twin is not None:
-            weight = round_fairly(weight, self.parameter.dtype, self.state["step"])
+        if self.master is not None:
+            weight = round_unbiased(weight, self.parameter.dtype, self.state["step"])
         self.parameter.copy_(self.share(weight, self.parameter))
 
     def _count(self, step: Scalar) -> Scalar:
