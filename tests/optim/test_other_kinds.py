@@ -21,7 +21,7 @@ from tests.optim.runs import (
 )
 from tests.optim.test_checkpoints import resume
 from torchmtl.optim import restart
-from torchmtl.optim._half import round_fairly
+from torchmtl.optim._half import round_unbiased
 
 X, Y = regression()
 
@@ -160,7 +160,7 @@ def test_a_bfloat16_head_reaches_zero_under_adam():
 
 def test_fair_rounding_keeps_what_is_exact_and_is_right_on_average():
     exact = torch.tensor([[0.0, 1.0, -0.5, 0.999, -3.001, 1e-3]])
-    rounded = torch.stack([round_fairly(exact, torch.bfloat16, step) for step in range(500)])
+    rounded = torch.stack([round_unbiased(exact, torch.bfloat16, step) for step in range(500)])
     assert (rounded[..., :3] == exact[:, :3]).all()
     torch.testing.assert_close(rounded.float().mean(0), exact, rtol=5e-5, atol=0)
 

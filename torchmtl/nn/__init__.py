@@ -8,7 +8,11 @@ from torchmtl.nn._pooled import Pooled, Pooling as Pooling
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.nn._fit import flatten_rows as flatten_rows, read_for_head as read_for_head
+from torchmtl.nn._fit import (
+    flatten_rows as flatten_rows,
+    join_by_name as join_by_name,
+    read_for_head as read_for_head,
+)
 from torchmtl.nn._shapes import (
     features_last as features_last,
     read_columns as read_columns,

@@ -1,5 +1,6 @@
 """Task weights that are learnt: the user's own tensors, and the uncertainty weighting."""
 
+from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -25,7 +26,8 @@ def column_weights(
     """The weight of each column of labels, with its graph if it has one."""
     if hasattr(weights, "keys"):  # A batch may score only some of the tasks.
         present = [key for key in weights if key in names or key in keys] or list(weights)
-        places: Any = {key: place for place, key in enumerate(present)}
+        kind = OrderedDict if isinstance(weights, OrderedDict) else dict  # That of a series.
+        places: Any = kind((key, place) for place, key in enumerate(present))
         weights = [weights[key] for key in present]
     else:
         places = tuple(range(len(weights)))
@@ -40,7 +42,8 @@ def column_weights(
 def as_numbers(weights: Any) -> Any:
     """A `task_weight` at its present values."""
     if hasattr(weights, "keys"):
-        return dict(zip(weights, as_numbers(list(weights.values())), strict=True))
+        kind = OrderedDict if isinstance(weights, OrderedDict) else dict
+        return kind(zip(weights, as_numbers(list(weights.values())), strict=True))
     return tuple(w.item() if isinstance(w, Tensor) else w for w in weights)
 
 

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchmtl._constants import constant
+from torchmtl._frames import check_order
 from torchmtl._opting import able
 from torchmtl.data import (
     Labelled,
+    are_probabilities,
     check_ids,
+    check_probabilities,
     distinct_tasks,
-    list_some,
     locate_tasks,
     should_raise,
     weigh_labels,
@@ -48,6 +50,7 @@ def shared_row_blocks(batch: Columns) -> list[Block]:
         return [_probability_block(batch, batch.probabilities)]
     blocks = []
     for loss, tasks in group_tasks(batch.losses):
+        check_order(loss, [batch.names[task] for task in tasks])
         z, own = batch.z, labels
         if len(tasks) < len(batch.losses):
             owned = batch.outputs
@@ -69,19 +72,11 @@ def _probability_block(batch: Columns, probabilities: Tensor) -> Block:
     loss: Any = batch.losses[0]
     missing = batch.y.isnan()
     z, p = batch.z.masked_fill(missing, 0), probabilities.masked_fill(missing, 0)
-    # The margin admits probabilities that were rounded to bfloat16.
-    valid = (p >= 0).all(-1) & ((p.sum(-1) - 1).abs() < 0.01) | missing[..., 0]
+    valid = are_probabilities(p) | missing[..., 0]
     if should_raise(valid):
-        row = tuple((~valid).nonzero()[0].tolist())
-        raise ValueError(
-            f"y for task {batch.names[0]!r} has the shape of its scores, but the row {row} holds "
-            f"{list_some(p[row].tolist())}. Give class probabilities that add up to 1, or one "
-            "class id for each row. Labels that are not exclusive need the loss 'logistic'."
-        )
+        check_probabilities(p.masked_fill(missing, torch.nan), f"y for task {batch.names[0]!r}")
     if type(loss).value is CrossEntropy.value:
-        target = p * (1 - loss.label_smoothing) + loss.label_smoothing / p.shape[-1]
-        target = target * constant(loss.class_weight, p) if loss.class_weight else target
-        values = -(target * z.log_softmax(-1).masked_fill(target == 0, 0)).sum(-1)
+        values = loss.value(z, p)
     else:  # A subclass's own formula knows class ids only.
         ids = torch.arange(p.shape[-1], device=p.device).expand(p.shape)
         values = (p * loss.value(z[..., None, :].expand(*p.shape, -1), ids)).sum(-1)
@@ -96,6 +91,7 @@ def known_task_blocks(
     index, known = locate_tasks(task, names, labels.y, "y")
     blocks = []
     for loss, tasks in group_tasks(losses):
+        check_order(loss, [names[task] for task in tasks])
         own, position = labels, index
         if len(tasks) < len(losses):
             members = constant(tuple(tasks), index)

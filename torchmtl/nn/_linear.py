@@ -291,7 +291,7 @@ class MultiTaskLinear(nn.Module):
 
         Args:
             regularizer: One with the parts of the head's own, which None keeps. `Sum([])` is none.
-            support: `(in_features,)` booleans. The other columns are kept at 0.
+            support: `(in_features,)` booleans, or one for each weight. The rest is kept at 0.
 
         Examples:
             >>> import torch, torchmtl as mtl
@@ -311,10 +311,11 @@ class MultiTaskLinear(nn.Module):
             self._check_regularizer(regularizer)
         if support is not None:
             support = torch.as_tensor(support).to(device, copy=True)
-            if support.dtype != torch.bool or support.shape != (self.in_features,):
+            shapes = (self.in_features,), (self.out_features, self.in_features)
+            if support.dtype != torch.bool or support.shape not in shapes:
                 raise ValueError(
                     f"support has the shape {tuple(support.shape)} and the dtype {support.dtype}; "
-                    f"give a boolean for each of the {self.in_features} features."
+                    f"give a boolean for each of the {self.in_features} features, or each weight."
                 )
         self.held = Hold(regularizer, support)
 

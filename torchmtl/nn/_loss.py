@@ -10,7 +10,15 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchmtl._constants import constant
-from torchmtl.data import Ranks, check_ignore_index, distinct_tasks, list_some, locate_tasks, spoil
+from torchmtl.data import (
+    Ranks,
+    distinct_tasks,
+    ignored_values,
+    list_some,
+    locate_tasks,
+    read_ignore_index,
+    spoil,
+)
 from torchmtl.losses import (
     Loss,
     check_reduction,
@@ -24,7 +32,7 @@ from torchmtl.nn._balance import as_numbers, column_weights, is_learnt, non_nega
 from torchmtl.nn._batch import Block, any_task_block, known_task_blocks, shared_row_blocks
 from torchmtl.nn._head_arguments import read_dim, read_tasks
 from torchmtl.nn._joined import JoinedGradient
-from torchmtl.nn._shapes import IgnoreIndex, read_groups, read_labels, read_rows
+from torchmtl.nn._shapes import read_groups, read_labels, read_rows
 from torchmtl.nn._task_losses import check_known, one_for_each, resolve_losses
 from torchmtl.solvers import LossChoice
 
@@ -89,12 +97,7 @@ class MultiTaskLoss(nn.Module):
         self.task_weight: Any = (
             task_weight if is_learnt(task_weight) else read_task_weight(task_weight)
         )
-        self.ignore_index: IgnoreIndex
-        if isinstance(ignore_index, Mapping):
-            marks = {name: check_ignore_index(mark) for name, mark in ignore_index.items()}
-            self.ignore_index = {name: mark for name, mark in marks.items() if mark is not None}
-        else:
-            self.ignore_index = check_ignore_index(ignore_index)
+        self.ignore_index = read_ignore_index(ignore_index)
         if balance is not None:
             self._balanced = self._known_tasks()
             self.log_variance = nn.Parameter(torch.zeros(len(self._balanced)))
@@ -205,15 +208,16 @@ class MultiTaskLoss(nn.Module):
             blocks, names, keys = self._column_blocks(losses, scores, y, sample_weight)
         else:
             z, y = read_rows(losses, scores, y, self.dim)
-            mark, names, keys = self.ignore_index, known, known
+            mark: Any = self.ignore_index
+            names = keys = known
             if not known and (self.balance or isinstance(mark, dict)):
                 raise ValueError(
                     "With task=, balance and a dict of ignore_index need tasks=head.tasks."
                 )
             if isinstance(mark, dict):
-                marks = constant(tuple(mark.get(name, math.nan) for name in known), y)
-                ignored = y == marks[locate_tasks(task, known, y, "y")[0]]
-                y, mark = y.masked_fill(ignored, torch.nan), None
+                mark = constant(ignored_values(mark, known), y)[
+                    locate_tasks(task, known, y, "y")[0]
+                ]
             labels = read_labels(y, sample_weight, mark, columns=False)
             if known or not isinstance(losses, Loss):
                 blocks = known_task_blocks(one_for_each(losses, known), known, z, labels, task)

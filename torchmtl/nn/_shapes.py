@@ -1,6 +1,5 @@
 """Matching the shapes of scores and labels, without ever broadcasting."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._constants import constant
-from torchmtl.data import Labelled, check_tensor, check_weights, weigh_labels
+from torchmtl.data import Labelled, check_tensor, check_weights, ignored_values, weigh_labels
 from torchmtl.losses import Loss, width
 from torchmtl.nn._task_losses import (
     Losses,
@@ -18,8 +17,6 @@ from torchmtl.nn._task_losses import (
     flatten_columns,
     named_columns,
 )
-
-IgnoreIndex = float | dict[Hashable, float] | None
 
 
 class Columns(NamedTuple):
@@ -61,7 +58,7 @@ def read_groups(
     scores: Any,
     y: Any,
     sample_weight: Any = None,
-    ignore_index: IgnoreIndex = None,
+    ignore_index: Any = None,
     dim: int = -1,
 ) -> list[Columns]:
     """The tasks, grouped by the shape of their rows, in the scores' dtype or at least float32."""
@@ -80,9 +77,7 @@ def read_columns(losses: Losses, scores: Any, y: Any) -> Columns:
     return group
 
 
-def read_labels(
-    y: Tensor, sample_weight: Any, ignore_index: float | None, columns: bool
-) -> Labelled:
+def read_labels(y: Tensor, sample_weight: Any, ignore_index: Any, columns: bool) -> Labelled:
     """A batch's labels and weights. A bad weight becomes NaN where it cannot raise."""
     weights = None if sample_weight is None else _read_weights(sample_weight, y, columns)
     return weigh_labels(y, weights, ignore_index)
@@ -96,11 +91,11 @@ def _read_weights(given: Any, y: Tensor, columns: bool) -> Tensor:
     return check_weights(weights, "sample_weight", y, columns=columns, wait=False)
 
 
-def _weighed(group: Columns, given: Any, ignore_index: IgnoreIndex, dim: int) -> Columns:
+def _weighed(group: Columns, given: Any, ignore_index: Any, dim: int) -> Columns:
     y = group.y
     if isinstance(ignore_index, dict):
-        marks = constant(tuple(ignore_index.get(key, math.nan) for key in group.keys), y)
-        y, ignore_index = y.masked_fill(y == marks, torch.nan), None
+        own = {key: mark for key, mark in ignore_index.items() if key in group.keys}
+        ignore_index = constant(ignored_values(own, group.keys), y)
     given = features_last(given, y.ndim, dim)
     if isinstance(given, Mapping):
         keys = list(dict.fromkeys(group.keys))

@@ -33,9 +33,7 @@ class DampedUpdate(ExactUpdate):
         self.first_gradient = self.whole(self.parameter.grad).clone()
         # With no curvature seen yet, let the step go about as far as the weight is long.
         length = vector_norm(self.start)
-        self.length = residual = vector_norm(
-            self.first_gradient + self.signed_multiple * self.subgradient
-        )
+        residual = vector_norm(self.first_gradient + self.signed_multiple * self.subgradient)
         guess = (1 - DECAY) * torch.stack([torch.where(length > 0, length, 1), residual])
         means = self.state["means"][:2]
         self.means = torch.where(means.all(), means, guess)

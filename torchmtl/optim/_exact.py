@@ -24,6 +24,7 @@ from torchmtl.optim._scalars import (
     at_most,
     both,
     choose,
+    is_free_to_read,
     read,
     signed,
     times,
@@ -66,6 +67,10 @@ class ExactUpdate(Update):
             state["signature"] = self.zeros()
 
     def begin(self, changed: bool) -> None:
+        if not changed and is_free_to_read(
+            self.parameter
+        ):  # A write through `.data` is not counted.
+            changed = self._is_rewritten(read(vector_norm(self.whole(self.parameter))))
         if changed and self.penalised and not self.paused:
             self._realign()
         subgradients = self.state["subgradients"]
@@ -95,14 +100,8 @@ class ExactUpdate(Update):
 
     def finish(self) -> None:
         moved = self.whole(self.stepped)
-        start = read(vector_norm(self.start))
-        self.size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
         movement = vector_norm(self.start.sub_(moved))
         step, learnt = self._measure(movement)
-        # A write through `.data` shows only here. A short τ then lets S catch up, and spares W.
-        unseen = self._is_rewritten(start)
-        short = _resolution(moved) * start / (read(self.length) + self.size)
-        step = choose(unseen & (short > 0), at_most(step, short), step)
         # A step that went nowhere says nothing about τ, and must change nothing.
         live = at_most(read(movement), read(learnt["means"])[1]) > self.tiny
         self._store(learnt, where=live)
@@ -124,7 +123,7 @@ class ExactUpdate(Update):
         assert self.direction is not None
         means = self._statistics(movement)
         taken, residual, _ = numbers = read(means)
-        size = self.size
+        size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
         if self.settings.horizon is None:
             horizon = self._horizon(numbers, size)
         else:
