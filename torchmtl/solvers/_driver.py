@@ -16,7 +16,14 @@ from torchmtl.solvers._data_warnings import warn_about_data
 from torchmtl.solvers._dust import warn_about_dust, without_dust
 from torchmtl.solvers._method import Job, Method
 from torchmtl.solvers._names import method_for, resolve_method
-from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm, Iterate, Penalty, ranks_agree
+from torchmtl.solvers._objective import (
+    DEFAULT_TOL,
+    DataTerm,
+    Iterate,
+    Penalty,
+    check_names,
+    ranks_agree,
+)
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
 from torchmtl.solvers._reporter import Reporter
@@ -52,6 +59,7 @@ def run(
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback is {callback!r}; give a function of one Solution.")
             method = resolve_method(method)
+            check_names(regularizer, term.dataset)
             penalty = Penalty.of(regularizer, term.zeros())
             start = starting_point(init, term, regularizer, penalty)
         ranks_agree(

@@ -7,7 +7,11 @@ multiplications that take as long.
 
 from typing import Literal, NamedTuple
 
+from torch import Tensor
+
+from torchmtl.data import SharedDesign, SparseMatrix
 from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._problem import Problem
 
 # ---- The device
 
@@ -68,6 +72,11 @@ class Hessian(NamedTuple):
     memory: float
     refactoring: float
 
+    @property
+    def matrices(self) -> str:
+        names = {"gram": "Gram matrices", "kernel": "kernel matrices"}
+        return names.get(self.form, "one Hessian of all classes")
+
 
 def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian:
     """The cheapest form. With `fixed` its weights are the labels' own, as under the squared loss.
@@ -94,3 +103,185 @@ def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian
     missing = term.n_features_without_gram() if fixed else size
     cost = rows * missing * (size - missing / 2) + count * size**3
     return Hessian("gram", cost, each * count * size**2, size / (3 * sides))
+
+
+# ---- Compressing the rows of a least-squares problem
+
+# A solve takes about this many products with X, where the Gram matrix costs d / 2 for each output.
+PRODUCTS_IN_A_SOLVE = 8
+# A product with fewer outputs than this is bound by memory, and costs as much as with these.
+FEWEST_OUTPUTS = 20
+
+
+def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
+    """Whether d + 2 rows with the same Gram matrix pay for it, over all the solves to come."""
+    design, blocks = term.design, term.summary.blocks
+    size, rows = design.n_features, term.n_scores / design.n_outputs
+    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
+    return (
+        isinstance(design, SharedDesign)
+        and len(blocks) == 1
+        and blocks[0].of_residual_norm
+        and design.n_grams(term.loss.weights) == 1
+        and rows >= max(3 * size, 500)
+        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
+        and MATRIX_COPIES * term.task_weights.element_size() * size**2 <= memory_limit
+    )
+
+
+# ---- Precision
+
+# Below this cost of the scores, time goes to calls, which float32 does not shorten.
+FLOAT32_FROM = 2e6
+# Float32 holds the squares of losses in this range.
+FLOAT32_LOSSES = 1e-12, 1e12
+
+
+def starts_in_float32(problem: Problem) -> bool:
+    """Whether to iterate in the dtype of X first, where that is narrower than the certificate's."""
+    term = problem.term
+    return (
+        problem.working_dtype != term.task_weights.dtype
+        and term.product_cost >= FLOAT32_FROM
+        and FLOAT32_LOSSES[0] < term.null_fit.scale < FLOAT32_LOSSES[1]
+    )
+
+
+# ---- Quasi-Newton steps on blocks of rows
+
+# Newton's method builds about this many Hessians for a loss that is not quadratic.
+HESSIANS = 4
+# It holds about this many arrays of rows × outputs.
+NEWTON_ARRAYS = 20
+# Where the penalty has a null space, Newton's method is better if it costs at most so many passes.
+PASSES_WITH_NULL_SPACE = 300
+# It takes over once the passes have cost as much as it would, and not before this many.
+FEWEST_PASSES = 150
+
+
+def suits_blocks(problem: Problem, memory_limit: float) -> bool:
+    """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
+    term = problem.term
+    if not any(block.least_at_infinity for block in term.summary.blocks):
+        return False
+    if isinstance(term.design.matrix, SparseMatrix) and _holds_all_scores(term, memory_limit):
+        return False
+    if problem.certifier.bound is None or term.row_blocks(problem.working_dtype) is None:
+        return False
+    price = newton_price(problem, memory_limit)
+    is_cheap = price is not None and price <= PASSES_WITH_NULL_SPACE
+    return not (problem.certifier.has_free_moves and is_cheap)
+
+
+def newton_price(problem: Problem, memory_limit: float) -> float | None:
+    """The passes that cost as much as a solve by Newton's method; None if it lacks the memory."""
+    term = problem.term
+    hessian = choose_hessian(term, fixed=False)
+    fits = _holds_all_scores(term, memory_limit) and hessian.memory <= memory_limit
+    return HESSIANS * hessian.cost / step_cost(term) if fits else None
+
+
+def passes_before_newton(problem: Problem, memory_limit: float) -> int | None:
+    """The passes after which Newton's method takes over; None if it cannot."""
+    price = newton_price(problem, memory_limit)
+    return None if price is None else int(max(FEWEST_PASSES, price))
+
+
+def _holds_all_scores(term: DataTerm, memory_limit: float) -> bool:
+    return NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores <= memory_limit
+
+
+# ---- The working set
+
+# Up to this many features, one solve on all is faster than several on some. Quasi-Newton steps
+# build no Hessian for each output, and so gain less from a set.
+WORKING_SET_FROM, WORKING_SET_IN_BLOCKS_FROM = 320, 512
+FIRST_SET = 100
+# The next set has room for this many times the features in use, and for more if they fill this one.
+GROWTH, FAST_GROWTH = 2.0, 4.0
+# Above this share of all features, gathering a set costs more than it saves.
+LARGEST_SET = 0.7
+
+
+def uses_working_set(problem: Problem) -> bool:
+    fewest = WORKING_SET_IN_BLOCKS_FROM if problem.in_blocks else WORKING_SET_FROM
+    return problem.term.design.n_features > fewest
+
+
+def working_set_size(last: int, n_sets: int, n_used: int, n_near: int, n_missed: int) -> int:
+    """The next set's size, from the features in use, near to entering, and violating outside it."""
+    room = max(last, int((FAST_GROWTH if n_used > 0.9 * last else GROWTH) * n_used))
+    size = max(min(room, n_near), FIRST_SET, n_used + min(n_missed, 10))
+    # From the twelfth set on each is larger, so that the sets cannot cycle.
+    return size if n_sets < 12 else max(size, int(1.2 * last))
+
+
+# ---- The method on a working set
+
+# Hessians are factorised at once if all of them cost less than this many first-order iterations.
+CHEAP_HESSIANS = 80
+# A smooth loss is treated as non-smooth if it is linear on this share of a task's labels at W = 0,
+# unless there are so many rows for each feature that the others still give a Hessian.
+MOSTLY_LINEAR, TALL = 0.95, 30
+# The square-root loss is treated as smooth for at most this many outer iterations, while each of
+# its tasks is above this share of its loss at W = 0.
+SQUARE_ROOT_ROUNDS, NEAR_EXACT_FIT = 20, 1e-3
+# Douglas–Rachford splitting has a step for each label if their Hessian costs so many iterations.
+LABEL_STEPS_UP_TO = 300
+
+InnerMethod = Literal["newton", "hessian_free", "gradient", "splitting"]
+
+
+def choose_inner(
+    term: DataTerm, hessian: Hessian, memory_limit: float, smooth: bool, spent: float
+) -> tuple[InnerMethod, str]:
+    """The method, and why. Those without a Hessian may spend as much as the Hessians would cost."""
+    if not smooth:
+        return "splitting", "the loss is not smooth, or linear almost everywhere"
+    price, step = hessian.cost * (1 if term.loss.quadratic else HESSIANS), step_cost(term)
+    reason = (
+        f"{hessian.form} Hessians cost {price / step:.0f} first-order iterations and "
+        f"{hessian.memory / 2**20:.1f} MiB, and {spent / step:.0f} such iterations have been taken"
+    )
+    if price <= max(CHEAP_HESSIANS * step, spent) and hessian.memory <= memory_limit:
+        return "newton", reason
+    return "hessian_free" if isinstance(term.design.matrix, SparseMatrix) else "gradient", reason
+
+
+def starts_smooth(term: DataTerm) -> bool:
+    """Huber's loss on targets far above δ does not: its Hessian is zero at almost every label."""
+    loss, null = term.loss, term.null_fit
+    if not loss.smooth:
+        # The square-root loss is smooth but at an exact fit. Alone, splitting solves it faster.
+        return len(loss.blocks) > 1 and all(b.loss.smooth or b.pooled for b in loss.blocks)
+    is_tall = term.n_scores > TALL * term.design.n_outputs * term.design.n_features
+    if loss.quadratic or is_tall or null.classifies.all():
+        return True
+    linear = loss.weights * (loss.curvature(term.design.constant_scores(null.bias)) == 0)
+    sums = term.design.output_sums
+    return not (sums(linear) > MOSTLY_LINEAR * sums(loss.weights)).any()
+
+
+def stays_smooth(term: DataTerm, scores: Tensor, n_rounds: int) -> bool:
+    """Whether a loss that started as smooth still is, at the scores of this outer iteration."""
+    null = term.design.constant_scores(term.null_fit.bias)
+    return all(
+        n_rounds < SQUARE_ROOT_ROUNDS
+        and (b.task_values(b.take(scores)) > NEAR_EXACT_FIT * b.task_values(b.take(null)))[
+            b.tasks
+        ].all()
+        for b in term.loss.blocks
+        if b.pooled
+    )
+
+
+def has_unlike_tasks(term: DataTerm) -> bool:
+    """Whether the tasks differ in their losses or by far in their scales."""
+    return len(term.loss.blocks) > 1 or term.null_fit.unit < term.null_fit.scale
+
+
+def steps_by_label(term: DataTerm, memory_limit: float) -> Hessian | None:
+    """The Hessian with which the splitting gives each label its own step; None for one step."""
+    hessian = choose_hessian(term, fixed=False, coupled=False)
+    fits = hessian.memory <= memory_limit and hessian.cost <= LABEL_STEPS_UP_TO * step_cost(term)
+    return hessian if fits and (term.loss.elementwise or has_unlike_tasks(term)) else None

@@ -85,6 +85,13 @@ class Problem:
         joint = certificate.gap / max(self.term.null_fit.joint_threshold(self.tol), 1e-300)
         return max(own, joint)
 
+    def distances(self, certificate: Certificate) -> tuple[float, float]:
+        """The distance from the optimum and the distance asked for, in the objective's units."""
+        if certificate.gap is not None:
+            return certificate.gap, self.threshold
+        unit = self.term.null_fit.unit
+        return certificate.residual**2 * unit, self.tol**2 * unit
+
     def origin(self) -> Iterate:
         """W = 0 with the best bias."""
         term, bias = self.term, self.term.null_fit.bias

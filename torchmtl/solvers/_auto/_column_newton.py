@@ -1,14 +1,15 @@
 """Least squares on one Gram matrix under Σ λ_j‖w_j‖, by Newton steps on the columns' norms.
 
 λ‖w‖ is the least of (‖w‖²/s + λ²s)/2 over s ≥ 0. For fixed s the best weight solves a ridge
-regression, and is w_j = s_j·p_j with the pull p there. What is left is smooth and convex in s, with
-the gradient (λ² − ‖p‖²)/2 (Poon and Peyré, "Smooth bilevel programming for sparse regularization").
-Its size does not grow with the tasks, and a few steps solve it.
+regression, and is w_j = s_j·p_j for the negative gradient p. What is left is smooth and convex in
+s, with the gradient (λ² − ‖p‖²)/2 (Poon and Peyré, "Smooth bilevel programming for sparse
+regularization"). Its size does not grow with the tasks, and a few steps solve it.
 
 Here a weight is `(n_features, n_outputs)`.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,15 +17,16 @@ from torch import Tensor
 
 from torchmtl._numerics import solve_factored
 from torchmtl.prox import Amount
+from torchmtl.solvers._algorithms import backtrack
 
-# The most steps for one model, and the most of them that may be halvings.
-MOST_STEPS, MOST_HALVINGS = 20, 4
+# The most steps for one model, and the most lengths that one step may try.
+MOST_STEPS, MOST_TRIALS = 20, 4
 # A step takes in so many features.
 ENTERING = 48
 # Splitting costs less with more features than the most, and with more than a few of which many
 # have stayed and more wait than a step takes in.
 FEW, MOST_FEATURES = 100, 200
-# From W = 0 that is to be expected where the largest pull is this many times its strength.
+# From W = 0 that is to be expected where the largest gradient is this many times its strength.
 LOW_STRENGTH = 30
 GUESSES = 2
 
@@ -37,11 +39,8 @@ class _Fit(NamedTuple):
     factor: Tensor
     neg_gradient: Tensor
     norms: Tensor
-    merit: Tensor
-
-    @property
-    def weight(self) -> Tensor:
-        return self.neg_gradient * self.sizes[:, None]
+    merit: float = 0.0
+    gap: float = math.inf
 
 
 class ColumnNewton:
@@ -60,7 +59,7 @@ class ColumnNewton:
 
         None if too many features take part, or if the steps fail.
         """
-        # The calls cost more than their arithmetic, and a fifth less without autograd's books.
+        # The calls cost more than their arithmetic, and inference mode saves a fifth of them.
         with torch.inference_mode():
             found = self._minimize(start, gradient, target)
         return None if found is None else (found[0].clone(), found[1])
@@ -72,37 +71,31 @@ class ColumnNewton:
         if (n_used := int(sizes.count_nonzero())) > MOST_FEATURES:
             return None
         cross = torch.addmm(gradient, self._bare, start, beta=-1)
-        best, lowest, least, halvings = sizes, math.inf, math.inf, 0
-        rounding = 64 * torch.finfo(start.dtype).eps * self._loss
-        is_whole_step = not n_used
-        if not n_used:
-            if (first := self._first_sizes(cross)) is None:
-                return None
-            sizes, lowest = first, 0.0
-        for n_iter in range(0 if n_used else 1, MOST_STEPS):
+        if n_used:
             fit = self._fit(sizes, cross)
-            merit, gap = torch.stack([fit.merit, self._gap(fit)]).tolist()
-            if not merit <= lowest + rounding:
-                if (halvings := halvings + 1) > MOST_HALVINGS:
-                    break
-                sizes, is_whole_step = sizes.lerp(best, 0.5), False
-                continue
-            if gap <= target and is_whole_step:  # Only that gives exact zeros.
-                return fit.weight, n_iter
-            if (merit > lowest - rounding and gap > least / 2) or (
-                wanted := self._step(fit)
-            ) is None:
-                break
-            best, lowest, least, sizes = sizes, merit, gap, wanted
-            is_whole_step = True
-        return None
+        else:
+            none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
+            if len(cross) > FEW and (norms / self._strengths).amax() > LOW_STRENGTH:
+                return None
+            fit = _Fit(sizes, none, none, cross, norms)
+        rounding = 64 * torch.finfo(start.dtype).eps * self._loss
 
-    def _first_sizes(self, cross: Tensor) -> Tensor | None:
-        """The step from s = 0, unless the strengths are so low that most features will enter."""
-        none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
-        if len(cross) > FEW and (norms / self._strengths).amax() > LOW_STRENGTH:
-            return None
-        return self._step(_Fit(torch.zeros_like(norms), none, none, cross, norms, none))
+        def evaluate(old: Tensor, new: Tensor, length: float) -> tuple[_Fit, float]:
+            trial = self._fit(new if length == 1 else old.lerp(new, length), cross)
+            return trial, trial.merit
+
+        for n_iter in range(1, MOST_STEPS):
+            if (wanted := self._step(fit)) is None:
+                break
+            along = partial(evaluate, fit.sizes, wanted)
+            if (found := backtrack(along, fit.merit + rounding, 0, trials=MOST_TRIALS)) is None:
+                break
+            last, (fit, length) = fit, found
+            if fit.gap <= target and length == 1:  # Only a whole step gives exact zeros.
+                return fit.neg_gradient * fit.sizes[:, None], n_iter
+            if fit.merit > last.merit - rounding and fit.gap > last.gap / 2:
+                break
+        return None
 
     def _fit(self, sizes: Tensor, cross: Tensor) -> _Fit:
         used = sizes.nonzero()[:, 0]
@@ -120,14 +113,11 @@ class ColumnNewton:
         neg_gradient.index_copy_(0, used, scaled.div_(roots))
         merit = (sizes.dot(self._strengths.square()) - half.square_().sum()) / 2
         norms = torch.linalg.vector_norm(neg_gradient, dim=1)
-        return _Fit(
-            sizes, rows, factor, neg_gradient, norms, merit.masked_fill_(failed != 0, math.nan)
-        )
-
-    def _gap(self, fit: _Fit) -> Tensor:
-        scale = (self._strengths / fit.norms).amin().clamp_max_(1)
-        unpaid = (fit.sizes * fit.norms).dot(self._strengths.addcmul(fit.norms, scale, value=-1))
-        return unpaid.add_((1 - scale).square_(), alpha=self._loss)
+        scale = (self._strengths / norms).amin().clamp_max_(1)
+        gap = (sizes * norms).dot(self._strengths.addcmul(norms, scale, value=-1))
+        gap.add_((1 - scale).square_(), alpha=self._loss)
+        numbers = torch.stack([merit.masked_fill_(failed != 0, math.nan), gap]).tolist()
+        return _Fit(sizes, rows, factor, neg_gradient, norms, *numbers)
 
     def _step(self, fit: _Fit) -> Tensor | None:
         """The s ≥ 0 at which the model is least; None if too many features take part."""
@@ -155,7 +145,7 @@ class ColumnNewton:
 
 
 def _least_non_negative(matrix: Tensor, neg_gradient: Tensor) -> Tensor:
-    """About argmin ½⟨x, matrix·x⟩ − ⟨pull, x⟩ over x ≥ 0, by guessing where x is 0."""
+    """About argmin ½⟨x, matrix·x⟩ − ⟨neg_gradient, x⟩ over x ≥ 0, by guessing where x is 0."""
     x = _solve(matrix, neg_gradient)
     positive = x > 0
     if positive.all():

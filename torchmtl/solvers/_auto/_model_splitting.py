@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._auto._anderson import Anderson
+from torchmtl.solvers._algorithms import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
-from torchmtl.solvers._auto._consensus import Consensus, within
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Iterate, stack
 from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._splitting import Consensus
 
 # Easy models are solved before Anderson acceleration would pay for its own cost.
 PLAIN_STEPS = 16
@@ -23,6 +23,8 @@ STRIDE = 2
 # The steps follow the iterates after each epoch: this many iterations, or this share of all so far.
 SHORTEST_EPOCH, EPOCH_SHARE = 16, 0.5
 RHO_RANGE = (1e-12, 1e12)
+# A new rho costs a factorisation, so it has to differ by more than this factor.
+RHO_BAND = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class ModelSolution:
     Attributes:
         parts: From the proxes, so with exact zeros.
         move: The weight's step in the linear solve. The model's gradient there is nearly dual
-            feasible, however stiff the Hessian is, which makes it the better dual point. That
+            feasible, whatever the condition number, which makes it the better dual point. That
             would not survive the rounding of adding the step to the weight.
         subgradients: One for each term.
         n_iter: The iterations taken.
@@ -84,12 +86,13 @@ class QuadraticSolver:
             bias_step = self._curvature.bias_step(moved.weight - origin, bias_gradient)
             return replace(moved, bias=start.bias + bias_step)
 
+        def solve(target: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            move = self._resolvent(descent.addcmul(target - origin, consensus.shift))
+            return move + origin, (move, target)
+
         while True:
             copies = consensus.prox(point)
-            part_targets, wanted = consensus.targets(point.lerp(copies, 2.0))
-            move = self._resolvent(descent.addcmul(wanted - origin, consensus.shift))
-            smooth = move + origin
-            step = consensus.tie(part_targets, wanted, smooth) - copies
+            step, (move, wanted) = consensus.step(point, copies, solve)
             image = point.add(step, alpha=consensus.relaxation)
             is_check = schedule.tick()
             report_progress(so_far)
@@ -97,7 +100,7 @@ class QuadraticSolver:
                 point = image if anderson is None else anderson.advance(image)
                 continue
 
-            subgradients = (point - copies) / consensus.steps
+            subgradients, smooth = (point - copies) / consensus.steps, move + origin
             parts = consensus.settled(copies, self._curvature, smooth)
             solution = ModelSolution(parts, move, subgradients, schedule.count)
             error = self._error(solution, smooth, (smooth - wanted) * consensus.shift)
@@ -117,7 +120,7 @@ class QuadraticSolver:
         return step * self._metric
 
     def _first_subgradients(self, start: Iterate, copies: Tensor, gradient: Tensor) -> Tensor:
-        """Subgradients near the pull. The first model also takes its steps from them."""
+        """Subgradients near the negative gradient. The first model takes its steps from them."""
         consensus, penalty = self._consensus, self._problem.penalty
         guess = start.subgradients
         if guess is None or penalty.closed_form:
@@ -146,7 +149,8 @@ class QuadraticSolver:
             consensus.follow(copies - epoch.copies, subgradients - epoch.subgradients)
         else:
             rho = self._balanced_rho(copies, subgradients, 100.0)
-            if all(within(new / old) for new, old in zip(rho, consensus.rho, strict=True)):
+            ratios = (new / old for new, old in zip(rho, consensus.rho, strict=True))
+            if all(1 / RHO_BAND < ratio < RHO_BAND for ratio in ratios):
                 return False
             consensus.set_rho(rho)
         self._factorize()
@@ -157,9 +161,9 @@ class QuadraticSolver:
         primal, dual = self._consensus.sizes(copies, subgradients).tolist()
         floor = 0.1 * max(primal)
         balanced = []
-        for own, size, neg_gradient in zip(self._consensus.rho, primal, dual, strict=True):
-            ratio = neg_gradient / max(size, floor) if floor > 0 else 1.0
-            ratio = ratio or 0.01  # a term that does not pull only holds the steps back
+        for own, size, dual_size in zip(self._consensus.rho, primal, dual, strict=True):
+            ratio = dual_size / max(size, floor) if floor > 0 else 1.0
+            ratio = ratio or 0.01  # A term with a zero subgradient only slows the steps.
             moved = own * min(max(ratio, 1 / most), most)
             balanced.append(min(max(moved, RHO_RANGE[0]), RHO_RANGE[1]))
         return balanced

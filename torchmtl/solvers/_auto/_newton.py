@@ -8,38 +8,37 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import ask
+from torchmtl.solvers._algorithms import backtrack
 from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
 from torchmtl.solvers._auto._model_descent import ModelDescent
 from torchmtl.solvers._auto._model_splitting import QuadraticSolver
 from torchmtl.solvers._curvature import (
     Curvature,
     GramCurvature,
-    Plan,
     ProductCurvature,
     SparseRows,
     fixed_curvature,
     local_curvature,
 )
 from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._plan import Hessian
 from torchmtl.solvers._problem import Problem
 
-# The share of the decrease that the linear model promises which a step must deliver.
-SUFFICIENT_DECREASE = 1e-4
-HALVINGS = 60
 # How far a fully damped step may move a logit on account of its own label.
 LOGIT_REACH = 10
+# An error that outlasts this many models by column norms is rounding, which ADMM's dual evades.
 COLUMN_ROUNDS = 3
 # Below this share of the loss at W = 0, a model's gap is noise, and chasing it is in vain.
 FINEST_IN_FLOAT32 = 2e-6
 
 
 @dataclass
-class Lessons:
-    """What Newton steps learn, which outlives a working set.
+class NewtonState:
+    """What Newton steps keep from one working set to the next.
 
     Attributes:
-        damping: The share of the curvature that a loss lends where it has none.
-        stiffness: For each output, how many times its Hessian exceeds the diagonal.
+        damping: The share of its largest curvature that a loss is given where it has none.
+        lipschitz: For each output, how many times its Hessian exceeds the diagonal.
     """
 
     damping: float = 1.0
@@ -58,8 +57,8 @@ class Model(NamedTuple):
 class Newton(ABC):
     """Improves iterates of one problem by one damped Newton step at a time."""
 
-    def __init__(self, problem: Problem, lessons: Lessons) -> None:
-        self._problem, self._lessons = problem, lessons
+    def __init__(self, problem: Problem, state: NewtonState) -> None:
+        self._problem, self._state = problem, state
 
     def improve(self, start: Iterate, error: float, target: float, max_iter: int) -> Iterate:
         """Step to the minimiser of the model at `start`, found to a gap of `target`."""
@@ -67,14 +66,14 @@ class Newton(ABC):
         assert start.scores is not None
         derivatives, hessian_weights = loss.derivatives(start.scores), None
         if not loss.quadratic:
-            hessian_weights = loss.curvature(start.scores, self._lessons.damping)
+            hessian_weights = loss.curvature(start.scores, self._state.damping)
             # A floor keeps the model bounded where the loss is nearly linear.
             hessian_weights = hessian_weights.maximum(
                 1e-6 * derivatives.abs().clamp_max(1) * (hessian_weights < 1e-12)
             )
-            # A logit that is saturated on the wrong side has a slope, and all but no curvature.
+            # A logit that is saturated on the wrong side has a derivative and no curvature.
             wrong = loss.map(lambda block, u: u.abs() * block.classifies, derivatives)
-            hessian_weights = hessian_weights.maximum(wrong * (self._lessons.damping / LOGIT_REACH))
+            hessian_weights = hessian_weights.maximum(wrong * (self._state.damping / LOGIT_REACH))
         model = Model(derivatives, hessian_weights, *term.gradient(derivatives))
         step = self._minimize(start, model, error, target, max_iter - start.n_iter)
         if loss.quadratic:
@@ -98,38 +97,37 @@ class Newton(ABC):
         promised = (slope + penalty.value(step.parts) - start_penalty).clamp_max(0)
         rounding = 64 * torch.finfo(before.dtype).eps * before.abs()
 
-        trial, length = step, 1.0
-        for _ in range(HALVINGS):
+        def evaluate(length: float) -> tuple[Iterate, float]:
+            trial = step if length == 1 else _between(start, step, length)
             assert trial.scores is not None
             after = term.loss.value(trial.scores) + penalty.value(trial.parts)
-            excess = after - before - SUFFICIENT_DECREASE * length * promised - rounding
-            if term.ranks.first(excess) <= 0:
-                damping = self._lessons.damping * (1 / 4 if length == 1 else 4)
-                self._lessons.damping = min(max(damping, 1e-6), 1)
-                return trial
-            length /= 2
-            trial = Iterate(
-                start.parts.lerp(step.parts, length),
-                start.bias.lerp(step.bias, length),
-                step.n_iter,
-                start.scores.lerp(step.scores, length),
-                subgradients=step.subgradients,
-            )
-        return replace(
-            start, n_iter=step.n_iter, derivatives=step.derivatives, subgradients=step.subgradients
-        )
+            return trial, float(term.ranks.first(after - before - rounding))
+
+        if (found := backtrack(evaluate, 0.0, float(term.ranks.first(promised)))) is None:
+            return replace(step, parts=start.parts, bias=start.bias, scores=start.scores)
+        damping = self._state.damping * (1 / 4 if found[1] == 1 else 4)
+        self._state.damping = min(max(damping, 1e-6), 1)
+        return found[0]
+
+
+def _between(start: Iterate, end: Iterate, length: float) -> Iterate:
+    assert start.scores is not None
+    assert end.scores is not None
+    parts, bias = start.parts.lerp(end.parts, length), start.bias.lerp(end.bias, length)
+    scores = start.scores.lerp(end.scores, length)
+    return replace(end, parts=parts, bias=bias, scores=scores, derivatives=None)
 
 
 class MatrixNewton(Newton):
     """Factorises each Hessian, and so is indifferent to its condition."""
 
-    def __init__(self, problem: Problem, lessons: Lessons, plan: Plan) -> None:
-        super().__init__(problem, lessons)
-        self._plan, self._rounds = plan, 0
+    def __init__(self, problem: Problem, state: NewtonState, hessian: Hessian, reason: str) -> None:
+        super().__init__(problem, state)
+        self._hessian, self._reason, self._rounds = hessian, reason, 0
         self._solver: QuadraticSolver | None = None
         self._columns: ColumnNewton | None = None
         if problem.term.loss.quadratic:
-            self._curvature = fixed_curvature(problem.term, plan)
+            self._curvature = fixed_curvature(problem.term, hessian.form)
             self._columns = _column_newton(problem, self._curvature)
 
     def _minimize(
@@ -138,13 +136,13 @@ class MatrixNewton(Newton):
         term, (derivatives, hessian_weights, gradient, bias_gradient) = self._problem.term, model
         if budget > MOST_STEPS and (quick := self._by_columns(start, model, target)) is not None:
             return quick
+        hessian, problem = self._hessian, self._problem
         if hessian_weights is not None:
-            self._curvature, self._solver = (
-                local_curvature(term, self._plan, hessian_weights, derivatives),
-                None,
-            )
-        if self._solver is None:
-            self._solver = QuadraticSolver(self._problem, self._curvature, self._plan.refactoring)
+            self._curvature = local_curvature(term, hessian.form, hessian_weights, derivatives)
+        if hessian_weights is not None or self._solver is None:
+            self._solver = QuadraticSolver(problem, self._curvature, hessian.refactoring)
+            stage = f"proximal Newton with ADMM on {hessian.matrices} in {problem.precision}"
+            problem.record(stage, self._reason)
         # The model may underestimate its gap; the last certificate tells by how much.
         if 0 < self._solver.last_error < error:
             target *= max(self._solver.last_error / error, 1e-4)
@@ -167,7 +165,6 @@ class MatrixNewton(Newton):
 
     def _by_columns(self, start: Iterate, model: Model, target: float) -> Iterate | None:
         """The minimiser by Newton's method on the columns' norms, where that serves."""
-        # An error that outlasts several rounds is rounding, which the splitting's dual evades.
         self._rounds += 1
         if self._columns is None or self._rounds > COLUMN_ROUNDS:
             return None
@@ -176,6 +173,9 @@ class MatrixNewton(Newton):
         target = min(target, self._problem.threshold / 2)
         if (found := self._columns.minimize(start.weight.T, gradient.T, target)) is None:
             return None
+        self._problem.record(
+            f"Newton on the column norms in {self._problem.precision}", self._reason
+        )
         weight = found[0].T.contiguous()
         bias = start.bias + self._curvature.bias_step(weight - start.weight, model.bias_gradient)
         scores = self._problem.term.scores(weight, bias)
@@ -197,10 +197,10 @@ def _column_newton(problem: Problem, curvature: Curvature) -> ColumnNewton | Non
 class ProductNewton(Newton):
     """For a sparse X, whose products cost far less than a Hessian."""
 
-    def __init__(self, problem: Problem, lessons: Lessons) -> None:
-        super().__init__(problem, lessons)
+    def __init__(self, problem: Problem, state: NewtonState) -> None:
+        super().__init__(problem, state)
         self._rows = SparseRows(problem.term)
-        self._solver = ModelDescent(problem, lessons.lipschitz)
+        self._solver = ModelDescent(problem, state.lipschitz)
         self._curvature: ProductCurvature | None = None
 
     def _minimize(
@@ -212,11 +212,11 @@ class ProductNewton(Newton):
                 if model.hessian_weights is None
                 else model.hessian_weights
             )
-            damping = self._lessons.damping**0.5
+            damping = self._state.damping**0.5
             self._curvature = ProductCurvature(
                 self._rows, hessian_weights, model.derivatives, damping
             )
         gradient = self._curvature.pack(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)
-        self._lessons.lipschitz = self._solver.lipschitz
+        self._state.lipschitz = self._solver.lipschitz
         return replace(step, scores=self._problem.term.scores(step.weight, step.bias))

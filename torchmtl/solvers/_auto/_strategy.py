@@ -1,13 +1,19 @@
-"""The default method, which picks its way by the problem's size and precision."""
+"""The default method, which follows the plan."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torchmtl.solvers._auto._draft import drafts_gram, solve_draft
-from torchmtl.solvers._auto._large import block_steps, newton_price, suits_blocks
-from torchmtl.solvers._auto._rounds import NO_PROGRESS, default_steps
+from torchmtl.solvers._auto._large import block_steps
+from torchmtl.solvers._auto._mixed_precision import float32_start
+from torchmtl.solvers._auto._outer_loop import NO_PROGRESS, default_steps
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, compressed
+from torchmtl.solvers._plan import (
+    compresses_rows,
+    passes_before_newton,
+    starts_in_float32,
+    suits_blocks,
+)
 from torchmtl.solvers._problem import Problem
 
 
@@ -18,10 +24,10 @@ class Auto(Method):
     It solves on a growing set of features and certifies on all. A smooth loss gets proximal Newton
     steps, whose models are solved by accelerated ADMM on a Gram or kernel matrix. Where those
     matrices are costly it tries accelerated gradient steps first, and where they would exceed
-    `memory_limit` it does without them. A loss with kinks gets Douglas–Rachford splitting.
+    `memory_limit` it does without them. A non-smooth loss gets Douglas–Rachford splitting.
 
     A large classification gets quasi-Newton steps on blocks of rows. Unless a problem is small, the
-    iterations are in the precision of X for as long as that serves.
+    iterations are in the precision of X for as long as that serves. `Solution.plan` says what ran.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -40,19 +46,29 @@ class Auto(Method):
     def _prepare(self, problem: Problem) -> Problem:
         if suits_blocks(problem, self.memory_limit):
             return replace(problem, in_blocks=True)
-        if drafts_gram(problem, self.memory_limit):
-            return problem
-        term = compressed(problem.term, problem.tol, self.memory_limit)
-        return problem if term is problem.term else replace(problem, term=term)
+        if compresses_rows(problem.term, self.memory_limit):
+            term = compressed(problem.term, problem.tol, self.memory_limit)
+            if term is not problem.term:
+                problem.record(f"rows compressed to {term.design.length}", "the Gram matrix pays")
+                return replace(problem, term=term)
+        return problem
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        limit = self.memory_limit
+        limit, objective = self.memory_limit, problem.certify(start).objective
+        if start.parts.any() and objective > problem.term.null_fit.loss:
+            origin = replace(problem.origin(), n_iter=start.n_iter)
+            if problem.certify(origin).objective < objective:
+                problem.record("a restart from W = 0", "its objective is below that of init")
+                start = origin
         if problem.in_blocks:
-            start = yield from block_steps(problem, start, max_iter, limit)
-            if newton_price(problem, limit) is None:
+            passes = passes_before_newton(problem, limit)
+            end = max_iter if passes is None else min(max_iter, start.n_iter + passes)
+            start = yield from block_steps(problem, start, end, limit)
+            if passes is None:
                 return NO_PROGRESS
             problem = replace(problem, in_blocks=False)
-        elif (draft := solve_draft(problem, start, max_iter, limit)) is not None:
-            start = draft
-            yield start
+        elif starts_in_float32(problem):
+            warm = float32_start(problem, start, max_iter, limit)
+            if warm is not start:
+                yield (start := warm)
         return (yield from default_steps(problem, start, max_iter, limit))

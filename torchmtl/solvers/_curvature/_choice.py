@@ -75,9 +75,9 @@ def plan_curvature(term: DataTerm, fixed: bool, coupled: bool = True) -> Plan:
     return Plan("gram", cost, each * count * size**2, size / (3 * sides))
 
 
-def fixed_curvature(term: DataTerm, plan: Plan) -> Curvature:
+def fixed_curvature(term: DataTerm, form: str | Plan) -> Curvature:
     """The Hessian of ½ Σ weights·z²."""
-    return _by_output(term, plan, term.loss.weights)
+    return _by_output(term, getattr(form, "form", form), term.loss.weights)
 
 
 def diagonal_bound(term: DataTerm) -> Curvature:
@@ -95,23 +95,21 @@ def diagonal_bound(term: DataTerm) -> Curvature:
     return DiagonalCurvature(largest[:, None] * scales, largest * totals)
 
 
-def local_curvature(
-    term: DataTerm, plan: Plan, curvature: Tensor, derivatives: Tensor
-) -> Curvature:
-    """The Hessian of the loss where it has this curvature and these slopes."""
+def local_curvature(term: DataTerm, form: str, curvature: Tensor, derivatives: Tensor) -> Curvature:
+    """The Hessian of the loss where it has these second and first derivatives."""
     design, weights = term.design, term.loss.weights * curvature
-    if plan.form != "coupled":
-        return _by_output(term, plan, weights)
+    if form != "coupled":
+        return _by_output(term, form, weights)
     grams, bias = design.grams(weights), design.center is not None
     first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(derivatives))
     return CoupledCurvature(grams, sum(rest, first), bias)
 
 
-def _by_output(term: DataTerm, plan: Plan, weights: Tensor) -> Curvature:
+def _by_output(term: DataTerm, form: str, weights: Tensor) -> Curvature:
     design = centered_if_offset(term.design) or term.design
     bias, is_own = design.center is not None, design is term.design
     curvature: Curvature
-    if plan.form == "kernel":
+    if form == "kernel":
         curvature = KernelCurvature(design.tile_rows(slice(None)).to(weights.dtype), weights, bias)
     else:
         is_kept = is_own and weights is term.loss.weights

@@ -1,4 +1,4 @@
-"""Float32 problems outside the path of large classifications: a draft, and a float64 bound."""
+"""Float32 problems outside the path of large classifications: a warm start, and a float64 bound."""
 
 import pytest
 import torch
@@ -11,20 +11,14 @@ from tests.solvers.certificate.test_in_blocks import check_whole_and_cut_short
 from tests.solvers.certificate.test_random_paths import assert_true_gaps
 from tests.solvers.certificate.test_random_problems import draw
 from tests.solvers.oracle import Oracle, make_problem
-from torchmtl.solvers._auto import _draft
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
 
 @pytest.fixture
-def drafts(monkeypatch):
-    """Every problem is large enough for one. This lists their dtypes."""
-    found, steps = [], _draft.default_steps
-    monkeypatch.setattr(_draft, "SMALL", 0)
-    monkeypatch.setattr(
-        _draft, "default_steps", lambda *a: (found.append(a[1].bias.dtype), steps(*a))[1]
-    )
-    return found
+def any_size(monkeypatch):
+    """Every problem is large enough for a warm start in float32."""
+    monkeypatch.setattr("torchmtl.solvers._plan.FLOAT32_FROM", 0)
 
 
 def in_float32(seed):
@@ -38,7 +32,7 @@ def in_float32(seed):
 
 
 @pytest.mark.sampled
-@pytest.mark.usefixtures("drafts")
+@pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize("seed", range(2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
 def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
     monkeypatch.setattr("torchmtl.solvers._reporter.PULSE_SECONDS", 0)
@@ -60,7 +54,8 @@ def test_nine_tenths_of_the_work_are_in_float32(loss, kind):
 
 
 @pytest.mark.parametrize("flaw", ["means", "huge", "tiny", "tolerance"])
-def test_what_float32_cannot_finish_is_finished_in_float64(flaw, drafts):
+@pytest.mark.usefixtures("any_size")
+def test_what_float32_cannot_finish_is_finished_in_float64(flaw):
     X, Y = make_problem(n=40, d=8)
     scale = {"huge": 1e16, "tiny": 1e-25}.get(flaw, 1)
     X = (X + 1e4 * (flaw == "means")).float()
@@ -68,7 +63,7 @@ def test_what_float32_cannot_finish_is_finished_in_float64(flaw, drafts):
         tol = 1e-9 if flaw == "tolerance" else None
         fit = mtl.solve(X * scale, Y, mtl.L21(0.1 * scale), tol=tol)
     optimum = Oracle(X, Y, mtl.L21(0.1)).optimum()
-    assert drafts == [torch.float32]
+    assert "float32" in fit.plan or flaw == "huge"
     assert fit.converged
     assert -1e-6 <= fit.objective - optimum <= fit.gap + 1e-6
 
@@ -101,9 +96,11 @@ def test_a_regularizer_with_float64_constants_gets_float64_at_any_size(loss):
     assert abs(fit.objective - same.objective) <= max(fit.gap, same.gap) + 1e-6
 
 
-def test_a_draft_may_be_the_whole_solve(drafts, monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._auto._strategy.default_steps", None)
+@pytest.mark.usefixtures("any_size")
+def test_the_warm_start_may_be_the_whole_solve():
     X, Y = (tensor.float() for tensor in make_problem("logistic"))
     options = {"regularizer": mtl.L21(0.05), "loss": "logistic"}
-    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y, **options))
-    assert drafts == [torch.float32]
+    fit = mtl.solve(X, Y, **options)
+    assert_true_gaps(fit, Oracle(X, Y, **options))
+    assert "float32" in fit.plan
+    assert "float64" not in fit.plan

@@ -1,4 +1,4 @@
-"""Douglas–Rachford splitting for a loss with kinks.
+"""Douglas–Rachford splitting for a non-smooth loss.
 
 The loss and the penalty's terms act by their proxes, and a least-squares solve ties the scores to
 the weight. Anderson acceleration is fastest while there is curvature. Once it stalls, as it does on
@@ -14,12 +14,17 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._auto._anderson import Anderson
-from torchmtl.solvers._auto._consensus import RELAXATION, Consensus, imbalance
-from torchmtl.solvers._auto._label_steps import Hessians, Tuning
-from torchmtl.solvers._curvature import OffsetCurvature
+from torchmtl.solvers._algorithms import Anderson
+from torchmtl.solvers._curvature import (
+    OffsetCurvature,
+    diagonal_bound,
+    fixed_curvature,
+    local_curvature,
+)
 from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._plan import choose_hessian, has_unlike_tasks, step_cost, steps_by_label
 from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance
 
 CHECK_EVERY = 20
 # An epoch ends when the residual has fallen by the first factor, or by the second and now rises,
@@ -29,6 +34,10 @@ SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.6, 0.25
 STALL = 40
 # The longest jump of Anderson acceleration, in lengths of the epoch's first step.
 REACH = 100.0
+# How far the loss's rho may move from its first value. An exact fit would drive it up for ever.
+LOSS_RANGE = 300.0
+# A label's may move as far as leaves the least-squares matrix some digits.
+LABEL_RANGE = {torch.float64: 1e5, torch.float32: 100.0}
 
 # A weight, its bias and their scores.
 _Fit = tuple[Tensor, Tensor, Tensor]
@@ -43,30 +52,51 @@ class _Pair(NamedTuple):
     subgradients: Tensor
 
 
-class PrimalDual:
+class DouglasRachford:
     """The iteration on one problem.
 
     Its point packs the arguments of the two proxes, then the last fit's weight, bias and scores.
     The least-squares solve steps from that fit, so it need not be exact: a Hessian that is too
     large makes a proximal term, and the iteration still converges.
+
+    A label's rho is `_rho` times its entry of `_factors`. Neither is kept for the next working set,
+    whose new features free labels that were stuck.
     """
 
-    def __init__(self, problem: Problem, memory_limit: float) -> None:
-        tuning = Tuning.guess(problem.term)
-        self._term, self._tuning, self._pulse = problem.term, tuning, problem.report_progress
-        self._first_part = problem.penalty.spans[0]
-        self._hessians = Hessians(problem.term, memory_limit)
-        if not self._hessians.for_each_label:
-            tuning.lipschitz = tuning.lipschitz.new_ones(())
-        self._curvature = self._hessians.at(tuning.lipschitz)
+    def __init__(self, problem: Problem, memory_limit: float, reason: str) -> None:
+        self._problem, self._term, term = problem, problem.term, problem.term
+        # The first rho is the curvature of a parabola with the loss's height and slope at W = 0.
+        null, scores = term.null_fit, term.design.constant_scores(term.null_fit.bias)
+        derivatives = term.loss.derivatives(scores)
+        rho = float(term.inner(derivatives, derivatives)) / null.scale if null.scale > 0 else 0.0
+        self._rho = self._first_rho = rho if 0 < rho < math.inf else 1.0
+        self._factors = derivatives.new_ones(())
+        self._by_label = steps_by_label(term, memory_limit)
+        if self._by_label is not None and has_unlike_tasks(term):
+            own = term.loss.steepness(scores) / self._rho
+            self._factors = own.where((own > 0) & own.isfinite(), 1)
+        self._first_factors = self._factors
+
+        fixed = choose_hessian(term, fixed=True)
+        hessian, fits = self._by_label or fixed, fixed.memory <= memory_limit
+        if self._factors.ndim:
+            self._curvature = local_curvature(term, hessian.form, self._factors, self._factors)
+        else:
+            self._curvature = fixed_curvature(term, fixed.form) if fits else diagonal_bound(term)
+        # The iterations that cost as much as a change of the steps.
+        self._price = hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
+        matrices = hessian.matrices if fits or self._by_label else "a diagonal bound"
+        problem.record(f"Douglas–Rachford splitting on {matrices} in {problem.precision}", reason)
+
         free_space = problem.certifier.free_space
         self._consensus = Consensus(problem.penalty, self._curvature.scales, free_space)
-        self._consensus.set_rho([tuning.loss / 10] * len(problem.penalty.terms))
+        self._consensus.set_rho([self._rho / 10] * len(problem.penalty.terms))
         self._factorize()
 
     def steps(self, start: Iterate, max_iter: int) -> Iterator[Iterate]:
         """The iterate at each check."""
         term, consensus = self._term, self._consensus
+        report_progress = self._problem.report_progress
         assert start.scores is not None
         copies = consensus.copies(start.parts)
         pair = _Pair(
@@ -90,7 +120,7 @@ class PrimalDual:
                     first = self._norm(step)
                     anderson = Anderson(anchor, self._measure, 1, term.ranks.sum, REACH * first)
                 n_iter, length = n_iter + 1, length + 1
-                self._pulse(partial(self._so_far, point, scores, copies, fit, n_iter))
+                report_progress(partial(self._so_far, point, scores, copies, fit, n_iter))
                 residual = None
                 if length % CHECK_EVERY == 0 or n_iter == max_iter:
                     pair = self._pair(point, scores, copies)
@@ -110,7 +140,7 @@ class PrimalDual:
                     else anderson.review(image, residual)
                 )
             stalled = stalled or (length >= STALL and residual > SUFFICIENT)
-            if n_iter - tuned_at >= self._hessians.price:
+            if n_iter - tuned_at >= self._price:
                 self._retune(tuned_pair, pair)
                 tuned_at, tuned_pair = n_iter, pair
 
@@ -119,25 +149,24 @@ class PrimalDual:
         term, consensus, curvature = self._term, self._consensus, self._curvature
         score_point, copy_point, weight, bias, fitted = self._unpack(point)
         scores, copies = term.loss.prox(score_point, self._loss_steps), consensus.prox(copy_point)
-        part_targets, wanted = consensus.targets(copy_point.lerp(copies, 2.0))
-
-        misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._tuning.lipschitz)
+        misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._factors)
         gradient, bias_gradient = term.gradient(misfit)
-        neg_gradient = (
-            (wanted - weight).mul_(self._shift).sub_(curvature.reduce(gradient, bias_gradient))
-        )
-        weight_step = self._resolvent(neg_gradient)
-        bias_step = curvature.bias_step(weight_step, bias_gradient)
-        weight, bias = weight + weight_step, bias + bias_step
-        refitted = term.scores(weight, bias)
 
-        tied = consensus.tie(part_targets, wanted, weight)
-        step = _pack(refitted - scores, tied - copies, weight_step, bias_step, refitted - fitted)
-        return step, scores, copies, (weight, bias, refitted)
+        def solve(target: Tensor) -> tuple[Tensor, Tensor]:
+            reduced = curvature.reduce(gradient, bias_gradient)
+            move = self._resolvent((target - weight).mul_(self._shift).sub_(reduced))
+            return weight + move, move
+
+        copy_step, weight_step = consensus.step(copy_point, copies, solve)
+        bias_step = curvature.bias_step(weight_step, bias_gradient)
+        moved = weight + weight_step, bias + bias_step
+        refitted = term.scores(*moved)
+        step = _pack(refitted - scores, copy_step, weight_step, bias_step, refitted - fitted)
+        return step, scores, copies, (*moved, refitted)
 
     def _begin_epoch(self, pair: _Pair, fit: _Fit) -> Tensor:
-        term, steps, rho = self._term, self._consensus.steps, self._tuning.loss
-        self._loss_steps = 1 / (rho * self._tuning.lipschitz)
+        term, steps, rho = self._term, self._consensus.steps, self._rho
+        self._loss_steps = 1 / (rho * self._factors)
         # Every rank holds the copies, and they must count once in a sum over the ranks.
         self._metric = _pack(
             (term.loss.weights / self._loss_steps).sqrt().expand_as(pair.scores),
@@ -156,15 +185,15 @@ class PrimalDual:
         weight, bias, _ = fit
         parts = self._consensus.settled(pair.copies, self._curvature, weight)
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
-        derivatives = self._settled_slopes(pair)
+        derivatives = self._settled_derivatives(pair)
         return Iterate(parts, bias, n_iter, derivatives=derivatives, subgradients=pair.subgradients)
 
-    def _settled_slopes(self, pair: _Pair) -> Tensor:
-        """Large means magnify any error in the slopes' sum, which the subgradients put right."""
+    def _settled_derivatives(self, pair: _Pair) -> Tensor:
+        """Large means magnify any error in the derivatives' sum. The subgradients correct it."""
         term, curvature = self._term, self._curvature
         if not isinstance(curvature, OffsetCurvature):
             return pair.derivatives
-        neg_gradient = pair.subgradients[self._first_part].sum(0)
+        neg_gradient = pair.subgradients[self._problem.penalty.spans[0]].sum(0)
         excess = curvature.derivative_sums(term.gradient(pair.derivatives)[0] + neg_gradient)
         room = term.loss.room(pair.derivatives)
         room = torch.ones_like(pair.derivatives) if room is None else room.clamp_min(0)
@@ -178,26 +207,29 @@ class PrimalDual:
 
     def _retune(self, before: _Pair, after: _Pair) -> None:
         """Move each rho towards the ratio of how far its dual and primal variables have moved."""
-        term, tuning = self._term, self._tuning
+        term = self._term
         moved = _Pair(*(new - old for new, old in zip(after, before, strict=True)))
         pushed = moved.derivatives * self._loss_steps
-        if self._hessians.for_each_label:
+        if self._by_label is not None:
             # One label's moves are a noisy guide, so it goes only half of the way.
             sizes = (term.loss.shared(move.square()) for move in (moved.scores, pushed))
-            tuning.scale_labels(imbalance(*sizes).sqrt_())
-            self._curvature = self._hessians.at(tuning.lipschitz)
+            factors, reach = self._factors * imbalance(*sizes).sqrt_(), LABEL_RANGE[pushed.dtype]
+            self._factors = factors.clamp(self._first_factors / reach, self._first_factors * reach)
+            form = self._by_label.form
+            self._curvature = local_curvature(term, form, self._factors, self._factors)
         else:
             primal = term.inner(moved.scores, moved.scores)
             if self._curvature.excess:
                 weight = self._consensus.parts(after.copies) - self._consensus.parts(before.copies)
                 primal = primal + (weight.sum(0).square() * self._curvature.excess[0]).sum()
             change = term.ranks.first(imbalance(primal, term.inner(pushed, pushed)))
-            tuning.scale_loss(float(change))
+            rho, first = self._rho * float(change), self._first_rho
+            self._rho = min(max(rho, first / LOSS_RANGE), first * LOSS_RANGE)
         self._consensus.follow(moved.copies, moved.subgradients)
         self._factorize()
 
     def _factorize(self) -> None:
-        self._shift = self._consensus.shift / self._tuning.loss
+        self._shift = self._consensus.shift / self._rho
         self._resolvent = self._curvature.resolvent(self._shift)
 
     def _measure(self, step: Tensor) -> Tensor:

@@ -1,0 +1,166 @@
+"""The outer loop: certify on all features, renew the working set, and improve the point on it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+from torchmtl.solvers._algorithms import ProximalGradient, Scheme
+from torchmtl.solvers._auto._douglas_rachford import DouglasRachford
+from torchmtl.solvers._auto._newton import MatrixNewton, Newton, NewtonState, ProductNewton
+from torchmtl.solvers._method import Steps
+from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._plan import (
+    choose_hessian,
+    choose_inner,
+    starts_smooth,
+    stays_smooth,
+    step_cost,
+)
+from torchmtl.solvers._primal import Primal
+from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._working_set import WorkingSet
+
+# The share of the error that an outer iteration is to leave: while the model may still change, once
+# it is exact, and for a non-smooth loss on a working set, whose dual point is not unique.
+INEXACT_MODEL, EXACT_MODEL, NON_SMOOTH = 1e-2, 1e-4, 0.1
+# An iteration of a Hessian-free Newton step costs this share of a gradient step.
+PRODUCT_SHARE = 0.4
+FISTA, CHECK_EVERY = Scheme(step="secant", momentum="nesterov", decay=0.9), 10
+NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
+
+
+class Patience(NamedTuple):
+    """The loop ends after so many outer iterations without progress, of `length` at most.
+
+    Progress is a fall of the error to `fall` of its least, or of the objective by `gain` of it.
+    """
+
+    rounds: int
+    length: int
+    fall: float
+    gain: float
+
+
+PATIENCE = Patience(rounds=12, length=2000, fall=0.9, gain=1e-3)
+
+
+@dataclass
+class _State(NewtonState):
+    """What outlives a working set. `spent` is the cost of the iterations without a Hessian."""
+
+    smooth: bool = True
+    spent: float = 0.0
+
+
+def default_steps(
+    problem: Problem,
+    start: Iterate,
+    max_iter: int,
+    memory_limit: float,
+    patience: Patience = PATIENCE,
+) -> Steps:
+    """One iterate for each outer iteration."""
+    working, inner, term = WorkingSet(problem), None, problem.term
+    iterate, state = start, _State(smooth=starts_smooth(term))
+    least, lowest, stale, caution, n_rounds = math.inf, math.inf, 0, 1.0, 0
+    while stale < patience.rounds:
+        certificate = problem.certify(iterate)
+        error, goal = problem.distances(certificate)
+        changed = working.update(iterate, certificate.neg_gradient)
+        if stale and not changed and _error_lies_outside(working, iterate, error):
+            working.give_up()
+            changed, stale, caution = True, 0, 1.0
+        if state.smooth and not term.loss.smooth:
+            assert certificate.scores is not None
+            state.smooth = stays_smooth(term, certificate.scores, n_rounds)
+        if changed or inner is None:
+            inner = _InnerSolver(working.problem, memory_limit, state, max_iter)
+        elif error > patience.fall * least:
+            falling = certificate.objective < lowest - patience.gain * error
+            stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
+        else:
+            stale = 0
+        least, lowest = min(least, error), min(lowest, certificate.objective)
+
+        share = EXACT_MODEL if working.complete and term.loss.quadratic else INEXACT_MODEL
+        if not state.smooth and working.features is not None:
+            share = NON_SMOOTH
+        target = caution * max(share * error, 0.5 * min(goal, error))
+        begin = working.restrict(replace(iterate, scores=certificate.scores))
+        end = min(max_iter, begin.n_iter + patience.length)
+        iterate, n_rounds = working.expand(inner.improve(begin, error, target, end)), n_rounds + 1
+        yield iterate
+    return NO_PROGRESS
+
+
+def _error_lies_outside(working: WorkingSet, iterate: Iterate, error: float) -> bool:
+    """Checking each term's KKT condition alone can miss a feature that violates the sum's."""
+    if working.features is None:
+        return False
+    within = working.problem.certify(working.restrict(iterate))
+    return working.problem.distances(within)[0] < 0.1 * error
+
+
+class _InnerSolver:
+    """Improves iterates on one working set, by the method that the plan names at each call."""
+
+    def __init__(self, problem: Problem, memory_limit: float, state: _State, max_iter: int) -> None:
+        self._problem, self._memory_limit, self._state = problem, memory_limit, state
+        self._hessian = choose_hessian(problem.term, fixed=problem.term.loss.quadratic)
+        self._max_iter, self._method = max_iter, ""
+
+    def improve(self, start: Iterate, error: float, target: float, end: int) -> Iterate:
+        """An iterate whose error on this set is about `target`, or else one Newton step."""
+        problem, (method, reason) = self._problem, self._choose()
+        if method != self._method:
+            self._method, self._solver = method, self._begin(method, reason, start)
+        if isinstance(self._solver, Newton):
+            iterate = self._solver.improve(start, error, target, end)
+            if method == "hessian_free":
+                count = iterate.n_iter - start.n_iter
+                self._state.spent += PRODUCT_SHARE * step_cost(problem.term) * count
+            return iterate
+        return next(
+            iterate
+            for iterate in self._solver
+            if iterate.n_iter >= end
+            or self._choose()[0] != method
+            or problem.distances(problem.certify(iterate))[0] <= target
+        )
+
+    def _choose(self) -> tuple[str, str]:
+        term, state = self._problem.term, self._state
+        return choose_inner(term, self._hessian, self._memory_limit, state.smooth, state.spent)
+
+    def _begin(self, method: str, reason: str, start: Iterate) -> Newton | Iterator[Iterate]:
+        problem, precision = self._problem, self._problem.precision
+        if method == "newton":
+            return MatrixNewton(problem, self._state, self._hessian, reason)
+        if method == "hessian_free":
+            problem.record(f"Hessian-free proximal Newton in {precision}", reason)
+            return ProductNewton(problem, self._state)
+        if method == "gradient":
+            problem.record(f"FISTA in {precision}", reason)
+            return self._gradient_steps(start)
+        return DouglasRachford(problem, self._memory_limit, reason).steps(start, self._max_iter)
+
+    def _gradient_steps(self, start: Iterate) -> Iterator[Iterate]:
+        """The iterates to check."""
+        problem, term = self._problem, self._problem.term
+        primal = Primal(term, problem.penalty, scaled=True)
+        # The secant rule reads no value of the loss.
+        primal.smooth = lambda scores: (start.bias[0], term.loss.derivatives(scores))
+        fista = ProximalGradient(primal, primal.point(start), start.bias.new_ones(()), FISTA)
+
+        def at(n_iter: int) -> Iterate:
+            return replace(primal.iterate(fista.point, n_iter), derivatives=None)
+
+        for n_iter in itertools.count(start.n_iter + 1):
+            fista.advance()
+            self._state.spent += step_cost(term)
+            problem.report_progress(partial(at, n_iter))
+            if (n_iter - start.n_iter) % CHECK_EVERY == 0 or n_iter == self._max_iter:
+                yield at(n_iter)

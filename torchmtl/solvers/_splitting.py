@@ -1,0 +1,162 @@
+"""Consensus ADMM in Douglas–Rachford form, with one copy of a part for each term of the penalty."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import FreeSpace, ask, last_result
+from torchmtl.solvers._curvature import Curvature, OffsetCurvature
+from torchmtl.solvers._objective import Penalty, stack
+
+# An unpenalised feature has nothing to agree on, so its step is longer by this factor.
+FREE_STEP = 1e4
+# Over-relaxation: 1 is the textbook method, and 2 is where its guarantee ends.
+RELAXATION = 1.7
+# In one change, a feature's step moves by at most this factor. In all, it stays in this range.
+LARGEST_CHANGE = 10.0
+STEP_RANGE = (1e-3, 1e12)
+# A step that turns back halves its next changes, and earns them back while it keeps its direction.
+# Without that, the steps of a linear program swing for ever.
+GAIN_DOWN, GAIN_UP = 0.5, 1.2
+
+Extra = TypeVar("Extra")
+
+
+def imbalance(primal: Tensor, dual: Tensor) -> Tensor:
+    """About the root of `dual / primal`, for squared sizes; 1 where both are 0."""
+    share = LARGEST_CHANGE**-2
+    return (dual.add(primal, alpha=share) / primal.add(dual, alpha=share)).nan_to_num_(1).sqrt_()
+
+
+class Consensus:
+    """Steps for the copies, and the least-squares tie between them and the weight.
+
+    Copies are stacked as `(n_terms, n_outputs, n_features)`. Term a has the step
+    `shape[a] / rho[a]`, which is one for each feature where its prox allows that.
+
+    Attributes:
+        steps: `(n_terms, 1, n_features)`.
+        shift: `(n_features,)`; tying the copies adds ½·shift·(W − target)² to the loss.
+    """
+
+    def __init__(self, penalty: Penalty, scales: Tensor, free_space: FreeSpace) -> None:
+        self._penalty = penalty
+        wished = 1 / scales
+        for block in free_space.blocks:
+            if block.is_whole:
+                wished = torch.where(block.features, FREE_STEP * wished, wished)
+        # Without a penalty each step is exact, and over-relaxation would only overshoot it.
+        self.relaxation = 1.0 if penalty.vanishes else RELAXATION
+        self._shapes = [ask.feature_steps(term, wished) for term in penalty.terms]
+        self._first_shapes = self._shapes
+        self._gains = [torch.ones_like(shape) for shape in self._shapes]
+        self._last_changes = [torch.zeros_like(shape) for shape in self._shapes]
+        self.set_rho([1.0] * len(penalty.terms))
+
+    def step(
+        self, point: Tensor, copies: Tensor, solve: Callable[[Tensor], tuple[Tensor, Extra]]
+    ) -> tuple[Tensor, Extra]:
+        """One iteration from a point with `copies = prox(point)`: its change before relaxation.
+
+        `solve(target)` gives the weight that minimises the loss, or a model of it, plus
+        ½·shift·(W − target)², and whatever else the caller wants handed back.
+        """
+        part_targets, target = self.targets(point.lerp(copies, 2.0))
+        weight, extra = solve(target)
+        return self.tie(part_targets, target, weight) - copies, extra
+
+    def set_rho(self, rho: Sequence[float]) -> None:
+        self.rho = list(rho)
+        steps = [shape / own for shape, own in zip(self._shapes, rho, strict=True)]
+        self._proxes = [
+            ask.prox_at(t, own) for t, own in zip(self._penalty.terms, steps, strict=True)
+        ]
+        size = max(step.numel() for step in steps)
+        self.steps = stack([step.expand(1, size) for step in steps])
+        if len(self.steps) == 1:
+            self.shift = 1 / self.steps[0, 0]
+            return
+        spans = self._penalty.spans
+        self._part_steps = torch.stack([1 / (1 / self.steps[span]).sum(0) for span in spans])
+        self._shares = self.copies(self._part_steps) / self.steps
+        self.shift = 1 / self._part_steps.sum(0)[0]
+
+    def follow(self, copies: Tensor, subgradients: Tensor, power: float = 1.0) -> None:
+        """Change each step so that these moves of a copy and of its subgradient would weigh alike.
+
+        Where the copy is stuck, as at an exact zero, the step shrinks and the tie becomes a
+        constraint. Where the subgradient is stuck, the step grows and the tie lets go.
+        """
+        steps = self.steps[:, 0]
+        primal, dual = copies.square().sum(1) / steps, subgradients.square().sum(1) * steps
+        shapes = []
+        for index, (term, shape) in enumerate(zip(self._penalty.terms, self._shapes, strict=True)):
+            # Features that share a step go by the largest move among them.
+            sizes = (
+                -ask.feature_steps(term, -size) if shape.ndim else size.sum()
+                for size in (primal[index], dual[index])
+            )
+            change = imbalance(*sizes).log_()
+            gain = self._gains[index]
+            turned = change * self._last_changes[index] < 0
+            gain = torch.where(turned, GAIN_DOWN * gain, (GAIN_UP * gain).clamp_max(1))
+            self._gains[index], self._last_changes[index] = gain, change
+            first = self._first_shapes[index]
+            shape = shape * (-power * gain * change).exp_()
+            shape = shape.clamp(first * STEP_RANGE[0], first * STEP_RANGE[1])
+            shapes.append(ask.feature_steps(term, shape) if shape.ndim else shape)
+        self._shapes = shapes
+        self.set_rho(self.rho)
+
+    def copies(self, parts: Tensor) -> Tensor:
+        """Each term's own copy of its part."""
+        if self._penalty.closed_form:
+            return parts
+        groups = self._penalty.groups
+        return torch.stack([parts[index] for index, group in enumerate(groups) for _ in group])
+
+    def parts(self, copies: Tensor) -> Tensor:
+        """Each part from the copy of its last term, which is the one with exact zeros."""
+        if self._penalty.closed_form:
+            return copies
+        pairs = zip(self._penalty.groups, self._penalty.spans, strict=True)
+        last = stack([last_result(group, copies[span].unbind()) for group, span in pairs])
+        return self._penalty.make_feasible(last)
+
+    def settled(self, copies: Tensor, curvature: Curvature, weight: Tensor) -> Tensor:
+        """`parts`, nudged towards the linear solve's weight if that spoils no exact structure."""
+        parts = self.parts(copies)
+        if not isinstance(curvature, OffsetCurvature):
+            return parts
+        if any(ask.structure(term) - {"groups"} for term in self._penalty.terms):
+            return parts
+        total = parts.sum(0)
+        factors = divide_or_zero(curvature.settle(total, weight), total).where(total != 0, 1)
+        return self._penalty.make_feasible(parts * factors)
+
+    def prox(self, copies: Tensor) -> Tensor:
+        return stack([prox(copies[index]) for index, prox in enumerate(self._proxes)])
+
+    def targets(self, copies: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the copies would have each part, and the weight."""
+        if len(self._proxes) == 1:
+            return copies, copies[0]
+        if not self._penalty.closed_form:
+            weighted = copies * self._shares
+            copies = stack([weighted[span].sum(0) for span in self._penalty.spans])
+        return copies, copies.sum(0)
+
+    def tie(self, part_targets: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+        """The copies nearest to their targets whose parts add up to `weight`."""
+        if len(self._proxes) == 1:
+            return weight  # It broadcasts to one copy.
+        return self.copies(part_targets.addcmul(self._part_steps, (weight - target) * self.shift))
+
+    def sizes(self, copies: Tensor, subgradients: Tensor) -> Tensor:
+        """`(2, n_terms)` norms in the terms' metrics. Their ratio says how far off rho is."""
+        primal = (copies.square().sum(1, keepdim=True) / self.steps).sum((1, 2))
+        dual = (subgradients.square().sum(1, keepdim=True) * self.steps).sum((1, 2))
+        return torch.stack([primal, dual]).sqrt()
