@@ -285,3 +285,30 @@ def steps_by_label(term: DataTerm, memory_limit: float) -> Hessian | None:
     hessian = choose_hessian(term, fixed=False, coupled=False)
     fits = hessian.memory <= memory_limit and hessian.cost <= LABEL_STEPS_UP_TO * step_cost(term)
     return hessian if fits and (term.loss.elementwise or has_unlike_tasks(term)) else None
+
+
+# ---- A grid of ridges
+
+# An eigendecomposition costs this many times the cube of its size.
+EIGH_COST = 5
+# Without a factorisation, a solve at a weak ridge takes about this many iterations.
+RIDGE_ITERATIONS = 100
+
+
+def ridge_decomposition(term: DataTerm, n_strengths: int) -> Literal["gram", "kernel"] | None:
+    """The matrix whose eigenvectors give a grid of ridges; None where separate solves cost less."""
+    design = term.design
+    if not term.summary.quadratic:
+        return None
+    weights, size = term.loss.weights, design.n_features
+    count, order = design.n_grams(weights), size
+    if design.tiles_are_outputs and not term.ranks.distributed:
+        order = min(size, int((weights > 0).expand(-1, design.length).sum(1).max()))
+    entries = max(count * order, design.length * (order < size)) * size
+    each = min(RIDGE_ITERATIONS * step_cost(term), choose_hessian(term, fixed=True).cost)
+    cost = count * order**2 * (EIGH_COST * order + size)
+    if entries * weights.element_size() * MATRIX_COPIES > 2**31 or cost > n_strengths * (
+        each + step_cost(term)
+    ):
+        return None
+    return "kernel" if order < size else "gram"

@@ -1,6 +1,7 @@
 """The solution, its predictions and its read-outs."""
 
 from torchmtl.solvers._result._from_iterate import rounded, to_solution
+from torchmtl.solvers._result._predict import LinearModel, predict
 from torchmtl.solvers._result._solution import Record, Solution
 
-__all__ = ["Record", "Solution", "rounded", "to_solution"]
+__all__ = ["LinearModel", "Record", "Solution", "predict", "rounded", "to_solution"]
