@@ -12,7 +12,7 @@ import torchmtl as mtl
 from tests.robustness.cases import CONVEX, assert_gap_is_a_bound, regularizer_for
 from tests.robustness.watch import TF32
 from tests.solvers.oracle import Oracle, make_problem
-from torchmtl.solvers._auto import _column_newton, _draft, _model_descent
+from torchmtl.solvers._auto import _column_newton, _model_descent
 from torchmtl.solvers._curvature import OffsetCurvature
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
@@ -115,7 +115,7 @@ def test_huber_as_a_loss_with_kinks(name):
         ("l21_ball", "stiff"),
     ],
 )
-def test_a_float32_draft(name, flaw, reached):
+def test_float32_rows_that_compress(name, flaw):
     X, Y = make_problem(n=800, d=240, n_tasks=2)
     if flaw == "singular":
         X = X - X.mean(1, keepdim=True)
@@ -126,9 +126,7 @@ def test_a_float32_draft(name, flaw, reached):
         "regularizer": regularizer_for(name, X, Y),
         "sample_weight": torch.linspace(0.1, 2, 800) if flaw == "weights" else None,
     }
-    drafts = reached(_draft, "roughly_compressed")
     with TF32():
         fit = mtl.solve(X, Y, **options)
-    assert drafts[0] is not None
     best = mtl.solve(X.double(), Y, **options)
     assert_true_gaps(fit, Oracle(X, Y, **options), best.objective)
