@@ -1,11 +1,14 @@
 """Loaders for public multi-task data sets, and seeded generators for synthetic problems."""
 
 from torchmtl.datasets._loaders import (
+    load_adme,
+    load_computer_survey,
     load_letters,
     load_sarcos,
     load_scene,
     load_school,
     load_tox21,
+    load_toxcast,
     load_yahoo_arts,
     load_yeast,
 )
@@ -24,11 +27,14 @@ from torchmtl.datasets._splits import SPLITS as SPLITS, Rows as Rows
 
 __all__ = [
     "TaskData",
+    "load_adme",
+    "load_computer_survey",
     "load_letters",
     "load_sarcos",
     "load_scene",
     "load_school",
     "load_tox21",
+    "load_toxcast",
     "load_yahoo_arts",
     "load_yeast",
     "make_joint_sparse",

@@ -4,7 +4,7 @@ import csv
 import gzip
 from collections.abc import Sequence
 from string import ascii_lowercase
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -126,22 +126,69 @@ def load_tox21(
         FileNotFoundError: tox21.npz is not in the data folder elsewhere. ...
     """
     if fingerprints:
-        X, y, assays, smiles = read_npz("tox21.npz", folder, "X", "Y", "task_names", "smiles")
-        identity = np.array([bits.tobytes().hex() for bits in np.packbits(X != 0, axis=1)])
-    else:
-        with gzip.open(find("tox21.csv.gz", folder), "rt", encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
-        assays = [column for column in rows[0] if column not in ("mol_id", "smiles")]
-        y = [[float(row[assay] or "nan") for assay in assays] for row in rows]
-        identity = smiles = np.array([row["smiles"] for row in rows])
-        X = np.empty((len(rows), 0))
-    return TaskData(
-        X=torch.as_tensor(X, dtype=dtype),
-        y=torch.as_tensor(y, dtype=dtype),
-        task_names=tuple(map(str, assays)),
-        row_names=tuple(map(str, smiles)),
-        groups=torch.as_tensor(np.unique(identity, return_inverse=True)[1]),
-    )
+        return _load_fingerprints("tox21.npz", folder, dtype)
+    with gzip.open(find("tox21.csv.gz", folder), "rt", encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assays = [column for column in rows[0] if column not in ("mol_id", "smiles")]
+    y = [[float(row[assay] or "nan") for assay in assays] for row in rows]
+    smiles = [row["smiles"] for row in rows]
+    return _molecules(np.empty((len(rows), 0)), y, assays, smiles, smiles, dtype)
+
+
+def load_toxcast(folder: Folder = None, *, dtype: torch.dtype = torch.float64) -> TaskData:
+    """8,177 molecules and their activity in 617 assays, with 71% of the labels missing.
+
+    `X` is `(8177, 1024)` and `y` is `(8177, 617)`, as in `load_tox21`. An assay has 48 to 7,549
+    labels. From the US EPA's ToxCast (Richard et al. 2016).
+
+    Args:
+        folder: Where `toxcast.npz` is. The default is `TORCHMTL_DATA`.
+        dtype: Of `X` and `y`.
+
+    Examples:
+        >>> load_toxcast("elsewhere")
+        Traceback (most recent call last):
+        FileNotFoundError: toxcast.npz is not in the data folder elsewhere. ...
+    """
+    return _load_fingerprints("toxcast.npz", folder, dtype)
+
+
+def load_adme(folder: Folder = None, *, dtype: torch.dtype = torch.float64) -> TaskData:
+    """3,521 molecules and 6 measurements, on a log scale, of how the body handles them.
+
+    `X` is `(3521, 1024)`, as in `load_tox21`; `y` is `(3521, 6)`, with NaN. A measurement has 168
+    to 3,087 labels. By Fang et al. (2023), under the MIT licence.
+
+    Args:
+        folder: Where `adme.npz` is. The default is `TORCHMTL_DATA`.
+        dtype: Of `X` and `y`.
+
+    Examples:
+        >>> load_adme("elsewhere")
+        Traceback (most recent call last):
+        FileNotFoundError: adme.npz is not in the data folder elsewhere. ...
+    """
+    return _load_fingerprints("adme.npz", folder, dtype)
+
+
+def load_computer_survey(folder: Folder = None, *, dtype: torch.dtype = torch.float64) -> TaskData:
+    """How likely each of 190 people, who are the tasks, is to buy each of 20 computers.
+
+    `X` is `(20, 13)`, attributes of ±1; `y` is `(20, 190)`, ratings from 0 to 10. By Lenk et al.
+    (1996).
+
+    Args:
+        folder: Where `computer_survey.npz` is. The default is `TORCHMTL_DATA`.
+        dtype: Of `X` and `y`.
+
+    Examples:
+        >>> load_computer_survey("elsewhere")
+        Traceback (most recent call last):
+        FileNotFoundError: computer_survey.npz is not in the data folder elsewhere. ...
+    """
+    arrays = read_npz("computer_survey.npz", folder, "X", "Y")
+    X, y = (torch.as_tensor(array, dtype=dtype) for array in arrays)
+    return TaskData(X=X, y=y, task_names=_numbered("person", y.shape[1]))
 
 
 def load_yahoo_arts(folder: Folder = None, *, dtype: torch.dtype = torch.float64) -> TaskData:
@@ -214,6 +261,25 @@ def load_letters(
         task=task.contiguous(),
         task_names=tuple("/".join(pair) for pair in pairs),
         groups=word[rows].long(),
+    )
+
+
+def _load_fingerprints(name: str, folder: Folder, dtype: torch.dtype) -> TaskData:
+    X, y, assays, smiles = read_npz(name, folder, "X", "Y", "task_names", "smiles")
+    identity = [bits.tobytes().hex() for bits in np.packbits(X != 0, axis=1)]
+    return _molecules(X, y, assays, smiles, identity, dtype)
+
+
+def _molecules(
+    X: Any, y: Any, assays: Any, smiles: Any, identity: list[str], dtype: torch.dtype
+) -> TaskData:
+    """Molecules of equal `identity` form a group."""
+    return TaskData(
+        X=torch.as_tensor(X, dtype=dtype),
+        y=torch.as_tensor(y, dtype=dtype),
+        task_names=tuple(map(str, assays)),
+        row_names=tuple(map(str, smiles)),
+        groups=torch.as_tensor(np.unique(identity, return_inverse=True)[1]),
     )
 
 

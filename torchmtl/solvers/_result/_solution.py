@@ -11,9 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import Regularizer, ask
+from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import Regularizer, Ridge, ask
 from torchmtl.solvers._result._predict import LinearModel, predict, predict_proba
 from torchmtl.solvers._result._readouts import Factors, factorize
+
+KINDS = {
+    "common": "a weight that all tasks have",
+    "directions": "directions that some tasks share",
+    "features": "own weights on a few shared features",
+    "own": "not shared",
+}
 
 
 class Record(NamedTuple):
@@ -29,6 +37,55 @@ class Record(NamedTuple):
     objective: float
     gap: float | None
     seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sharing:
+    """What the tasks share, and which of them borrow from which. It prints as a short table.
+
+    Attributes:
+        shares: The share of the weights' variance that is `"common"` to all tasks, lies in shared
+            `"directions"`, is confined to shared `"features"`, or is each task's `"own"`.
+        names: The task of each row of the weight. A class of a softmax is `"task[class]"`.
+        relevance: `(n_features,)`, each feature's prior variance over the mean of all.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> X = torch.randn(40, 5, generator=torch.Generator().manual_seed(0))
+        >>> y = {"a": X[:, 0], "b": X[:, 1] + X[:, 2], "c": X[:, 0] + X[:, 3] / 9, "d": X[:, 4]}
+        >>> list(mtl.solve(X, y, mtl.LearnedSharing()).sharing.related("a", 1))
+        ['c']
+    """
+
+    shares: dict[str, float]
+    names: tuple[Hashable, ...]
+    relevance: Tensor
+    # The prior's centre and the weight, on features of unit variance and over the weight's length.
+    _center: Tensor
+    _weight: Tensor
+
+    @property
+    def borrowing(self) -> Tensor:
+        """`(n_outputs, n_outputs)`: at `[t, u]`, how much task t borrows from task u.
+
+        It is the part of the cosine between their weights that comes from the centre of t's prior.
+        It is negative where t takes the opposite of u, and near 0 where t borrows nothing.
+        """
+        return (self._center @ self._weight.T).fill_diagonal_(0)
+
+    def related(self, task: Hashable, count: int = 5) -> dict[Hashable, float]:
+        """The tasks from which this one borrows most, with their entries of `borrowing`."""
+        if task not in self.names:
+            raise ValueError(f"task is {task!r}, which is not among {self.names[:10]}.")
+        row = self.names.index(task)
+        values = (self._weight @ self._center[row]).tolist()
+        others = sorted(set(range(len(values))) - {row}, key=lambda other: -abs(values[other]))
+        return {self.names[other]: values[other] for other in others[:count]}
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"{kind:<11}{self.shares[kind]:>4.0%}  {text}" for kind, text in KINDS.items()
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +114,9 @@ class Solution:
         path: With `"foba"`, `path[k]` is the best model with k features that it met.
         feature_scale: With `standardize=True`, each feature's standard deviation, and 0 for one
             that was left out. The regularizer saw `weight * feature_scale`.
+        prior: Under `LearnedSharing`, the `Ridge` that it settled on. A solve under it with the
+            same arguments gives the same weight, with a gap.
+        sharing: Under `LearnedSharing`, what the tasks were found to share.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -84,6 +144,8 @@ class Solution:
     feature_scale: Tensor | None = None
     probabilistic: tuple[bool, ...] = ()
     plan: str = ""
+    prior: Ridge | None = None
+    sharing: Sharing | None = None
     _flat: bool = False
     _shares: tuple[Tensor, ...] | None = None
 
@@ -195,6 +257,8 @@ class Solution:
         def moved(value: Any) -> Any:
             if isinstance(value, Tensor | Solution):
                 return value.to(device)
+            if isinstance(value, Sharing):
+                return Sharing(**moved(vars(value)))
             if type(value) is dict:
                 return {key: moved(entry) for key, entry in value.items()}
             return tuple(map(moved, value)) if type(value) is tuple else value
@@ -202,6 +266,15 @@ class Solution:
         return replace(
             self, **{each.name: moved(getattr(self, each.name)) for each in fields(self)}
         )
+
+    @property
+    def training_prior(self) -> Ridge | None:
+        """`prior` as a penalty on `weight` itself. The two differ only with `standardize=True`."""
+        if self.prior is None or self.feature_scale is None:
+            return self.prior
+        scale = self.feature_scale.cpu().double()
+        strength = torch.where(scale > 0, self.prior.strength * scale**2, torch.inf)
+        return Ridge(strength, divide_or_zero(self.prior.center + 0 * scale, scale))
 
     def _model(self) -> LinearModel:
         names = self.task_names, self.feature_names

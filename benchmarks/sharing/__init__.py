@@ -1,0 +1,1 @@
+"""`LearnedSharing` against tuned rivals."""

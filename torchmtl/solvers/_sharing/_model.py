@@ -1,0 +1,127 @@
+"""The hierarchical model of tasks that share nothing but the variances of their features."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
+from torchmtl.solvers._sharing._features import feature_variances
+from torchmtl.solvers._sharing._pooling import common_prior, pooled_variances
+from torchmtl.solvers._sharing._posterior import Columns, Posterior, condition
+from torchmtl.solvers._sharing._sample import Sample
+
+# An iteration ends once no variance moves by this share any more, or after so many steps.
+SETTLED, MOST_STEPS = 0.1, 20
+
+
+class Model:
+    """`w_t ~ N(center_t, own_t·diag(relevance))` and `b_t ~ N(bias_t, bias_variance_t)`.
+
+    All is in the sample's units. The variances rise along the marginal likelihood by the updates of
+    MacKay, "Bayesian Interpolation".
+
+    Attributes:
+        noise: Each output's factor on the variance of its observations.
+        common: The part of `center` that lies along the tasks' mean.
+        evidence: The log marginal likelihood at the last step.
+    """
+
+    posterior: Posterior
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, design = sample, sample.design
+        self.targets, self.h = sample.observations(sample.start)
+        ones = torch.ones_like(sample.unit)
+        self.relevance, self.selects = ones.new_ones(design.n_features), False
+        self.features = sample.features(self.relevance)
+        self.center = self.common = ones.new_zeros(design.n_outputs, design.n_features)
+        length = self.h.shape[1]
+        self._intercept = Columns(
+            lambda _: ones.new_full((1, length, 1), design.center is not None), 1
+        )
+        # At the start, the features explain half of a measurement, or one unit of a logit.
+        size = self.features.of(slice(0, 8)).square().sum(2).mean()
+        self.noise = torch.where(sample.classifies, ones, 0.5)
+        self.own = self._first = self.noise / size.masked_fill(size == 0, 1)
+        self.bias, self.bias_variance = sample.start[:, 0], 4 * ones
+        self.evidence, self.moved = -torch.inf, torch.inf
+
+    def copy(self) -> Model:
+        return copy.copy(self)
+
+    def fit(self) -> None:
+        """Find the variances, and the scores at which the losses are approximated."""
+        sample, scores = self.sample, self.sample.start
+        for step in range(MOST_STEPS):
+            selecting = step == 2 or (self.selects and step % 2 == 0)
+            self.condition(wanted="information" if selecting else "")
+            fitted = self.targets - divide_or_zero(
+                self.posterior.duals * self.noise[:, None], self.h
+            )
+            self.update(selecting)
+            if not sample.quadratic:
+                scores = sample.step(scores, fitted)
+                self.targets, self.h = sample.observations(scores)
+            if step > 2 and not selecting and self.moved < SETTLED:
+                break
+        self.condition(wanted="influence")
+
+    def condition(
+        self,
+        groups: Sequence[tuple[Columns, Tensor]] = (),
+        offset: Tensor | float = 0.0,
+        wanted: str = "",
+    ) -> Posterior:
+        """The posterior beside further groups of columns with their variances, and known scores."""
+        groups = [(self.features, self.own), (self._intercept, self.bias_variance), *groups]
+        variances = torch.stack([variance.expand_as(self.own) for _, variance in groups], 1)
+        targets, h = self.targets - offset - self.bias[:, None], self.h / self.noise[:, None]
+        self.posterior = condition([group for group, _ in groups], variances, targets, h, wanted)
+        self.evidence = float(
+            self.posterior.evidence.sum() - self.sample.counts @ self.noise.log() / 2
+        )
+        return self.posterior
+
+    def weight(self) -> Tensor:
+        """The posterior mean of the weight, less its centre."""
+        return (
+            self.features.project(self.posterior.duals) * self.own[:, None] * self.relevance.sqrt()
+        )
+
+    def update(self, selecting: bool = False) -> None:
+        """One step on the variances. `selecting` takes the features' in place of the outputs'."""
+        sample, (duals, norms, dof, _, _, information, _) = self.sample, self.posterior
+        own, noise = self.own.clone(), self.noise.clone()
+        bias, bias_variance = self.bias.clone(), self.bias_variance.clone()
+        residuals = divide_or_zero(duals.square(), self.h).sum(1) * noise
+        left = (sample.counts - dof.sum(1)).clamp_min(0)
+        # What each output's labels alone say of its bias, in the user's units.
+        means = (bias + bias_variance * duals.sum(1) / dof[:, 1]) * sample.unit
+        errors = bias_variance * (1 / dof[:, 1] - 1).clamp_min(0) * sample.unit**2
+        for kind in sample.kinds:
+            own[kind] = pooled_variances(own[kind], norms[kind, 0], dof[kind, 0])
+            noise[kind] = pooled_variances(noise[kind], residuals[kind], left[kind])
+            if sample.design.center is not None:
+                unit = sample.unit[kind]
+                mean, spread = common_prior(means[kind], errors[kind], unit.median() ** 2)
+                bias[kind], bias_variance[kind] = mean / unit, spread / unit**2
+        self.bias, self.bias_variance = bias, bias_variance
+        least = torch.finfo(own.dtype).eps ** 0.5
+        noise = noise.clamp_min(least).masked_fill(sample.classifies, 1)
+        own = own.maximum(least * noise * self._first)
+        if selecting:
+            root = self.own[:, None].sqrt()
+            coefficients = root * self.features.project(duals)
+            found = feature_variances(self.relevance, coefficients, root**2 * information)
+            if found is not None:
+                self.relevance, self.selects, own = found, True, self.own
+                self.features = sample.features(found.sqrt())
+        # A variance that leaves its output no degree of freedom no longer matters.
+        moves = (own / self.own).log().abs() * dof[:, 0].clamp_max(1) + (
+            noise / self.noise
+        ).log().abs()
+        self.own, self.noise, self.moved = own, noise, float(moves.mean())

@@ -1,0 +1,151 @@
+"""Bayesian linear regression for all outputs at once, in the kernel or the Gram form.
+
+Output t observes `targets` with precisions `h`. Its columns come in groups, and the coefficients of
+group g are independent with variance `v_g`. So the targets' covariance is K = 1/h + Σ v_g·F_g·F_gᵀ.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero, invert_psd
+from torchmtl.data import chunks
+
+# Columns are kept while all outputs' take no more numbers than this, and else gathered again.
+MOST_KEPT = 2**24
+
+
+class Columns:
+    """A group of columns. `of(outputs)` gives `(outputs or 1, labels, width)`."""
+
+    def __init__(self, of: Callable[[slice], Tensor], width: int, size: int = 0) -> None:
+        """`size` is the number of all outputs' labels."""
+        self._of, self.width = of, width
+        self._kept = of(slice(None)) if size * width <= MOST_KEPT else None
+        self._kernels: dict[tuple[int, int], Tensor] = {}
+
+    def of(self, outputs: slice) -> Tensor:
+        return self._of(outputs) if self._kept is None else of_outputs(self._kept, outputs)
+
+    def kernel(self, outputs: slice) -> Tensor:
+        shared = self._kept is not None and len(self._kept) == 1
+        key = (0, 0) if shared else (outputs.start, outputs.stop)
+        if (kernel := self._kernels.get(key)) is None:
+            columns = self.of(outputs)
+            kernel = columns @ columns.mT
+            if self.width > columns.shape[1]:
+                self._kernels[key] = kernel
+        return kernel
+
+    def project(self, values: Tensor) -> Tensor:
+        """Fᵀ·values for each output: from `(outputs, labels)` to `(outputs, width)`."""
+        parts = chunks(len(values), values.shape[1] * self.width, device=values.device)
+        return torch.cat([(values[part, None] @ self.of(part))[:, 0] for part in parts])
+
+    def times(self, coefficients: Tensor, shape: torch.Size) -> Tensor:
+        """F·coefficients, from `(outputs or 1, width, k)` to `(*shape, k)`."""
+        parts = chunks(shape[0], shape[1] * self.width, device=coefficients.device)
+        pieces = ((p, self.of(p) @ of_outputs(coefficients, p)) for p in parts)
+        return torch.cat([piece.expand(p.stop - p.start, -1, -1) for p, piece in pieces])
+
+
+def of_outputs(values: Tensor, outputs: slice) -> Tensor:
+    """Some outputs' share of values in which one row may stand for all."""
+    return values if len(values) == 1 else values[outputs]
+
+
+class Posterior(NamedTuple):
+    """What the labels say, with one row for each output.
+
+    Attributes:
+        duals: K⁻¹·targets. A group's coefficients are `v·Fᵀ·duals`.
+        norms: For each group, the squared length of its coefficients over their variance.
+        dof: For each group, its degrees of freedom: the expectation of `norms`.
+        evidence: The log marginal likelihood, less the terms in the precisions alone.
+        influence: How much of each label's score by the first group comes from that label.
+        information: The diagonal of FᵀK⁻¹F for the first group.
+        total_information: The sum of these matrices over the outputs, as one row.
+    """
+
+    duals: Tensor
+    norms: Tensor
+    dof: Tensor
+    evidence: Tensor
+    influence: Tensor
+    information: Tensor
+    total_information: Tensor
+
+
+def condition(
+    groups: Sequence[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: str = ""
+) -> Posterior:
+    """The posterior. Of its last three fields, those up to the `wanted` one are filled in."""
+    length, width = h.shape[1], sum(group.width for group in groups)
+    form = _by_kernel if length <= width else _by_gram
+    found, total = [], h.new_zeros(())
+    for part in chunks(len(h), length * max(min(length, width), width // 4), device=h.device):
+        *fields, information = form(groups, part, variances[part], targets[part], h[part], wanted)
+        found.append(fields)
+        total = total + information
+    return Posterior(*map(torch.cat, zip(*found, strict=True)), total)  # type: ignore[call-arg]
+
+
+def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and half the log determinant of I + matrix, which is overwritten."""
+    matrix.diagonal(dim1=1, dim2=2).add_(1)
+    factor, failures = torch.linalg.cholesky_ex(matrix)
+    half_log_det = factor.diagonal(dim1=1, dim2=2).clamp_min(1).log().sum(1)
+    return invert_psd(matrix) if failures.any() else torch.cholesky_inverse(factor), half_log_det
+
+
+def _by_kernel(
+    groups: Sequence[Columns], part: slice, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+) -> tuple[Tensor, ...]:
+    root, kernels = h.sqrt(), [group.kernel(part) for group in groups]
+    scale = root[:, :, None] * root[:, None]
+    matrix = torch.zeros_like(scale)
+    for kernel, variance in zip(kernels, variances.T, strict=True):
+        matrix.addcmul_(kernel, variance[:, None, None])
+    inverse, half_log_det = _factorize(matrix.mul_(scale))
+    unexplained = inverse.diagonal(dim1=1, dim2=2).clone()
+    inverse = scale.mul_(inverse.mT)
+    duals = y[:, None] @ inverse
+    norms = torch.stack([((duals @ kernel) * duals).sum((1, 2)) for kernel in kernels], 1)
+    leverages = [(inverse * kernel).sum(2) for kernel in kernels]
+    dof, duals = torch.stack(leverages, 2).sum(1), duals[:, 0]
+    influence = divide_or_zero(variances[:, :1] * leverages[0] * duals, h * unexplained)
+    information, total = y[:, :0], y.new_zeros(())
+    if wanted.endswith("information"):
+        columns = groups[0].of(part)
+        solved = inverse @ columns
+        if wanted == "total_information":
+            total = columns.expand_as(solved).flatten(0, 1).T @ solved.flatten(0, 1)
+        information = solved.mul_(columns).sum(1)
+    evidence = -(duals * y).sum(1) / 2 - half_log_det
+    return duals, norms * variances, dof * variances, evidence, influence, information, total
+
+
+def _by_gram(
+    groups: Sequence[Columns], part: slice, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+) -> tuple[Tensor, ...]:
+    widths, root = [group.width for group in groups], h.sqrt()
+    pieces = zip(groups, variances.sqrt().T, strict=True)
+    columns = torch.cat([g.of(part) * (root * v[:, None])[..., None] for g, v in pieces], 2)
+    inverse, half_log_det = _factorize(columns.mT @ columns)
+    coefficients = (root * y)[:, None] @ columns @ inverse
+    duals = h * y - root * (coefficients @ columns.mT)[:, 0]
+    first, own = widths[0], variances[:, :1]
+    each = torch.stack([coefficients[:, 0].square(), 1 - inverse.diagonal(dim1=1, dim2=2)])
+    norms, dof = torch.stack([piece.sum(2) for piece in each.split(widths, 2)], 2)
+    influence, total = y[:, :0], y.new_zeros(())
+    if wanted == "influence":
+        leverages = (columns @ inverse).mul_(columns)
+        influence = leverages[..., :first].sum(2) * duals
+        influence = divide_or_zero(influence, h * (1 - leverages.sum(2)))
+    if wanted == "total_information":
+        total = (1 / own).sum() * torch.eye(first).to(y)
+        total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)
+    evidence = -(duals * y).sum(1) / 2 - half_log_det
+    return duals, norms, dof, evidence, influence, each[1, :, :first] / own, total
