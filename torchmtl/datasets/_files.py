@@ -28,7 +28,7 @@ _SOURCES = {
         "It is computed with RDKit from tox21.csv.gz, which is published at "
         f"github.com/deepchem/deepchem, under datasets. {_LAYOUT}"
     ),
-    "toxcast.npz": f"{_FINGERPRINTS} github.com/deepchem/deepchem, under examples/toxcast. {_LAYOUT}",
+    "toxcast.npz": f"{_FINGERPRINTS} github.com/deepchem/deepchem, in examples/toxcast. {_LAYOUT}",
     "adme.npz": f"{_FINGERPRINTS} github.com/molecularinformatics/Computational-ADME. {_LAYOUT}",
     "computer_survey.npz": (
         "It is converted from data/conjointAnalysisComputerBuyers, which is published at "

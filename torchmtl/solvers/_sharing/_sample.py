@@ -33,7 +33,7 @@ class Sample:
 
     def __init__(self, term: DataTerm, complete: bool = False) -> None:
         dataset, design = term.dataset, term.design
-        self.design, n_tasks = design, dataset.n_tasks
+        self.design = design
         has = ~dataset.counted_targets().isnan()
         has &= (term.task_weights > 0)[slice(None) if has.ndim == 2 else dataset.task_index]
         rows, counts = _rows_by_task(has, dataset)
