@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._low_rank._lbfgs import Sample, descend
+from torchmtl.solvers._algorithms import Sample, lbfgs
 from torchmtl.solvers._low_rank._metric import Metric
 from torchmtl.solvers._low_rank._smooth import Smooth
 from torchmtl.solvers._objective import Iterate
@@ -38,7 +38,7 @@ class Factored:
         self._squares = squares.maximum(floor)
 
     def descend(self) -> Iterator[tuple[Sample, float]]:
-        return descend(self._sample, self._inverse, self._first, self._smooth.read)
+        return lbfgs(self._sample, self._inverse, self._first, self._smooth.read)
 
     def point(self, x: Tensor, n_iter: int = 0) -> Iterate:
         left, right, bias = self._split(x)

@@ -7,12 +7,12 @@ from itertools import islice
 from typing import ClassVar
 
 from torchmtl.regularizers import Ridge, ask
-from torchmtl.solvers._curvature import step_cost
 from torchmtl.solvers._low_rank._factored import Factored
 from torchmtl.solvers._low_rank._metric import Metric
 from torchmtl.solvers._low_rank._smooth import Smooth
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty
+from torchmtl.solvers._plan import step_cost
 from torchmtl.solvers._problem import Problem
 
 # The iterations over which the objective's fall is measured.

@@ -11,9 +11,9 @@ from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty, Unpenalized
-from torchmtl.solvers._papers._composite import null_derivatives_squared
 from torchmtl.solvers._papers._foba_fit import GeneralRefit, LeastSquaresRefit, Refit
 from torchmtl.solvers._papers._options import check_number
+from torchmtl.solvers._papers._scales import null_derivatives_squared
 from torchmtl.solvers._problem import Problem
 
 

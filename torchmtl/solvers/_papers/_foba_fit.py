@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
-from torchmtl.solvers._papers._composite import feature_means
 from torchmtl.solvers._papers._inner_solve import relative_error, solve_stage
+from torchmtl.solvers._papers._scales import feature_means
 from torchmtl.solvers._problem import Problem
 
 # Refits are this much more exact than the solve, so that their losses can be compared.
