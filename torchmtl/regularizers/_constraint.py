@@ -1,12 +1,13 @@
 """Regularizers that are 0 on a set and infinite outside it."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchmtl._opting import is_builtin
 from torchmtl.prox import Amount, whole_number
+from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import Limit
 from torchmtl.regularizers._arguments import is_zero
 from torchmtl.regularizers._base import Regularizer, multiply
@@ -26,34 +27,33 @@ class Constraint(Term):
 
 
 class Counted(Constraint):
-    """At most so many features or factors. The one argument is that number."""
+    """At most so many features or factors."""
 
     convex = False
-    _counts: ClassVar[Literal["features", "rank"]]
+    # For each kind of limit, the argument that holds its size.
+    _counts: ClassVar[dict[Any, str]]
 
     def make_feasible(self, w: Tensor) -> Tensor:
         return self._prox(w, 0.0)
 
     def limits(self) -> tuple[Limit, ...]:
-        return (Limit(self._counts, self._size),)
+        sizes = {kind: getattr(self, name) for kind, name in self._counts.items()}
+        return tuple(Limit(kind, size) for kind, size in sizes.items() if size is not None)
 
     def with_limit(self, limit: Limit, size: int | None) -> Regularizer | None:
-        if limit.of != self._counts:
+        if (name := self._counts.get(limit.of)) is None:
             return None
-        if size is None:
-            return multiply(self, 0.0)
-        return self._replace(**{self._fields[0]: whole_number(size, self._fields[0], 0)})
+        changed = self._replace(**{name: None if size is None else whole_number(size, name, 0)})
+        return changed if ask.limits(changed) else multiply(self, 0.0)
 
     def plus(self, other: Regularizer) -> Regularizer | None:
         if not (isinstance(other, Counted) and is_builtin(type(other))):
             return None
-        (limit,) = other.limits()
-        return other.with_limit(Limit(self._counts, self._size), min(self._size, limit.size))
-
-    @property
-    def _size(self) -> int:
-        size: int = getattr(self, self._fields[0])
-        return size
+        kept = [getattr(each, "keep", ()) for each in (self, other)]
+        if other._counts != self._counts or kept[0] != kept[1]:
+            return None
+        falling = sorted(ask.limits(self) + other.limits(), reverse=True)
+        return other._replace(**{self._counts[limit.of]: limit.size for limit in falling})
 
 
 def indicator(w: Tensor, outside: Tensor) -> Tensor:

@@ -1,10 +1,10 @@
-"""A limit on the features or the rank, under a norm that is a sum over what the limit counts."""
+"""Sums that hold a limit on the features or the rank."""
 
 from torch import Tensor
 
 from torchmtl._opting import is_builtin
 from torchmtl.regularizers import _ask as ask
-from torchmtl.regularizers._abilities import HasDomain
+from torchmtl.regularizers._abilities import HasDomain, Limit
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
 from torchmtl.regularizers._max_features import MaxFeatures
@@ -16,7 +16,7 @@ from torchmtl.regularizers._trace import Trace
 
 
 class Limited(Value, HasDomain):
-    """The prox is the norm's, and then the limit's.
+    """A limit under a norm that is a sum over what it counts. The norm's prox comes first.
 
     The norm is homogeneous, so keeping a column or a factor gains half the square of what the
     norm's prox leaves of it. The longest of those are the ones to keep.
@@ -39,6 +39,10 @@ class Limited(Value, HasDomain):
     def make_feasible(self, w: Tensor) -> Tensor:
         return ask.make_feasible(self.limit, w)
 
+    def closed_terms(self) -> tuple[Regularizer, ...]:
+        """A sum that is made of it gets the two terms back."""
+        return self.norm, self.limit
+
 
 def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
     """A sum's terms, as one if they are such a norm and its limit, with or without a ridge.
@@ -48,11 +52,37 @@ def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
     if len(terms) != 2:
         return terms
     norm, limit = terms
-    kind = type(limit.term if isinstance(limit, Ridged) else limit)
+    kind = type(_bare(limit))
     fits = (kind is MaxRank and type(norm) is Trace) or (
         kind is MaxFeatures and _by_column(norm, w)
     )
     return [Limited(norm, limit)] if fits else terms
+
+
+def feature_budget(regularizer: Regularizer | None) -> MaxFeatures | None:
+    """The limits on the whole weight's features, if one term of the regularizer holds them all."""
+    terms = () if regularizer is None or ask.parts(regularizer) else ask.terms(regularizer)
+    holders = [term for term in terms if _feature_limits(term)]
+    if len(holders) != 1:
+        return None
+    sizes = {limit.of: limit.size for limit in _feature_limits(holders[0])}
+    keep = own.keep if isinstance(own := _bare(holders[0]), MaxFeatures) else ()
+    return MaxFeatures(sizes.get("features"), sizes.get("per_output"), keep)
+
+
+def without_budget(regularizer: Regularizer) -> Regularizer:
+    """The other terms."""
+    for limit in _feature_limits(regularizer):
+        regularizer = ask.with_limit(regularizer, limit, None)
+    return regularizer
+
+
+def _feature_limits(regularizer: Regularizer) -> list[Limit]:
+    return [each for each in ask.limits(regularizer) if each.of != "rank" and each.part is None]
+
+
+def _bare(term: Regularizer) -> Regularizer:
+    return term.term if isinstance(term, Ridged) else term
 
 
 def _by_column(norm: Regularizer, w: Tensor) -> bool:

@@ -1,5 +1,7 @@
 """A limit on the rank."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ class MaxRank(Counted):
     """
 
     _fields = ("r",)
-    _counts = "rank"
+    _counts: ClassVar = {"rank": "r"}
     _precedence = 6
     _structure = frozenset({"low_rank"})
     r: int
