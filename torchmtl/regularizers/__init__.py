@@ -43,6 +43,7 @@ from torchmtl.regularizers._builtin import Value as Value
 from torchmtl.regularizers._config import from_config as from_config, to_config as to_config
 from torchmtl.regularizers._constraint import Constraint as Constraint
 from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
+from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks
 from torchmtl.regularizers._limited import join_limit as join_limit
 from torchmtl.regularizers._splitting import last_result as last_result, sweep as sweep
 

@@ -2,6 +2,8 @@
 
 from typing import NoReturn
 
+from torch import Tensor
+
 from torchmtl.regularizers._builtin import Value
 
 
@@ -42,3 +44,16 @@ class LearnedSharing(Value):
         )
 
     __call__ = prox = closed_terms = times = at_strength = dual_norm = _refuse
+
+
+class BesideTasks(LearnedSharing):
+    """The same for new tasks, which borrow from the `weight` that other tasks have learnt.
+
+    With a `basis` of orthonormal rows, the new weights lie in its span.
+    """
+
+    weight: Tensor
+    basis: Tensor | None
+
+    def __init__(self, weight: Tensor, basis: Tensor | None) -> None:
+        self._set(weight=weight, basis=basis)
