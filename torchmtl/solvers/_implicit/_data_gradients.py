@@ -46,7 +46,7 @@ def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Ten
 def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     """The gradient in this rank's targets; None for class ids."""
     term, dataset = point.term, point.term.dataset
-    # The logistic slope is linear in the label, and hard labels take a shortcut that hides it.
+    # The logistic derivative is linear in the label, and hard labels take a shortcut that hides it.
     soft = torch.zeros_like(term.task_weights, dtype=torch.bool)
     for block in term.loss.blocks:
         soft.index_fill_(0, block.tasks, isinstance(block.loss, Logistic))

@@ -14,13 +14,13 @@ from torchmtl.solvers._objective import DataTerm, Penalty
 
 
 def check_differentiable(
-    term: DataTerm, regularizer: Regularizer | None, X: Any, sample_weight: Any
+    term: DataTerm, regularizer: Regularizer | None, X: Any, y: Any, sample_weight: Any
 ) -> None:
     """Refuse a problem whose solution has no gradient that the backward pass could find."""
     penalty = Penalty.of(regularizer, term.zeros())
-    if kinked := [loss for loss in term.losses if not loss.smooth]:
+    if nonsmooth := [loss for loss in term.losses if not loss.smooth]:
         raise ValueError(
-            f"differentiable=True needs a smooth loss, and {kinked[0]!r} has a kink. Use one such "
+            f"differentiable=True needs a smooth loss, and {nonsmooth[0]!r} is not smooth. Use one such "
             "as 'squared', 'huber' or 'logistic'."
         )
     if not penalty.convex:
@@ -37,6 +37,11 @@ def check_differentiable(
         raise ValueError(
             "sample_weight requires grad, but differentiable=True gives gradients to X, y and the "
             "regularizer only. Detach it."
+        )
+    if term.dataset.probabilities and _is_tracked(y):
+        raise ValueError(
+            "y holds class probabilities and requires grad, but differentiable=True has no "
+            "gradient for those. Detach y."
         )
     if term.dataset.features.device != term.dataset.device:
         raise ValueError(

@@ -35,7 +35,7 @@ def run_differentiably(
 ) -> Solution:
     """`run`, with a weight and a bias that lead back to the X and y that `term` was read from."""
     with term.ranks.together():
-        check_differentiable(term, regularizer, X, sample_weight)
+        check_differentiable(term, regularizer, X, y, sample_weight)
     if options.get("tol") is None:
         options["tol"] = SOLVE_TOL.get(term.dataset.dtype, SOLVE_TOL[torch.float32])
     solution = run(term, regularizer, **options)
