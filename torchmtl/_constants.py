@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchmtl._torch_internals import is_traced
+
 # For each tensor on the host, its copies by device and dtype.
 _COPIES = WeakIdKeyDictionary()
 
@@ -18,7 +20,7 @@ def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Ten
     a captured graph. Callers share the result: never write to it.
     """
     dtype = dtype or like.dtype
-    if _is_traced():
+    if is_traced():  # The constant becomes part of the graph, and must not outlive the trace.
         return torch.tensor(values, dtype=dtype, device=like.device)
     return _copied(values, dtype, like.device)
 
@@ -26,18 +28,13 @@ def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Ten
 def placed(table: Tensor, like: Tensor) -> Tensor:
     """`constant` for a tensor that never changes. Integers keep their dtype."""
     where = like.device, like.dtype if table.is_floating_point() else table.dtype
-    if like.is_cpu or not table.is_cpu or table.requires_grad or _is_traced():
+    if like.is_cpu or not table.is_cpu or table.requires_grad or is_traced():
         return table.to(*where)
     copies = _COPIES.setdefault(table, {})
     if where not in copies:
         with torch.inference_mode(False):
             copies[where] = table.to(*where)
     return copies[where]
-
-
-def _is_traced() -> bool:
-    """A tracer makes a constant part of its graph, and its tensors must not outlive the trace."""
-    return torch.compiler.is_compiling() or torch._guards.detect_fake_mode() is not None
 
 
 @functools.lru_cache(maxsize=4096)
