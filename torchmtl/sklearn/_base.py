@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from typing_extensions import Self
 
 from torchmtl import _warnings
+from torchmtl._frames import as_labelled, check_order, column_names, columns_in_order
 from torchmtl.data import check_ignore_index, check_weights, read_numbers, weigh_labels
-from torchmtl.losses import LOSSES, Loss, read_task_weight, weight_of_each
+from torchmtl.losses import LOSSES, Loss, read_task_weight, resolve_loss, weight_of_each
 from torchmtl.regularizers import L21, L1InfBall, L21Ball, Regularizer, ask
 from torchmtl.selection import read_problem, warn_no_feature
 from torchmtl.sklearn._nested import nested_params, with_param
@@ -108,16 +109,26 @@ class Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "solution_")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the solution on the CPU, so that it opens where there is no GPU."""
+        state = dict(super().__getstate__())
+        if "solution_" in state:
+            state["solution_"] = state["solution_"].to("cpu")
+        return state
+
     def _solve(
         self, X: Any, y: np.ndarray, sample_weight: Any, task: Any, names: Any, **changes: Any
     ) -> Self:
         features = check_array(X, "csr", dtype=FLOATS, estimator=self, input_name="X")
         options = self.get_params(deep=False) | changes
+        sample_weight = columns_in_order(sample_weight, names, "sample_weight")
         options |= {"task": task, "sample_weight": _as_array(sample_weight, len(y))}
         if names and task is None and (weights := read_task_weight(self.task_weight)):
             options["task_weight"] = weight_of_each(weights, names)
         del options["regularizer"]
         regularizer = self._object("regularizer")
+        check_order(resolve_loss(self.loss), names)
+        check_order(regularizer, names, column_names(X))
         with _warnings.issued_as(_warnings.ConvergenceWarning, ConvergenceWarning):
             fit = solve(features, y, regularizer, **options)
             if fit.converged and not fit.support.any():
@@ -158,8 +169,13 @@ class Estimator(BaseEstimator):
             weights = check_weights(given, "sample_weight", labels, columns=y.ndim > 1, wait=True)
         return weigh_labels(labels, weights, ignored).weights.double().numpy()
 
-    def _align(self, predicted: np.ndarray, y: np.ndarray, sample_weight: Any) -> list[np.ndarray]:
-        """Predictions, labels and their weights as matrices."""
+    def _align(
+        self, predicted: np.ndarray, y: Any, sample_weight: Any, dtype: Any
+    ) -> list[np.ndarray]:
+        """Predictions, labels and their weights as matrices, with frames in the tasks' order."""
+        names = self.task_names_ if predicted.ndim > 1 else column_names(y)
+        y = self._read_targets(columns_in_order(y, names, "y"), dtype)
+        sample_weight = columns_in_order(sample_weight, names, "sample_weight")
         predicted, y = (values.reshape(len(values), -1) for values in (predicted, y))
         if predicted.shape != y.shape:
             raise ValueError(
@@ -173,6 +189,8 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         y = y.toarray() if issparse(y) else y
+        if (labelled := as_labelled(y)) is not None:
+            y = labelled.to_numpy()
         return check_array(
             y, ensure_2d=False, dtype=dtype, ensure_all_finite="allow-nan", input_name="y"
         )

@@ -12,7 +12,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 from typing_extensions import Self
 
-from torchmtl.data import column_names
+from torchmtl._frames import check_order, column_names, columns_in_order
+from torchmtl.data import as_tensor
 from torchmtl.losses import BinaryLoss, CrossEntropy, Logistic, Loss, Probabilistic, resolve_loss
 from torchmtl.regularizers import Regularizer
 from torchmtl.sklearn._base import Estimator
@@ -84,7 +85,8 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
                 "'cross_entropy'."
             )
         if multilabel:
-            y = y.astype(float) if y.dtype == object else y
+            y = y if y.dtype.kind in "biuf" else as_tensor(y, "y").numpy()
+            sample_weight = columns_in_order(sample_weight, names, "sample_weight")
             targets = np.where(self._weights(y, sample_weight) > 0, y, np.nan)
             classes = np.arange(y.shape[1])
             outcomes = np.array([-1 if (targets < 0).any() else 0, 1], dtype=y.dtype)
@@ -96,6 +98,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
             targets, classes = _class_ids(y.ravel(), self._weights(y.ravel(), for_rows) > 0)
             outcomes = classes
             if isinstance(loss, CrossEntropy):
+                check_order(loss, classes.tolist())
                 loss = _with_classes(loss, len(classes))
             elif len(classes) > 2:
                 if task is not None:
@@ -137,8 +140,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, task: Any = None) -> float:
         """The share of the labelled rows in which every label that is there is predicted right."""
-        targets = self._read_targets(y, None)
-        predicted, truth, weights = self._align(self.predict(X, task), targets, sample_weight)
+        predicted, truth, weights = self._align(self.predict(X, task), y, sample_weight, None)
         if self._multilabel:
             truth = np.where(weights > 0, truth, np.nan).astype(float)
             Logistic().check(torch.from_numpy(truth), "y")

@@ -7,7 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from typing_extensions import Self
 
-from torchmtl.data import column_names
+from torchmtl._frames import column_names
 from torchmtl.losses import Poisson
 from torchmtl.sklearn._base import FLOATS, Estimator
 
@@ -51,8 +51,7 @@ class MultiTaskRegressor(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, task: Any = None) -> float:
         """The mean over the tasks of R², each on the labels that it has."""
-        targets = self._read_targets(y, FLOATS)
-        predicted, truth, weights = self._align(self.predict(X, task), targets, sample_weight)
+        predicted, truth, weights = self._align(self.predict(X, task), y, sample_weight, FLOATS)
         if task is None:
             tasks = list(zip(truth.T, predicted.T, weights.T, strict=True))
         else:
