@@ -73,6 +73,14 @@ class TaskMetric(Metric):
         counts = ~target.isnan()
         self._add(preds[counts], target[counts], position[counts], weights[counts])
 
+    def per_task(self) -> Tensor:
+        """Each task's value over all batches and ranks so far; NaN where it has none."""
+        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self._to_sync):
+            return self._per_task()
+
+    def _per_task(self) -> Tensor:
+        raise NotImplementedError
+
     def _add(self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor) -> None:
         raise NotImplementedError
 

@@ -72,8 +72,14 @@ class BinaryMetric(TaskMetric):
 
     def compute(self) -> Tensor:
         """The value over all batches so far; `(n_tasks,)` with `average="none"`."""
+        return self._averaged(self.average)
+
+    def _per_task(self) -> Tensor:
+        return self._averaged("none")
+
+    def _averaged(self, average: str) -> Tensor:
         if len(self.scores) == 0:
-            shape = (len(self.tasks),) if self.average == "none" else ()
+            shape = (len(self.tasks),) if average == "none" else ()
             return torch.full(shape, self._undefined(), device=self.device)
         scores, labels, owners, weights = map(
             dim_zero_cat, (self.scores, self.positives, self.owners, self.weights)
@@ -82,11 +88,11 @@ class BinaryMetric(TaskMetric):
         self._check_codings(labels[order].split(counts))
         share = (1 + Logistic().encode(labels)) / 2
         votes = Votes(scores, weights * share, weights * (1 - share), owners)
-        if self.average == "micro":
+        if average == "micro":
             return self._score_or_nan(votes)
         tasks = zip(*(each[order].split(counts) for each in votes), strict=True)
         values = torch.stack([self._score_or_nan(Votes(*own)) for own in tasks])
-        if self.average == "none":
+        if average == "none":
             return values
         # A diverged model must not pass for one with a task fewer.
         return values.nanmean().masked_fill(scores.isnan().any(), torch.nan)

@@ -38,6 +38,21 @@ class _RelativeError(TaskMetric):
         batch = torch.stack([count, mean, spread, error])
         self.moments = _merge(torch.stack([self.moments.to(batch), batch]))
 
+    def compute(self) -> Tensor:
+        """The value over all batches so far."""
+        count, _, _, error = self.moments
+        scales = self._scales().expand_as(count)
+        defined = ~scales.isnan()
+        return (error / scales)[defined].sum() / count[defined].sum()
+
+    def _per_task(self) -> Tensor:
+        count, _, _, error = self.moments
+        return error / count / self._scales()
+
+    def _scales(self) -> Tensor:
+        """What each task's mean squared error is divided by; NaN for a task that is left out."""
+        raise NotImplementedError
+
 
 class NMSE(_RelativeError):
     """The normalised mean squared error, Σ_t SSE_t / var(y_t) divided by the number of labels.
@@ -64,12 +79,10 @@ class NMSE(_RelativeError):
         super().__init__(tasks, **options)
         self.pooled = pooled
 
-    def compute(self) -> Tensor:
-        """The value over all batches so far."""
-        moments = _merge(self.moments.T[..., None]) if self.pooled else self.moments
-        count, mean, spread, error = moments
+    def _scales(self) -> Tensor:
+        count, mean, spread, _ = _merge(self.moments.T[..., None]) if self.pooled else self.moments
         rounding = count * (8 * torch.finfo(mean.dtype).eps * mean).square()
-        return _mean_ratio(error, spread, count, spread > rounding)
+        return (spread / count).where(spread > rounding, torch.nan)
 
 
 class AMSE(_RelativeError):
@@ -88,15 +101,10 @@ class AMSE(_RelativeError):
         0.125
     """
 
-    def compute(self) -> Tensor:
-        """The value over all batches so far."""
-        count, mean, spread, error = self.moments
-        squares = spread + count * mean.square()
-        return _mean_ratio(error, squares, count, squares > 0)
-
-
-def _mean_ratio(error: Tensor, squares: Tensor, count: Tensor, defined: Tensor) -> Tensor:
-    return (count * error / squares)[defined].sum() / count[defined].sum()
+    def _scales(self) -> Tensor:
+        count, mean, spread, _ = self.moments
+        squares = spread / count + mean.square()
+        return squares.where(squares > 0, torch.nan)
 
 
 def _merge(moments: Tensor) -> Tensor:
