@@ -10,7 +10,6 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from torch import Tensor
 
@@ -39,6 +38,8 @@ def as_labelled(value: Any) -> Any:
         return None
     if is_pandas(value, "DataFrame", "Series", "Index"):
         return None
+    import narwhals.stable.v2 as nw  # Only here, so that `import torchmtl` stays short.
+
     arrow = sys.modules.get("pyarrow")
     if arrow is not None and isinstance(value, arrow.RecordBatch):
         value = arrow.Table.from_batches([value])

@@ -20,8 +20,8 @@ def check_differentiable(
     penalty = Penalty.of(regularizer, term.zeros())
     if nonsmooth := [loss for loss in term.losses if not loss.smooth]:
         raise ValueError(
-            f"differentiable=True needs a smooth loss, and {nonsmooth[0]!r} is not smooth. Use one such "
-            "as 'squared', 'huber' or 'logistic'."
+            f"differentiable=True needs a smooth loss, and {nonsmooth[0]!r} is not. Use one "
+            "such as 'squared', 'huber' or 'logistic'."
         )
     if not penalty.convex:
         raise ValueError(
