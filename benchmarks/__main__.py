@@ -13,22 +13,23 @@ from threadpoolctl import threadpool_limits
 
 import torchmtl as mtl
 from benchmarks.arena import Arena
+from benchmarks.cliffs import cliffs
 from benchmarks.differentiable import gradients
 from benchmarks.formulations import formulations, school
 from benchmarks.heads import head_peers, heads
 from benchmarks.least_squares import l21, norms, paths
 from benchmarks.peers import THREADS
-from benchmarks.release import corners, release
+from benchmarks.release import release
 from benchmarks.scale import growth, many_outputs, memory
 from benchmarks.training import optimizer, proxes, startup
-from benchmarks.tuning import tuning
+from benchmarks.tuning import ridge, tuning
 
 SECTIONS = {
     section.__name__: section
     for group in [
         (heads, head_peers, many_outputs),
-        (l21, norms, paths, formulations, school, tuning, gradients),
-        (corners, release),
+        (l21, norms, paths, formulations, school, tuning, ridge, gradients),
+        (cliffs, release),
         (proxes, optimizer, startup, growth, memory),
     ]
     for section in group

@@ -18,7 +18,8 @@ from typing_extensions import Self
 from benchmarks.timing import Timing
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "82113c9"
+# The commit of the last release, which the section `release` compares with.
+LAST_RELEASE = "5ba3f58"
 ENVIRONMENTS = {
     "skglm": "current",
     "spams": "current",
@@ -63,14 +64,14 @@ class Arena:
         np.save(self._data / "Y.npy", Y)
 
     def lay_out_call(self, arguments: tuple[Any, ...]) -> None:
-        """Set X, y, the regularizer and the options for a version of torchmtl."""
+        """Set a function's name and its arguments, for a version of torchmtl."""
         (self._data / "call.pickle").write_bytes(pickle.dumps(arguments))
 
     def run(self, peer: str, job: dict[str, Any], limit: float, repeat: bool) -> Timing | None:
         """The peer's time and result, or None if it is stopped after `limit` seconds."""
         if peer not in self._workers:
             command = [python_for(peer), "-m", "benchmarks.worker", peer]
-            command += [str(self._first_release())] if peer == "first_release" else []
+            command += [str(self._last_release())] if peer == "last_release" else []
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             self._workers[peer] = subprocess.Popen(command, cwd=ROOT, text=True, **pipes)
         worker = self._workers[peer]
@@ -85,14 +86,14 @@ class Arena:
         with np.load(self._data / "result.npz") as saved:
             return Timing(float(saved["seconds"]), saved["result"])
 
-    def _first_release(self) -> Path:
+    def _last_release(self) -> Path:
         """A folder that holds its package, from the repository's history."""
-        folder = self.folder.resolve() / FIRST_RELEASE
+        folder = self.folder.resolve() / LAST_RELEASE
         if not (folder / "torchmtl").exists():
             archive = self._data / "release.zip"
-            command = ["git", "archive", "--output", str(archive), FIRST_RELEASE, "torchmtl"]
+            command = ["git", "archive", "--output", str(archive), LAST_RELEASE, "torchmtl"]
             if subprocess.run(command, cwd=ROOT, check=False).returncode:
-                raise FileNotFoundError(f"The commit {FIRST_RELEASE} is not in this clone.")
+                raise FileNotFoundError(f"The commit {LAST_RELEASE} is not in this clone.")
             shutil.unpack_archive(archive, folder)
         return folder
 

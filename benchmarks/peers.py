@@ -14,7 +14,7 @@ from scipy import sparse
 
 THREADS = 2
 MANY = 10**6
-VERSIONS = ("this_version", "first_release")
+VERSIONS = ("this_version", "last_release")
 Job = dict[str, Any]
 Call = Callable[[], Any]
 
@@ -118,12 +118,14 @@ def version(job: Job) -> Call:
     """The torchmtl that the worker has imported. The call gives `converged` and `n_iter`."""
     import torchmtl
 
-    X, y, regularizer, options = pickle.loads(Path(job["folder"], "call.pickle").read_bytes())
+    stored = Path(job["folder"], "call.pickle").read_bytes()
+    function, X, y, regularizer, options = pickle.loads(stored)
     # A fresh process pays once for its threads and for torch's lazy imports.
     torchmtl.solve(np.eye(300), np.eye(300)[:, :3], torchmtl.L21(1e-3))
 
     def call() -> tuple[int, int]:
-        fit = torchmtl.solve(X, y, regularizer, **options)
+        fit = getattr(torchmtl, function)(X, y, regularizer, **options)
+        fit = fit.solutions[-1] if function == "path" else getattr(fit, "solution", fit)
         return fit.converged, fit.n_iter
 
     return call

@@ -1,11 +1,15 @@
-"""This version against the first release, each in a process of its own, with default settings."""
+"""This version against the last release, each in a process of its own, with default settings."""
 
-import math
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 import torchmtl as mtl
+from benchmarks import heads
 from benchmarks.arena import Arena
 from benchmarks.cases import CASES, max_strength
 from benchmarks.corners import CORNERS, Corner
@@ -13,31 +17,70 @@ from benchmarks.formulations import ON_SCHOOL, PROBLEMS
 from benchmarks.least_squares import NORM_CASES, shares_for
 from benchmarks.race import Entry, geometric_mean, heading, lead, row
 from torchmtl import datasets
+from torchmtl.datasets._files import read_npz
 
-# The first release is stopped after this many times our time, and no sooner than after SHORTEST.
+# The last release is stopped after this many times our time, and no sooner than after SHORTEST.
 PATIENCE, SHORTEST, LONGEST = 8, 3.0, 600.0
 SECONDS_FOR_RUNS, QUICK_SECONDS_FOR_RUNS = 2.0, 0.3
 
-
-def corners(arena: Arena) -> Iterator[str]:
-    """Problems that are hard for their size, against version 1.0.0: seconds."""
-    yield from _table(arena, CORNERS)
+Problems = Mapping[str, Callable[[], Corner]]
 
 
 def release(arena: Arena) -> Iterator[str]:
-    """The problems of the other sections, against version 1.0.0: seconds."""
-    problems: dict[str, Callable[[], Corner]] = {}
-    for name in CASES:
-        for norm in ["L21", "L1Inf", "Trace"] if name in NORM_CASES else ["L21"]:
-            for share in shares_for(name):
-                problems[f"{name}, {norm}, {share}"] = partial(_least_squares, name, norm, share)
-    for name, problem in PROBLEMS.items():
-        problems[name] = partial(_formulation, *problem)
-    for each in ON_SCHOOL:
-        problems[f"School, `{each!r}`"] = partial(
-            _formulation, datasets.load_school, "squared", each
-        )
-    yield from _table(arena, problems)
+    """The problems of the other sections, against the last release: seconds."""
+    for title, function, problems in _sections(arena):
+        yield f"\n### {title}\n"
+        yield from _table(arena, function, problems)
+
+
+def _sections(arena: Arena) -> Iterator[tuple[str, str, Problems]]:
+    for title, norms, names in ("l21", ["L21"], CASES), ("norms", ["L1Inf", "Trace"], NORM_CASES):
+        cases = [
+            (name, norm, share) for name in names for norm in norms for share in shares_for(name)
+        ]
+        yield title, "solve", {", ".join(map(str, c)): partial(_least_squares, *c) for c in cases}
+    yield "formulations", "solve", {k: partial(_formulation, *v) for k, v in PROBLEMS.items()}
+    school = partial(_formulation, datasets.load_school, "squared")
+    yield "school", "solve", {f"`{each!r}`": partial(school, each) for each in ON_SCHOOL}
+    yield "corners", "solve", CORNERS
+
+    strengths = [*itertools.product(heads.NORMS, (0.1, 0.01)), (mtl.Ridge, heads.RIDGE)]
+    variants = itertools.product(heads.SETS, [True] if arena.quick else [False, True], strengths)
+    yield (
+        "heads",
+        "solve",
+        {
+            f"{name}, {'standardised' if scaled else 'raw'}, {kind.__name__}, {share}": partial(
+                _head, arena, name, scaled, kind, share
+            )
+            for name, scaled, (kind, share) in variants
+        },
+    )
+    yield "paths", "path", {"Scene": partial(_least_squares, "Scene", "L21", 1.0)}
+    yield "tuning", "cross_validate", {"GoEmotions": partial(_tuning, arena)}
+    kinds = mtl.Ridge, mtl.L21, mtl.Trace, mtl.TaskVariance
+    yield "few labels", "cross_validate", {k.__name__: partial(_few_labels, k) for k in kinds}
+
+
+def _head(arena: Arena, *case: Any) -> Corner:
+    X, y, regularizer, loss = heads._head(arena, *case)
+    return Corner(X, y, regularizer, {"loss": loss})
+
+
+def _tuning(arena: Arena) -> Corner:
+    X, Y, regularizer, options = _head(arena, "GoEmotions", True, mtl.L21, 1.0)
+    rows = slice(len(X) // 4 if arena.quick else None)
+    return Corner(X[rows].clone(), Y[rows].clone(), regularizer, options | {"n_strengths": 20})
+
+
+def _few_labels(kind: type) -> Corner:
+    """Tox21 with 300 labels a task."""
+    X, Y = (each.astype(np.float32) for each in read_npz("tox21.npz", None, "X", "Y"))
+    order = np.where(np.isnan(Y), np.inf, np.random.default_rng(0).random(Y.shape))
+    Y[order.argsort(0).argsort(0) >= 300] = np.nan
+    return Corner(
+        X, Y, kind(1.0), {"loss": "logistic", "n_strengths": 5, "min_ratio": 0.01, "cv": 3}
+    )
 
 
 def _least_squares(name: str, norm: str, share: float) -> Corner:
@@ -52,22 +95,22 @@ def _formulation(
     return Corner(data.X, data.y, regularizer, {"loss": loss, "task": data.task})
 
 
-def _table(arena: Arena, problems: Mapping[str, Callable[[], Corner]]) -> Iterator[str]:
-    yield heading("problem", "torchmtl", "iterations", "1.0.0", "iterations", "lead")
+def _table(arena: Arena, function: str, problems: Problems) -> Iterator[str]:
+    yield heading("problem", "this version", "iterations", "last release", "iterations", "lead")
     leads = []
     for name, make in problems.items():
         try:
-            arena.lay_out_call(tuple(make()))
+            arena.lay_out_call((function, *make()))
         except FileNotFoundError as error:
             print(f"Skipped {name}: {error}", file=sys.stderr)
             continue
         ours, our_count = _entry(arena, "this_version", LONGEST)
-        first, count = Entry(), ""
+        last, count = Entry(), ""
         if arena.has_peers:
-            first, count = _entry(arena, "first_release", max(PATIENCE * ours.seconds, SHORTEST))
-        leads.append(lead(ours, [first]))
-        yield row(name, ours, our_count, first, count, leads[-1])
-    least = min(leads, key=lambda each: each.seconds, default=math.nan)
+            last, count = _entry(arena, "last_release", max(PATIENCE * ours.seconds, SHORTEST))
+        leads.append(lead(ours, [last]))
+        yield row(name, ours, our_count, last, count, leads[-1])
+    least = min(leads, key=lambda each: each.seconds, default=Entry())
     yield f"\nThe lead is {geometric_mean(leads)} in the geometric mean and {least} at least."
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import solving
 from torchmtl._warnings import GridWarning, warn
 from torchmtl.data import moments
 from torchmtl.regularizers import Regularizer
 from torchmtl.selection._debias import Debias
 from torchmtl.selection._folds import make_folds
-from torchmtl.selection._forecast import MeanPath
 from torchmtl.selection._grid import Grid, make_grid
-from torchmtl.selection._held_out import HeldOut, check_weighs
+from torchmtl.selection._held_out import HeldOut, Model, check_weighs
 from torchmtl.selection._options import read_problem
 from torchmtl.selection._path import solve_along
+from torchmtl.selection._ridge_path import RidgePath
 from torchmtl.solvers import DataTerm, Solution, run, solve_counter
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
 
-ROWS_FOR_EACH_FEATURE = 10
 # The largest standard deviation over the smallest, from which on a warning suggests standardising.
 WIDE_RANGE = 20
 
@@ -43,6 +43,8 @@ class CrossValidation:
         regularizers: The grid.
         strengths: As in `Path`.
         score_name: `"held-out loss"`, or the name of the metric's class.
+        task_scores: `(n_tasks,)`, on the CPU: each task's score under `best`, as a mean over the
+            folds that scored it. A metric without `per_task` leaves the held-out loss here.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -59,6 +61,7 @@ class CrossValidation:
     regularizers: tuple[Regularizer, ...]
     strengths: tuple[float, ...] | None
     score_name: str
+    task_scores: Tensor | None = None
 
     @property
     def mean(self) -> Tensor:
@@ -131,27 +134,21 @@ def cross_validate(
     size, progress = len(grid.regularizers), options.pop("progress", None)
 
     scores, closeness = torch.zeros(2, size, len(folds), dtype=torch.float64, device="cpu")
-    guide = MeanPath() if _may_share_starts(term, grid) else None
+    task_scores = scores.new_zeros(size, len(folds), term.dataset.n_tasks)
     with solve_counter(progress, "cross_validate", size * len(folds)) as count:
         for number, fold in enumerate(folds):
-            held_out, fits = HeldOut(term, fold, number), []
-            held_out.train.reported = options.get("callback") is not None
-            for fit in solve_along(held_out.train, grid, options, guide=guide):
-                fits.append(fit)
-                count()
-            if guide is not None:
-                guide.add(fits)
-            scored = fits
-            if debias:
-                refit = Debias(held_out.train, options)
-                scored = [refit(fit, data_warnings=False) for fit in fits]
-            if metric is None:
-                scores[:, number] = held_out.losses(scored).cpu()
-            for index, fit in enumerate(scored):
+            held_out = HeldOut(term, fold, number)
+            models = _fit_grid(held_out.train, grid, options, debias, count)
+            if metric is None or not hasattr(metric, "per_task"):
+                scores[:, number], task_scores[:, number] = held_out.losses(models, size)
+            for index, model in enumerate(models if metric is not None or one_se else ()):
                 if metric is not None:
-                    scores[index, number] = held_out.measure(metric, fit)
-                closeness[index, number] = -_training_loss(held_out.train, fit) if one_se else 0
-            del held_out  # before the next fold's labels and curvature are made
+                    scores[index, number], per_task = held_out.measure(metric, model)
+                    if per_task is not None:
+                        task_scores[index, number] = per_task
+                if one_se:
+                    closeness[index, number] = -_training_loss(held_out.train, model)
+            del held_out, models  # before the next fold's labels and curvature are made
 
     chosen = _best(sign * scores, grid, term)
     if one_se:
@@ -160,8 +157,6 @@ def cross_validate(
         chosen = int(closeness.sum(1).masked_fill(~within, math.inf).argmin())
     best = grid.regularizers[chosen]
     if best.convex:
-        if guide is not None:
-            options.update(init=guide.solution(chosen, fits[chosen]), must_step=True)
         solution = run(term, best, progress=False, **options)
     else:
         # What is not convex depends on its start, so it takes the way that it took in the folds.
@@ -173,6 +168,7 @@ def cross_validate(
         best_index=chosen,
         solution=solution,
         scores=scores,
+        task_scores=task_scores[chosen].nanmean(0),
         regularizers=grid.regularizers,
         strengths=grid.strengths,
         score_name="held-out loss" if metric is None else type(metric).__name__,
@@ -191,17 +187,23 @@ def _read_metric(metric: Any, device: torch.device) -> tuple[int, Metric | None]
     return -1 if metric.higher_is_better else 1, metric.clone().to(device)
 
 
-def _may_share_starts(term: DataTerm, grid: Grid) -> bool:
-    """Whether a fold may start from the others, which trained on the rows that it holds out.
-
-    Its solve must wipe out what the start knows of them, so its own rows must pin the weight down.
-    """
-    if grid.strengths is None or not grid.regularizers[0].convex:
-        return False
-    dense = term.dataset.features.layout == torch.strided
-    fewest = term.label_counts[term.label_counts > 0].min() / term.label_counts.max()
-    rows = float(fewest) * term.n_scores / term.design.n_outputs
-    return dense and rows >= ROWS_FOR_EACH_FEATURE * term.design.n_features
+def _fit_grid(
+    term: DataTerm, grid: Grid, options: dict[str, Any], debias: bool, count: Callable[[], object]
+) -> list[Model] | RidgePath:
+    """One fold's model for each regularizer."""
+    term.reported = options.get("callback") is not None
+    with solving(term.task_weights.device):
+        ridges = None if debias else RidgePath.of(term, grid.regularizers, options)
+    if ridges is not None:
+        for _ in grid.regularizers:
+            count()
+        return ridges
+    refit, models = Debias(term, options) if debias else None, []
+    for fit in solve_along(term, grid, options):
+        scored = fit if refit is None else refit(fit, data_warnings=False)
+        models.append((scored.weight, scored.bias))
+        count()
+    return models
 
 
 def _best(errors: Tensor, grid: Grid, term: DataTerm) -> int:
@@ -241,5 +243,5 @@ def _standard_error(scores: Tensor) -> Tensor:
     return scores.std(1) / math.sqrt(count) if count > 1 else torch.zeros_like(scores[:, 0])
 
 
-def _training_loss(term: DataTerm, fit: Solution) -> float:
-    return float(term.task_losses(term.design.unscaled(fit.weight), fit.bias).sum())
+def _training_loss(term: DataTerm, model: Model) -> float:
+    return float(term.task_losses(term.design.unscaled(model[0]), model[1]).sum())

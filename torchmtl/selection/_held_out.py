@@ -15,13 +15,17 @@ from torchmtl._warnings import DataWarning, warn
 from torchmtl.data import Dataset, Ranks
 from torchmtl.losses import task_factors
 from torchmtl.selection._folds import Fold
-from torchmtl.solvers import DataTerm, Solution, term_of
+from torchmtl.selection._ridge_path import RidgePath
+from torchmtl.solvers import DataTerm, LinearModel, predict, term_of
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
 
 # A block of held-out rows has about this many features and scores.
 BLOCK_ENTRIES = 2**21
+
+# A weight and a bias, in the units of X.
+Model = tuple[Tensor, Tensor]
 
 
 class HeldOut:
@@ -52,13 +56,16 @@ class HeldOut:
             "needs shuffle=True where the rows are sorted by task."
         )
 
-    def losses(self, solutions: Sequence[Solution]) -> Tensor:
-        """For each solution, the mean loss of a held-out label, weighted as in the objective."""
+    def losses(self, models: Sequence[Model] | RidgePath, count: int) -> tuple[Tensor, Tensor]:
+        """For each of `count` models, the mean loss of a held-out label: of all, and of each task.
+
+        The first weighs the tasks as the objective does. The second is NaN for a task without any.
+        """
         whole = self._whole
         has_bias = whole.design.center is not None
         with solving(whole.task_weights.device):
             counts = torch.zeros_like(whole.task_weights)
-            sums = counts.new_zeros(len(solutions), len(counts))
+            sums = counts.new_zeros(count, len(counts))
             for block, copies in self._blocks() if len(self._rows) else ():
                 weights = block.sample_weight
                 weights = (
@@ -67,30 +74,33 @@ class HeldOut:
                 block = replace(block, sample_weight=weights)
                 test = term_of(block, whole.losses, "sum", has_bias, Ranks())
                 counts += test.label_counts
-                sums += torch.stack([_loss_sums(test, fit) for fit in solutions])
+                sums += torch.stack([_loss_sums(test, z) for z in _scores(test, models)])
             counts = whole.ranks.sum(counts)
             means = divide_or_zero(whole.ranks.sum(sums), counts)
             for own in whole.summary.blocks:
                 means[:, own.tasks] = own.loss.pool(means[:, own.tasks])
             # The means hold the tasks' own weights already.
             shares = counts * task_factors(whole.label_counts, whole.reduction)
-            total = (shares * counts.new_tensor(whole.dataset.task_weight or 1.0)).sum()
-            return torch.where(shares > 0, means * shares, 0).sum(1) / total
+            task_weight = counts.new_tensor(whole.dataset.task_weight or 1.0)
+            mean = torch.where(shares > 0, means * shares, 0).sum(1) / (shares * task_weight).sum()
+            return mean, (means / task_weight).where(counts > 0, torch.nan)
 
-    def measure(self, metric: Metric, solution: Solution) -> float:
-        """The metric's value. A row that is held out several times is given that many times."""
-        unnamed = replace(solution, task_names=None, feature_names=None)
+    def measure(self, metric: Metric, model: Model) -> tuple[float, Tensor | None]:
+        """The metric's value, and each task's if it has them.
+
+        A row that is held out several times is given that many times.
+        """
+        unnamed = LinearModel(*model, self._whole.widths, None, None, (), False)
         metric.reset()
-        with solving(solution.weight.device):
+        with solving(unnamed.weight.device):
             for block, copies in self._blocks():
-                scores = unnamed.predict(block.features, block.task_index)
-                if block.task_index is None and scores.ndim == 1:
-                    scores = scores[:, None]
+                scores: Any = predict(unnamed, block.features, block.task_index)
                 _update(metric, scores, block, torch.repeat_interleave(copies.long()))
             value = metric.compute()
         if value.numel() != 1:
             raise ValueError(f"metric gives {value.numel()} numbers; choose one that gives one.")
-        return float(value)
+        per_task = getattr(metric, "per_task", None)
+        return float(value), per_task() if per_task else None
 
     def _blocks(self) -> Iterator[tuple[Dataset, Tensor]]:
         """The rows to score, a few at a time, with how often each is held out."""
@@ -120,10 +130,17 @@ def check_weighs(metric: Metric, term: DataTerm) -> None:
         )
 
 
-def _loss_sums(test: DataTerm, fit: Solution) -> Tensor:
+def _scores(test: DataTerm, models: Sequence[Model] | RidgePath) -> Iterator[Tensor]:
+    if isinstance(models, RidgePath) and models.is_shared and test.layout.tiling is None:
+        yield from models.shared_scores(test.dataset.features)
+        return
+    for model in models:
+        weight, bias = (each.to(test.task_weights) for each in model)
+        yield test.scores(weight, test.centered_bias(weight, bias))
+
+
+def _loss_sums(test: DataTerm, scores: Tensor) -> Tensor:
     """Each task's weighted sum of the loss, before a loss pools it."""
-    weight, bias = fit.weight.to(test.task_weights), fit.bias.to(test.task_weights)
-    scores = test.scores(weight, test.centered_bias(weight, bias))
     sums = [
         own.labels.task_sums(own.loss.value(own.take(scores), own.labels.y))
         for own in test.loss.blocks

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from torchmtl.solvers._curvature import plan_curvature
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._papers._admm_runs import InnerGradientRun, LinearSolveRun
 from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, IterativeMethod, Run
 from torchmtl.solvers._papers._options import check_choice, check_count, check_number
+from torchmtl.solvers._plan import choose_hessian
 from torchmtl.solvers._problem import Problem
 
 
@@ -54,7 +54,7 @@ class ADMM(IterativeMethod):
         return None if problem.penalty.convex else NEEDS_CONVEXITY
 
     def _memory(self, problem: Problem) -> float:
-        return plan_curvature(problem.term, fixed=True).memory if self.variant == 2 else 0
+        return choose_hessian(problem.term, fixed=True).memory if self.variant == 2 else 0
 
     def _run(self, problem: Problem, start: Iterate) -> Run:
         if self.variant == 2:

@@ -8,11 +8,12 @@ from torch import Tensor
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._auto import Consensus
-from torchmtl.solvers._curvature import feature_scales, fixed_curvature, plan_curvature
+from torchmtl.solvers._curvature import feature_scales, fixed_curvature
 from torchmtl.solvers._objective import Iterate, Penalty, stack
 from torchmtl.solvers._papers._admm_split import Split
 from torchmtl.solvers._papers._iterative import Run
 from torchmtl.solvers._papers._scales import typical_curvature
+from torchmtl.solvers._plan import choose_hessian
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
@@ -56,7 +57,7 @@ class LinearSolveRun(_SplittingRun):
     ) -> None:
         super().__init__(problem, rho, relaxation)
         term = problem.term
-        self._curvature = fixed_curvature(term, plan_curvature(term, fixed=True))
+        self._curvature = fixed_curvature(term, choose_hessian(term, fixed=True).form)
         scales = self._curvature.scales
         self._consensus = consensus = Consensus(
             problem.penalty,
