@@ -248,6 +248,14 @@ def choose_inner(
     return "hessian_free" if isinstance(term.design.matrix, SparseMatrix) else "gradient", reason
 
 
+def defers_certificates(problem: Problem) -> bool:
+    """Whether to go by the objective while that falls, since a certificate costs several Hessians.
+
+    It does where the dual point has to be projected off the penalty's null space in a new metric.
+    """
+    return problem.certifier.has_free_moves and not problem.term.loss.quadratic
+
+
 def starts_smooth(term: DataTerm) -> bool:
     """Huber's loss on targets far above δ does not: its Hessian is zero at almost every label."""
     loss, null = term.loss, term.null_fit

@@ -21,7 +21,7 @@ from torchmtl.solvers._curvature import (
     fixed_curvature,
     local_curvature,
 )
-from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._objective import Block, Iterate
 from torchmtl.solvers._plan import choose_hessian, has_unlike_tasks, step_cost, steps_by_label
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance
@@ -148,7 +148,7 @@ class DouglasRachford:
         """The plain step from a point, the proxes' results, and the new fit."""
         term, consensus, curvature = self._term, self._consensus, self._curvature
         score_point, copy_point, weight, bias, fitted = self._unpack(point)
-        scores, copies = term.loss.prox(score_point, self._loss_steps), consensus.prox(copy_point)
+        scores, copies = self._loss_prox(score_point, fitted), consensus.prox(copy_point)
         misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._factors)
         gradient, bias_gradient = term.gradient(misfit)
 
@@ -163,6 +163,29 @@ class DouglasRachford:
         refitted = term.scores(*moved)
         step = _pack(refitted - scores, copy_step, weight_step, bias_step, refitted - fitted)
         return step, scores, copies, (*moved, refitted)
+
+    def _loss_prox(self, point: Tensor, fitted: Tensor) -> Tensor:
+        """The loss's prox. Where that takes many iterations, one Newton step from `fitted` does.
+
+        The two meet at the fixed point, and the step's error is of second order in their distance.
+        """
+
+        def prox(block: Block, v: Tensor) -> Tensor:
+            step = block.take(self._loss_steps) if self._loss_steps.ndim else self._loss_steps
+            if not (block.least_at_infinity and block.loss.smooth):
+                return block.prox(v, step)
+            z = block.take(fitted)
+            u = block.derivatives(z)
+            diagonal = (block.curvature(z, 0.0) * step).add_(1)
+            move = (v - z).sub_(u * step).div_(diagonal)
+            if (p := block.coupling(u)) is not None:  # Sherman and Morrison's formula, for −ppᵀ.
+                q = p * step / diagonal
+                move += q * ((p * move).sum(-1, True) / (1 - (p * q).sum(-1, True)))
+            # The curvature grows by at most e^size along the move, which this length allows for.
+            size = move.abs() if p is None else 2 * move.abs().amax(-1, True)
+            return z.addcmul(move, (size.log1p() / size).nan_to_num_(1))
+
+        return self._term.loss.map(prox, point)
 
     def _begin_epoch(self, pair: _Pair, fit: _Fit) -> Tensor:
         term, steps, rho = self._term, self._consensus.steps, self._rho

@@ -15,6 +15,7 @@ from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import (
     choose_hessian,
     choose_inner,
+    defers_certificates,
     starts_smooth,
     stays_smooth,
     step_cost,
@@ -35,7 +36,8 @@ NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise
 class Patience(NamedTuple):
     """The loop ends after so many outer iterations without progress, of `length` at most.
 
-    Progress is a fall of the error to `fall` of its least, or of the objective by `gain` of it.
+    Progress is a fall of the error to `fall` of its least, or of the objective by `gain` of it. A
+    gap may far exceed the true error, so there it counts as at most ten tolerances.
     """
 
     rounds: int
@@ -79,7 +81,7 @@ def default_steps(
         if changed or inner is None:
             inner = _InnerSolver(working.problem, memory_limit, state, max_iter)
         elif error > patience.fall * least:
-            falling = certificate.objective < lowest - patience.gain * error
+            falling = certificate.objective < lowest - patience.gain * min(error, 10 * goal)
             stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
         else:
             stale = 0
@@ -91,7 +93,8 @@ def default_steps(
         target = caution * max(share * error, 0.5 * min(goal, error))
         begin = working.restrict(replace(iterate, scores=certificate.scores))
         end = min(max_iter, begin.n_iter + patience.length)
-        iterate, n_rounds = working.expand(inner.improve(begin, error, target, end)), n_rounds + 1
+        found = inner.improve(begin, error, target, goal if working.complete else target, end)
+        iterate, n_rounds = working.expand(found), n_rounds + 1
         yield iterate
     return NO_PROGRESS
 
@@ -112,24 +115,41 @@ class _InnerSolver:
         self._hessian = choose_hessian(problem.term, fixed=problem.term.loss.quadratic)
         self._max_iter, self._method = max_iter, ""
 
-    def improve(self, start: Iterate, error: float, target: float, end: int) -> Iterate:
-        """An iterate whose error on this set is about `target`, or else one Newton step."""
+    def improve(self, start: Iterate, error: float, target: float, goal: float, end: int) -> Iterate:
+        """An iterate whose error on this set is about `target`, or else one Newton step.
+
+        Where certificates are deferred, it goes on while the objective falls by more than `goal`.
+        """
         problem, (method, reason) = self._problem, self._choose()
         if method != self._method:
             self._method, self._solver = method, self._begin(method, reason, start)
-        if isinstance(self._solver, Newton):
-            iterate = self._solver.improve(start, error, target, end)
-            if method == "hessian_free":
-                count = iterate.n_iter - start.n_iter
-                self._state.spent += PRODUCT_SHARE * step_cost(problem.term) * count
-            return iterate
-        return next(
-            iterate
-            for iterate in self._solver
-            if iterate.n_iter >= end
-            or self._choose()[0] != method
-            or problem.distances(problem.certify(iterate))[0] <= target
-        )
+        iterate, solver = start, self._solver
+        defers = self._state.smooth and defers_certificates(problem)
+        objective = self._objective(start) if defers else 0.0
+        while True:
+            if not isinstance(solver, Newton):
+                iterate = next(solver)
+            else:
+                before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
+                if method == "hessian_free":
+                    count = iterate.n_iter - before
+                    self._state.spent += PRODUCT_SHARE * step_cost(problem.term) * count
+            if iterate.n_iter >= end or self._choose()[0] != method:
+                return iterate
+            if defers:
+                fall = objective - (objective := self._objective(iterate))
+                if fall > goal:
+                    target = min(target, max(INEXACT_MODEL * fall, goal / 2))
+                    continue
+            if isinstance(solver, Newton):
+                return iterate
+            if problem.distances(problem.certify(iterate))[0] <= target:
+                return iterate
+
+    def _objective(self, iterate: Iterate) -> float:
+        term, penalty = self._problem.term, self._problem.penalty
+        assert iterate.scores is not None
+        return float(term.ranks.first(term.loss.value(iterate.scores) + penalty.value(iterate.parts)))
 
     def _choose(self) -> tuple[str, str]:
         term, state = self._problem.term, self._state
