@@ -16,7 +16,7 @@ from torchmtl.solvers._papers import (
     SpaRSA,
     Subgradient,
 )
-from torchmtl.solvers._result import Record, Solution
+from torchmtl.solvers._result import Record, Sharing, Solution
 from torchmtl.solvers._solve import solve
 
 # isort: split
@@ -54,6 +54,7 @@ __all__ = [
     "Method",
     "Record",
     "ReducedRank",
+    "Sharing",
     "SmoothedFISTA",
     "SmoothedSpaRSA",
     "Solution",

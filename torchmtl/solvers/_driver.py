@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmtl._numerics import full_float32, solving
 from torchmtl._warnings import ConvergenceWarning, warn
-from torchmtl.regularizers import Regularizer
+from torchmtl.regularizers import LearnedSharing, Regularizer
 from torchmtl.solvers._certificate import Certificate
 from torchmtl.solvers._data_warnings import warn_about_data
 from torchmtl.solvers._dust import warn_about_dust, without_dust
@@ -28,6 +28,7 @@ from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
 from torchmtl.solvers._reporter import Reporter
 from torchmtl.solvers._result import Solution, rounded
+from torchmtl.solvers._sharing import learn_sharing
 from torchmtl.solvers._start import starting_point
 
 # Checks in a row at which only the rounding of the result stands in the way.
@@ -59,6 +60,9 @@ def run(
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback is {callback!r}; give a function of one Solution.")
             method = resolve_method(method)
+            if isinstance(regularizer, LearnedSharing):
+                limits = {"method": method, "tol": tol, "max_iter": max_iter, "progress": progress}
+                return learn_sharing(term, regularizer, run, init=init, callback=callback, **limits)
             check_names(regularizer, term.dataset)
             penalty = Penalty.of(regularizer, term.zeros())
             start = starting_point(init, term, regularizer, penalty)

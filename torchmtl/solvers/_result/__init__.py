@@ -2,6 +2,6 @@
 
 from torchmtl.solvers._result._from_iterate import rounded, to_solution
 from torchmtl.solvers._result._predict import LinearModel, predict
-from torchmtl.solvers._result._solution import Record, Solution
+from torchmtl.solvers._result._solution import Record, Sharing, Solution
 
-__all__ = ["LinearModel", "Record", "Solution", "predict", "rounded", "to_solution"]
+__all__ = ["LinearModel", "Record", "Sharing", "Solution", "predict", "rounded", "to_solution"]
