@@ -245,6 +245,8 @@ def choose_inner(
     )
     if price <= max(CHEAP_HESSIANS * step, spent) and hessian.memory <= memory_limit:
         return "newton", reason
+    if not term.loss.smooth:
+        return "splitting", reason
     return "hessian_free" if isinstance(term.design.matrix, SparseMatrix) else "gradient", reason
 
 

@@ -115,7 +115,9 @@ class _InnerSolver:
         self._hessian = choose_hessian(problem.term, fixed=problem.term.loss.quadratic)
         self._max_iter, self._method = max_iter, ""
 
-    def improve(self, start: Iterate, error: float, target: float, goal: float, end: int) -> Iterate:
+    def improve(
+        self, start: Iterate, error: float, target: float, goal: float, end: int
+    ) -> Iterate:
         """An iterate whose error on this set is about `target`, or else one Newton step.
 
         Where certificates are deferred, it goes on while the objective falls by more than `goal`.
@@ -149,7 +151,9 @@ class _InnerSolver:
     def _objective(self, iterate: Iterate) -> float:
         term, penalty = self._problem.term, self._problem.penalty
         assert iterate.scores is not None
-        return float(term.ranks.first(term.loss.value(iterate.scores) + penalty.value(iterate.parts)))
+        return float(
+            term.ranks.first(term.loss.value(iterate.scores) + penalty.value(iterate.parts))
+        )
 
     def _choose(self) -> tuple[str, str]:
         term, state = self._problem.term, self._state
@@ -165,6 +169,7 @@ class _InnerSolver:
         if method == "gradient":
             problem.record(f"FISTA in {precision}", reason)
             return self._gradient_steps(start)
+        self._state.smooth = False
         return DouglasRachford(problem, self._memory_limit, reason).steps(start, self._max_iter)
 
     def _gradient_steps(self, start: Iterate) -> Iterator[Iterate]:
