@@ -44,7 +44,12 @@ from torchmtl.regularizers._config import from_config as from_config, to_config 
 from torchmtl.regularizers._constraint import Constraint as Constraint
 from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
 from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks
-from torchmtl.regularizers._limited import join_limit as join_limit
+from torchmtl.regularizers._limited import (
+    feature_budget as feature_budget,
+    join_limit as join_limit,
+    without_budget as without_budget,
+)
+from torchmtl.regularizers._max_features import Support as Support, largest as largest
 from torchmtl.regularizers._splitting import last_result as last_result, sweep as sweep
 
 ask = _ask
