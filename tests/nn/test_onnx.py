@@ -61,4 +61,52 @@ def test_mistakes_are_named_before_a_file_is_written(tmp_path):
         mtl.export_onnx(sparse_head({"input": 1}), x, path)
     with pytest.raises(TypeError, match="inputs has a ndarray as 'input'"):
         mtl.export_onnx(sparse_head(2), x.numpy(), path)
+    with pytest.raises(ValueError, match="output_names is"):
+        mtl.export_onnx(sparse_head(2), x, path, output_names=["a", "b"])
     assert not path.exists()
+
+
+class Pair(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = sparse_head(2)
+
+    def forward(self, left, right):
+        return self.head(torch.cat([left, right], 1))
+
+
+@pytest.mark.slow
+def test_one_example_for_two_inputs_under_the_names_that_are_given(tmp_path):
+    model, (a, b), path = Pair(), torch.randn(2, 3, 4), tmp_path / "model.onnx"
+    names = {"input_names": ["a", "b"], "output_names": ["logits"]}
+    assert mtl.export_onnx(model, [torch.zeros(2, 4)] * 2, path, **names) == ["logits"]
+    torch.testing.assert_close(run(path, a=a, b=b), {"logits": model(a, b)})
+
+
+@pytest.mark.slow
+def test_a_graph_that_is_right_only_on_the_example_is_not_written(tmp_path):
+    class Scaled(Pair):
+        def forward(self, x):
+            return self.head(x if torch.compiler.is_compiling() else 2 * x)
+
+    with pytest.raises(RuntimeError, match=r"On other rows, .* another 'scores'"):
+        mtl.export_onnx(Scaled(), torch.zeros(2, 8), tmp_path / "model.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_narrow_head_on_maps_and_one_on_inputs_by_task(tmp_path):
+    head = mtl.MultiTaskLinear(8, {"kind": 3, "depth": 1}, dim=1)
+    head.weight.data[:, ::2] = 0
+    model, x = nn.Sequential(nn.ConvTranspose2d(2, 8, 2, 2), head), torch.randn(3, 2, 4, 4)
+    mtl.export_onnx(mtl.narrow(model), x[:2], path := tmp_path / "model.onnx")
+    torch.testing.assert_close(run(path, input=x), model(x))
+
+    head = sparse_head({"tag": 3, "topic": 2})
+    inputs = {"tag": torch.randn(3, 5, 8), "topic": torch.randn(3, 8)}
+    expected = head(inputs)
+    for each in head, mtl.narrow(head):
+        mtl.export_onnx(nn.Sequential(each), inputs, path, input_names=["tokens", "pooled"])
+        torch.testing.assert_close(
+            run(path, tokens=inputs["tag"], pooled=inputs["topic"]), expected
+        )

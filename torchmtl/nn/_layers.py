@@ -4,8 +4,9 @@ import copy
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.utils import prune
 
-from torchmtl.nn._stored import current, pruning
+from torchmtl.nn._stored import current
 
 # Layers that treat each unit alike and by itself. A subclass might not, so the type must match.
 ELEMENTWISE = frozenset(
@@ -18,7 +19,7 @@ ELEMENTWISE = frozenset(
     )
 )
 # Layers that treat each channel by itself, given that it has this many spatial dimensions.
-CHANNELWISE = {
+CHANNELWISE = {nn.UpsamplingBilinear2d: 2, nn.UpsamplingNearest2d: 2} | {
     getattr(nn, f"{name}{dimensions}d"): dimensions
     for name in (
         *("AdaptiveAvgPool", "AdaptiveMaxPool", "AvgPool", "LPPool", "MaxPool"),
@@ -30,54 +31,90 @@ CHANNELWISE = {
 PER_UNIT = {nn.PReLU: "num_parameters", nn.SyncBatchNorm: "num_features"} | {
     kind: "num_features" for kind in CHANNELWISE if "Norm" in kind.__name__
 }
-CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+# Layers with a weight from each input to each unit, and their spatial dimensions.
+AFFINE: dict[Any, int] = {nn.Linear: 0} | {
+    getattr(nn, f"{name}{dimensions}d"): dimensions
+    for name in ("Conv", "ConvTranspose")
+    for dimensions in (1, 2, 3)
+}
 
 
-def passes_units(module: nn.Module, dimensions: int) -> bool:
-    """Whether it keeps apart the units of `(rows, units)` with so many spatial dimensions."""
+def is_altered(module: nn.Module, kind: Any) -> bool:
+    """Whether a subclass, a patch or a hook may make it do something else than `kind` does."""
+    hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+    if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks):
+        return True
+    return any(
+        name in vars(module) or getattr(type(module), name, None) is not getattr(kind, name, None)
+        for name in ("__call__", "forward", "_conv_forward")
+    )
+
+
+def affine_kind(module: nn.Module) -> Any:
+    """The class in `AFFINE` that the layer acts as, if its units can be taken apart."""
+    kind = next((kind for kind in AFFINE if isinstance(module, kind)), None)
+    if kind is None or is_altered(module, kind) or getattr(module, "groups", 1) != 1:
+        return None
+    # A subclass of tensors, such as a quantized weight, may hold more than its entries.
+    return kind if type(current(module, "weight")) in (Tensor, nn.Parameter) else None
+
+
+def matrix(module: nn.Module) -> Tensor:
+    """An affine layer's weight, as `(units, inputs, ...)`."""
+    weight = current(module, "weight")
+    return weight.transpose(0, 1) if getattr(module, "transposed", False) else weight
+
+
+def used_inputs(module: nn.Module) -> Tensor:
+    return (matrix(module) != 0).transpose(0, 1).flatten(1).any(1)
+
+
+def unit_count(module: nn.Module) -> int:
+    """How many units the layer has numbers for; 1 if it has the same for all."""
+    return getattr(module, PER_UNIT.get(type(module), ""), 1)
+
+
+def passes_units(module: nn.Module, dimensions: int, width: int) -> bool:
+    """Whether it keeps apart the units of `(rows, width)` with so many spatial dimensions."""
     kind = type(module)
+    if is_altered(module, kind) or unit_count(module) not in (1, width):
+        return False
     if kind in CHANNELWISE:
         return CHANNELWISE[kind] == dimensions or (kind is nn.BatchNorm1d and dimensions == 0)
-    return kind in ELEMENTWISE or kind in PER_UNIT
+    return kind in ELEMENTWISE or kind in PER_UNIT or (kind is nn.Upsample and dimensions > 0)
 
 
-def made_dimensions(module: nn.Module) -> int | None:
-    """The spatial dimensions of the units that it makes, each from one row of its weight."""
-    if "weight" in vars(module) and pruning(module, "weight") is None:
-        return None  # A hook computes its weight, which may be out of date.
-    for dimensions, kind in {0: nn.Linear, **CONVOLUTIONS}.items():
-        if isinstance(module, kind) and type(module).forward is kind.forward:  # type: ignore[attr-defined]
-            return dimensions if getattr(module, "groups", 1) == 1 else None
-    return None
+def is_flatten(module: Any) -> bool:
+    is_plain = type(module) is nn.Flatten and not is_altered(module, nn.Flatten)
+    return is_plain and (module.start_dim, module.end_dim) == (1, -1)
 
 
 def linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
     layer = nn.Linear(1, 1, bias is not None, device="meta")  # This draws no random numbers.
     layer.out_features, layer.in_features = weight.shape
-    return _fill(layer, weight, bias)
+    return with_parameters(layer, weight, bias)
 
 
-def with_rows(module: Any, kept: Tensor) -> nn.Module:
-    """A linear layer or a convolution that makes only these units."""
-    weight = current(module, "weight")[kept]
-    bias = None if module.bias is None else current(module, "bias")[kept]
-    if weight.ndim == 2:
+def resized(module: Any, units: Any = slice(None), inputs: Any = slice(None)) -> nn.Module:
+    """An affine layer that makes only these units, from only these inputs."""
+    kind, weight = affine_kind(module), matrix(module)[units][:, inputs]
+    bias = None if module.bias is None else current(module, "bias")[units]
+    if kind is nn.Linear:
         return linear(weight, bias).train(module.training)
-    names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+    names = ["kernel_size", "stride", "padding", "dilation"]
+    names.append("output_padding" if module.transposed else "padding_mode")
     options = {name: getattr(module, name) for name in names}
-    kind = CONVOLUTIONS[weight.ndim - 2]
-    layer = kind(module.in_channels, len(kept), bias=bias is not None, device="meta", **options)
-    return _fill(layer, weight, bias).train(module.training)
+    layer = kind(weight.shape[1], len(weight), bias=bias is not None, device="meta", **options)
+    weight = weight.transpose(0, 1).contiguous() if module.transposed else weight
+    return with_parameters(layer, weight, bias).train(module.training)
 
 
-def with_units(module: nn.Module, kept: Tensor, width: int) -> nn.Module:
-    """A layer between that one and the head, for only these of `width` units."""
-    count = PER_UNIT.get(type(module))
-    if count is None or getattr(module, count) == 1:
+def with_units(module: nn.Module, kept: Tensor) -> nn.Module:
+    """A layer that passes its units on, for only these."""
+    if unit_count(module) == 1:
         return module
-    check_width(module, getattr(module, count), width)
-    module = copy.deepcopy(module)
-    setattr(module, count, len(kept))
+    module = copied(module)
+    setattr(module, PER_UNIT[type(module)], len(kept))
     for name, value in module.state_dict(keep_vars=True).items():
         if value.ndim == 1:
             is_parameter = isinstance(value, nn.Parameter)
@@ -85,19 +122,19 @@ def with_units(module: nn.Module, kept: Tensor, width: int) -> nn.Module:
     return module
 
 
-def check_width(module: nn.Module, found: int, width: int) -> None:
-    if found != width:
-        raise ValueError(
-            f"The {type(module).__name__} before the head has {found} units, but the head takes "
-            f"{width} from it; give the layers whose output the head reads."
-        )
+def copied(model: nn.Module) -> Any:
+    # Pruning leaves a computed weight on its layer, which deepcopy refuses.
+    values = (value for module in model.modules() for value in vars(module).values())
+    computed = (value for value in values if isinstance(value, Tensor) and not value.is_leaf)
+    return copy.deepcopy(model, {id(value): value.detach().clone() for value in computed})
 
 
 def _parameter(value: Tensor) -> nn.Parameter:
-    return nn.Parameter(value.detach().clone())
+    """It is frozen if the parameters that the value comes from are."""
+    return nn.Parameter(value.detach().clone(), value.requires_grad)
 
 
-def _fill(layer: Any, weight: Tensor, bias: Tensor | None) -> Any:
+def with_parameters(layer: Any, weight: Tensor, bias: Tensor | None) -> Any:
     layer.weight = _parameter(weight)
     if bias is not None:
         layer.bias = _parameter(bias)

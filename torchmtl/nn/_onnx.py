@@ -1,13 +1,16 @@
 """Export to ONNX, with the tasks' names on the outputs."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmtl._extras import require_extra
+from torchmtl._warnings import warn
+from torchmtl.nn._same_outputs import eval_mode, run, same_output
 
 
 def export_onnx(
@@ -19,6 +22,8 @@ def export_onnx(
     """Save a model in eval mode as an ONNX file with one output for each named task.
 
     The number of rows stays free, and so does every length of an integer input such as token ids.
+    Before the file is written, onnxruntime runs it on the example and on other rows. If it does not
+    give the model's outputs, that is an error; if it cannot be run here, a warning.
 
     Args:
         model: Any model, with its heads or after `narrow`.
@@ -26,7 +31,8 @@ def export_onnx(
             and goes to the model by keyword, or whole to an `nn.Sequential`. Otherwise they are
             called `input`, `input_1`, ….
         path: The file to write.
-        options: For `torch.onnx.export`, such as `opset_version`.
+        options: For `torch.onnx.export`, such as `opset_version`. `input_names` and
+            `output_names` replace the first of the names above.
 
     Returns:
         The outputs' names. Scores that have none are called `scores`.
@@ -40,29 +46,27 @@ def export_onnx(
     require_extra("onnxscript", "onnx", "export_onnx")
     named = _name_inputs(inputs)
     flat = _Flat(model, list(named) if isinstance(inputs, Mapping) else None)
-    # The exporter takes a length of 1 for a constant.
-    example = [torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in named.values()]
+    # The exporter takes a length of 1 for a constant, and one tensor given twice for one input.
+    example = [torch.cat([x, x]) if x.shape[:1] == (1,) else x.clone() for x in named.values()]
     free = [range(min(x.ndim, 1) if x.is_floating_point() else x.ndim) for x in example]
     shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free]
     options = {"dynamic_shapes": (shapes,), "verbose": False, **options}
+    separate = options.pop("external_data", None)
 
-    modes = {module: module.training for module in model.modules()}
-    flat.eval()
-    try:
+    with eval_mode(flat):
         with torch.no_grad():
-            names = [name for name, _ in flat.outputs(example)]
-        everything = [*named, *names]
+            found = [name for name, _ in flat.outputs([x.clone() for x in example])]
+        names = _given_names(options, "output_names", found)
+        everything = [*_given_names(options, "input_names", list(named)), *names]
         if repeated := {name for name in everything if not name or everything.count(name) > 1}:
             raise ValueError(
                 f"The inputs and outputs would be called {everything}, but ONNX needs a name of "
                 f"its own for each. Rename the task or the input {min(repeated)!r}."
             )
         program: Any = torch.onnx.export(flat, (example,), dynamo=True, **options)
-    finally:
-        for module, training in modes.items():
-            module.training = training
-    _rename(program.model.graph, everything)
-    program.save(path)
+        _rename(program.model.graph, everything)
+        _check(program, flat, example)
+    program.save(path, external_data=separate)
     return names
 
 
@@ -77,13 +81,61 @@ class _Flat(nn.Module):
         return [tensor for _, tensor in self.outputs(tensors)]
 
     def outputs(self, tensors: list[Tensor]) -> list[tuple[str, Tensor]]:
-        if self.keys is None:
-            output = self.model(*tensors)
-        elif isinstance(self.model, nn.Sequential):
-            output = self.model(dict(zip(self.keys, tensors, strict=True)))
-        else:
-            output = self.model(**dict(zip(self.keys, tensors, strict=True)))
-        return list(_leaves(output, "scores"))
+        keys = self.keys
+        return run(self.model, tensors if keys is None else dict(zip(keys, tensors, strict=True)))
+
+
+@torch.no_grad()
+def _check(program: Any, flat: _Flat, example: list[Tensor]) -> None:
+    """Compare the graph with the model, on the example and on what the exporter has not seen."""
+    with tempfile.TemporaryDirectory() as folder:
+        program.save(path := os.path.join(folder, "model.onnx"))
+        try:
+            import onnxruntime
+
+            session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+            ends = session.get_inputs()
+            if any("bfloat16" in end.type for end in (*ends, *session.get_outputs())):
+                raise TypeError("numpy has no bfloat16.")
+        except Exception as error:  # The file's own runtime may have more kernels than this one.
+            return warn(f"export_onnx could not check the file here: {error}", UserWarning)
+        generator = torch.Generator().manual_seed(0)
+        other = [_varied(x, end.shape, generator) for x, end in zip(example, ends, strict=True)]
+        for which, tensors in {"the example": example, "other rows": other}.items():
+            try:
+                wanted, again = (flat([x.clone() for x in tensors]) for _ in range(2))
+            except Exception:  # The model itself does not take such rows.
+                continue
+            feed = {end.name: x.cpu().numpy() for end, x in zip(ends, tensors, strict=True)}
+            try:
+                found = map(torch.from_numpy, session.run(None, feed))
+            except Exception as error:
+                raise RuntimeError(f"The ONNX graph fails on {which}: {error}") from error
+            outputs = zip(session.get_outputs(), found, wanted, again, strict=True)
+            for end, value, first, second in outputs:
+                # A random output differs from itself.
+                if same_output(second, first) and not same_output(value, first):
+                    raise RuntimeError(
+                        f"On {which}, the ONNX graph gives another {end.name!r} than the model, so "
+                        "no file was written. The model may branch on its input, or keep state, in "
+                        "a way that torch.export cannot follow."
+                    )
+
+
+def _varied(x: Tensor, shape: list[Any], generator: torch.Generator) -> Tensor:
+    """The input with one more row if their number is free, and with noise on real values."""
+    if shape and not isinstance(shape[0], int):
+        x = torch.cat([x[-1:], x])
+    if not x.is_floating_point():
+        return x
+    return x + torch.rand(x.shape, generator=generator, device="cpu").to(x)
+
+
+def _given_names(options: dict[str, Any], key: str, names: list[str]) -> list[str]:
+    given = options.pop(key, None) or []
+    if isinstance(given, str) or len(given) > len(names):
+        raise ValueError(f"{key} is {given!r}; give a list with one name for each of {names}.")
+    return [*given, *names[len(given) :]]
 
 
 def _name_inputs(inputs: Any) -> dict[str, Tensor]:
@@ -95,18 +147,6 @@ def _name_inputs(inputs: Any) -> dict[str, Tensor]:
         if not isinstance(value, Tensor):
             raise TypeError(f"inputs has a {type(value).__name__} as {name!r}; give tensors.")
     return named
-
-
-def _leaves(output: Any, name: str) -> Iterator[tuple[str, Tensor]]:
-    """Each tensor under its innermost key."""
-    if isinstance(output, Tensor):
-        yield name, output
-    elif isinstance(output, Mapping):
-        for key, value in output.items():
-            yield from _leaves(value, str(key))
-    elif isinstance(output, tuple | list):
-        for at, value in enumerate(output):
-            yield from _leaves(value, f"{name}_{at}")
 
 
 def _rename(graph: Any, names: list[str]) -> None:
