@@ -1,5 +1,6 @@
 """python -m torchmtl.lightning, with users' own files."""
 
+import re
 import sys
 
 import numpy as np
@@ -193,3 +194,42 @@ def test_a_regularizer_is_read_from_yaml(name, arguments):
     parser.add_argument("--regularizer", type=mtl.Regularizer)
     config = parser.parse_string(f"regularizer: {{class_path: {name}, init_args: {arguments}}}")
     assert parser.instantiate_classes(config).regularizer == getattr(mtl, name)(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("  max_epochs", "\tmax_epochs", r"character '\\t' .* in line 9"),
+        ("is_test}", "is_test", "flow mapping in line 5"),
+        (CONFIG, "", "no entries"),
+        ("logger", "loger", "trainer.loger"),
+        ("in_features: 3", "in_features: -3", "in_features is -3"),
+        ("rows.npz", "gone.npz", "gone.npz"),
+    ],
+    ids=["tab", "brace", "empty", "key", "value", "data"],
+)
+@pytest.mark.sampled
+def test_an_error_in_a_config_names_the_file_and_the_cause(folder, capsys, old, new, cause):
+    (folder / "run.yaml").write_text(CONFIG.replace(old, new), "utf-8")
+    with pytest.raises(SystemExit) as stop:
+        main(["fit", "--config", "run.yaml"])
+    assert re.search(f"(?s)error: run.yaml: .*{cause}", capsys.readouterr().err + str(stop.value))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", ["{}_valid", "{}_validation", "{}_dev", "val_{}"])
+def test_a_files_splits_are_found_under_their_usual_names(folder, form):
+    x = np.arange(6.0)[:, None]
+    held = {form.format("X"): x + 10, form.format("y"): x}
+    np.savez("apart.npz", X_train=x, y_train=x, sample_weight=x[:, 0], names=x, **held)
+    data = FileDataModule("apart.npz")
+    train, val = split(data, "train"), split(data, "val")
+    assert torch.equal(train["sample_weight"], train["x"][:, 0])
+    assert (len(train["x"]), len(val["x"]), val["x"].min()) == (6, 6, 10)
+
+
+@pytest.mark.parametrize("name", ["x_holdout", "y_test", "weights", "is_test", "task_id"])
+def test_an_array_that_looks_meant_to_be_read_is_not_passed_over(folder, name):
+    np.savez("more.npz", **dict.fromkeys(["x", "y", name], np.ones((9, 1))))
+    with pytest.warns(UserWarning, match=f"does not read .*{name}.* of more.npz"):
+        FileDataModule("more.npz")

@@ -18,7 +18,7 @@ from torch.utils.data import (
 import torchmtl as mtl
 from tests.lightning.runs import ADAM, LOSS, excess, module, rows, trainer
 from torchmtl.lightning import ExactRefit, MultiTaskModule, TensorDataModule
-from torchmtl.lightning._padding import padding_weights
+from torchmtl.lightning._evaluation import padding_weights
 
 X = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3] * 2 + torch.randn(60, 3, generator=torch.Generator().manual_seed(1))

@@ -36,11 +36,12 @@ def test_lightning_matches_the_plain_loop(tmp_path, ready, accumulate, clip):
     run = trainer(tmp_path, accumulate_grad_batches=accumulate, gradient_clip_val=clip)
     run.fit(ours, DataLoader(batches, batch_size=None))
 
-    optimizer = mtl.ProximalOptimizer(ADAM(model.parameters()), model)
+    inside = clip if ready else None  # The ready module leaves the clipping to the optimizer.
+    optimizer = mtl.ProximalOptimizer(ADAM(model.parameters()), model, max_grad_norm=inside)
     for step, (x, y) in enumerate(3 * batches, 1):
         (mtl.MultiTaskLoss(LOSS)(model(x), y) / accumulate).backward()
         if step % accumulate == 0:
-            if clip:
+            if clip and not ready:
                 nn.utils.clip_grad_norm_(model.parameters(), clip)
             optimizer.step()
             optimizer.zero_grad()

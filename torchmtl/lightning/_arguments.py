@@ -9,11 +9,18 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torchmtl.losses import Loss, n_task_weights
-from torchmtl.nn import MultiTaskLoss, Pooled, Pooling, one_for_each, resolve_losses
+from torchmtl.nn import (
+    MultiTaskLinear,
+    MultiTaskLoss,
+    Pooled,
+    Pooling,
+    one_for_each,
+    resolve_losses,
+)
 
 
 def make_backbone(
-    backbone: nn.Module | list[nn.Module] | None, pooling: Pooling | None
+    backbone: nn.Module | list[nn.Module] | None, pooling: Pooling | dict[Any, Pooling] | None
 ) -> nn.Module:
     if isinstance(backbone, list | None):
         backbone = nn.Sequential(*backbone or ())
@@ -28,14 +35,16 @@ def make_backbone(
 
 
 def make_criterion(
-    tasks: int | Mapping[Any, int], loss: Any, reduction: str, task_weight: Any, ignore_index: Any
+    head: MultiTaskLinear, loss: Any, reduction: str, task_weight: Any, **options: Any
 ) -> MultiTaskLoss:
     """Ids count the tasks in the head's order, so whatever differs between them is put in it."""
-    losses = resolve_losses(loss)
+    losses, tasks = resolve_losses(loss), head.tasks
     alike = isinstance(losses, Loss) and task_weight is None and not n_task_weights(losses)
     if not isinstance(tasks, int) and not alike:
         losses = dict(zip(tasks, one_for_each(losses, list(tasks)), strict=True))
-    return MultiTaskLoss(losses, reduction, task_weight=task_weight, ignore_index=ignore_index)
+    return MultiTaskLoss(
+        losses, reduction, task_weight=task_weight, dim=head.dim, tasks=tasks, **options
+    )
 
 
 def check_rates(**rates: Any) -> None:
@@ -45,23 +54,26 @@ def check_rates(**rates: Any) -> None:
 
 
 def make_optimizer(
-    make: Callable[[Iterable], Optimizer],
-    model: nn.Module,
-    head: nn.Module,
-    lr: float | None,
-    of_head: Mapping[str, float],
+    make: Callable[[Iterable], Optimizer], module: Any, of_head: Mapping[str, float]
 ) -> Optimizer:
-    """One group of parameters; or, if the head has settings, a second and last one for it."""
-    shared = {} if lr is None else {"lr": lr}
-    if not of_head:
-        optimizer = make(model.parameters())
+    """A group for the learnt task weights, and a last one for a head with settings of its own."""
+    shared = {} if module.lr is None else {"lr": module.lr}
+    balance = [p for name, p in module.named_parameters() if name == "criterion.log_variance"]
+    if not of_head and not balance:
+        optimizer = make(module.parameters())
         for group in optimizer.param_groups:
             group.update(shared)
         return optimizer
-    own = set(head.parameters())
-    rest = [{"params": [p for p in model.parameters() if p not in own], **shared}]
-    last = {"params": list(head.parameters()), **shared, **of_head}
-    optimizer = make([*(group for group in rest if group["params"]), last])
+    head = list(module.head.parameters())
+    apart = {*head, *balance}
+    rest = [parameter for parameter in module.parameters() if parameter not in apart]
+    groups = [
+        {"params": rest, **shared},
+        *({"params": own, **shared, **of_head} for own in (balance, head)),
+    ]
+    optimizer = make([group for group in groups if group["params"]])
     for name in of_head.keys() - optimizer.defaults.keys():
         raise ValueError(f"head_{name} is given, but {type(optimizer).__name__} has no {name}.")
+    if balance and "weight_decay" in optimizer.defaults:
+        optimizer.param_groups[-2]["weight_decay"] = 0.0
     return optimizer

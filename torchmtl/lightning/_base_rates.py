@@ -6,43 +6,79 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor
+from torch.nn import functional
 
-from torchmtl.lightning._loaders import check_rereadable, process_group, ranks_of, training_rows
-from torchmtl.lightning._task_labels import label_columns, read_part
-from torchmtl.training import Batch, as_rows, join_batches, weighed
+from torchmtl.lightning._loaders import (
+    TrainingRows,
+    check_rereadable,
+    label_columns,
+    process_group,
+    ranks_of,
+)
+from torchmtl.lightning._rows import as_batch, join_rows, rows_by_task, thinned
 
 # Enough to see a label of one in a thousand some twenty times.
 MOST_ROWS = 20_000
+# The pixels or tokens of one batch are alike, so a batch gives only so many.
+ROWS_OF_A_BATCH = 2_000
 
 
 def start_bias(trainer: Trainer, module: Any) -> None:
     """From a random sample of the rows, with their weights. The backbone is not run."""
     check_rereadable(trainer, "init_bias")
-    ranks, found, count = ranks_of(trainer), [], 0
+    ranks, found, count, generator = ranks_of(trainer), [], 0, torch.Generator().manual_seed(0)
     with ranks.together(), isolate_rng():
-        for part, weights in training_rows(trainer, MOST_ROWS):
-            batch = read_part(part, module)
-            rows = _batch_dimensions(batch, module)
-            batch = batch._replace(x=torch.empty(*rows, 0))
-            found.append(as_rows(weighed(batch, weights, rows), rows))
-            count += len(found[-1].x)
-            if count * ranks.size >= MOST_ROWS:
+        for batch, weights in TrainingRows(trainer, MOST_ROWS):
+            scores, shape = _zero_scores(batch, module)
+            rows = rows_by_task(batch._replace(x=scores), shape, module.criterion, weights)
+            most, size = max(shape[0], ROWS_OF_A_BATCH), max(len(own.x) for own in rows.values())
+            found.append(thinned(rows, most / max(size, 1), generator))
+            if (count := count + min(most, size)) * ranks.size >= MOST_ROWS:
                 break
-        _, y, task, sample_weight = join_batches(found)
+        _, y, task, weights = as_batch(join_rows(found))
+    if isinstance(y, Mapping):  # Without features, the rows of the tasks need not match.
+        length = max(map(len, y.values()))
+        y, weights = (
+            {
+                name: functional.pad(v, (0, 0, 0, length - len(v)), value=fill)
+                for name, v in each.items()
+            }
+            for each, fill in ((y, torch.nan), (weights, 0))
+        )
+    options = {name: getattr(module.criterion, name) for name in ("loss", "ignore_index")}
     module.head.init_bias(
-        y,
-        task=task,
-        loss=module.criterion.loss,
-        sample_weight=sample_weight,
-        ignore_index=module.criterion.ignore_index,
-        process_group=process_group(trainer),
+        y, task=task, sample_weight=weights, process_group=process_group(trainer), **options
     )
 
 
-def _batch_dimensions(batch: Batch, module: Any) -> tuple[int, ...]:
-    y, columns = batch.y, 1 if batch.task is not None else label_columns(module)
-    if isinstance(y, Mapping):
-        name, y = next(iter(y.items()))
-        columns = columns.get(name, 1) if isinstance(columns, dict) else 1
-    count = columns if isinstance(columns, int) else sum(columns.values())
-    return tuple(y.shape[:-1] if y.ndim > 1 and y.shape[-1] == count else y.shape)
+def _zero_scores(batch: Any, module: Any) -> tuple[Any, tuple[int, ...]]:
+    """Scores in the shape that the labels ask for, and the batch dimensions of the first."""
+    head, columns = module.head, label_columns(module)
+
+    def shape_of(y: Tensor, count: int, width: int) -> tuple[int, ...]:
+        size = y.shape[head.dim] if -y.ndim <= head.dim < y.ndim > 1 else 0
+        # Class ids may have an axis as long as the classes, but they add up to more than 1.
+        soft = size == width and y.is_floating_point() and y.nansum(head.dim).max() < 1.01
+        return tuple(y.movedim(head.dim, -1).shape[:-1] if size == count or soft else y.shape)
+
+    def zeros(shape: tuple[int, ...], width: int) -> Tensor:
+        return torch.zeros((), device=module.device).expand(*shape, width).movedim(-1, head.dim)
+
+    if batch.task is not None:
+        shape = shape_of(batch.y, 1, 1)
+        return torch.zeros((), device=module.device).expand(shape), shape
+    if isinstance(batch.y, Mapping) and isinstance(columns, dict):
+        shapes = {
+            name: shape_of(batch.y[name], count, head.tasks[name])
+            for name, count in columns.items()
+            if name in batch.y
+        }
+    else:
+        count = columns if isinstance(columns, int) else sum(columns.values())
+        shape = shape_of(batch.y, count, head.out_features)
+        if isinstance(columns, int):
+            return zeros(shape, head.out_features), shape
+        shapes = dict.fromkeys(columns, shape)
+    scores = {name: zeros(shape, head.tasks[name]) for name, shape in shapes.items()}
+    return scores, next(iter(shapes.values()), (0,))

@@ -1,4 +1,4 @@
-"""Configs in the encodings that editors and shells save them in."""
+"""Reading a config: in the encodings that editors and shells save, with errors that name it."""
 
 import codecs
 import locale
@@ -6,11 +6,13 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jsonargparse
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser
+
+from torchmtl._warnings import warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = {
@@ -30,20 +32,49 @@ ZEROS = {
 
 
 class ConfigParser(LightningArgumentParser):
-    """Reads a local config by its own encoding rather than by the system's."""
+    """Reads a local config by its own encoding rather than the system's, and names it in errors."""
+
+    files: list[str] | None = None
 
     def parse_path(self, path: Any, *args: Any, **options: Any) -> Any:
         if not os.path.isfile(path):
             return super().parse_path(path, *args, **options)
-        content = Path(path).read_bytes()
-        if content.isascii() and b"\0" not in content:
-            return super().parse_path(path, *args, **options)
         try:
-            text = decode(content)
+            text = decode(Path(path).read_bytes())
+            _check_yaml(text, str(path))
         except ValueError as error:
             raise SystemExit(f"error: {path}: {error}") from None
+        if self.files is not None:
+            self.files.append(str(path))
         with jsonargparse.Path(path, mode="fr").relative_path_context():
             return self.parse_string(text, os.path.basename(path), *args, **options)
+
+    def error(self, message: str, *args: Any, **options: Any) -> NoReturn:
+        super().error(self.located(message) if self.exit_on_error else message, *args, **options)
+
+    def located(self, error: object) -> str:
+        return f"{' + '.join(self.files)}: {error}" if self.files else str(error)
+
+
+def _check_yaml(text: str, path: str) -> None:
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        marks = [(error.context, error.context_mark), (error.problem, error.problem_mark)]
+        causes = (f"{cause} in line {mark.line + 1}" for cause, mark in marks if mark)
+        raise ValueError(f"{', '.join(causes)}.") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(str(error).splitlines()[0]) from None
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError("it has no entries such as model: and trainer:.")
+    nodes: list[Any] = [root]
+    for node in nodes:
+        if isinstance(node, yaml.MappingNode):
+            keys = [key.value for key, _ in node.value]
+            for key in (key for at, (key, _) in enumerate(node.value) if key.value in keys[:at]):
+                line = key.start_mark.line + 1
+                warn(f"{path}: {key.value!r} in line {line} replaces an earlier one.", UserWarning)
+            nodes += [value for _, value in node.value if value not in nodes]
 
 
 def decode(content: bytes) -> str:

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchmtl.datasets import SPLITS
+from torchmtl.lightning._safe_loading import LoadsSafely
 from torchmtl.training import Keywords, read_batch
 
 Split = Sequence[Any] | Mapping[str, Any]
 
 
-class TensorDataModule(LightningDataModule):
+class TensorDataModule(LoadsSafely, LightningDataModule):
     """Batches from tensors in memory, shuffled for training.
 
     A split has any form that a batch of `MultiTaskModule` may have. Each entry is a tensor with one

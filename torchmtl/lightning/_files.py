@@ -1,6 +1,7 @@
 """A data module over the arrays of a user's file."""
 
 import pickle
+import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,18 +12,26 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from torchmtl._warnings import warn
 from torchmtl.data import list_some
 from torchmtl.lightning._data import TensorDataModule
 
 Names = str | list[str] | dict[str, str]
 Fields = dict[str, Any]
+SPELLINGS = {
+    "train": ["train", "training"],
+    "val": ["val", "valid", "validation", "dev"],
+    "test": ["test"],
+}
 
 
 class FileDataModule(TensorDataModule):
     """Batches from the named arrays of a `.npz` file, or of a dict or tuple in a `.pt` file.
 
-    Names match in either case. A file may hold its splits apart, as `x_train`, `x_val` and
-    `x_test`; these come before `val` and `test`. Nothing in a file is run as code.
+    Names match in either case. A file may hold its splits apart, as `x_train`, `x_val` (or
+    `valid`, `validation`, `dev`) and `x_test`, or as `train_x` and so on; these come before `val`
+    and `test`. An array that looks meant for a field but is not read gets a warning. Nothing in a
+    file is run as code.
 
     Args:
         path: The file.
@@ -64,17 +73,18 @@ class FileDataModule(TensorDataModule):
     ) -> None:
         names = {"x": x, "y": y, "task": task, "sample_weight": sample_weight}
         file = _File(path, names, ids)
-        suffix = "_train" if file.has_split("_train") else ""
-        rows = file.fields(suffix)
+        rows = file.fields("train")
         left = torch.ones(file.length(rows), dtype=torch.bool, device="cpu")
         generator = torch.Generator().manual_seed(seed)
         held: dict[str, Fields | None] = {}
         # A share is drawn from the rows that no array has claimed.
         for name, choice in sorted({"test": test, "val": val}.items(), key=_is_share):
-            if file.has_split(f"_{name}"):
-                held[name] = file.fields(f"_{name}")
+            if file.has_split(name):
+                held[name] = file.fields(name)
             elif isinstance(choice, str) and Path(choice).suffix.lower() in READERS:
-                held[name] = _File(choice, names, ids).fields("")
+                other = _File(choice, names, ids)
+                held[name] = other.fields(name)
+                other.warn_of_unread()
             else:
                 chosen = (
                     file.mask(choice, name, left)
@@ -85,6 +95,7 @@ class FileDataModule(TensorDataModule):
                 left &= ~chosen
         if not left.any():
             raise ValueError(f"val={val!r} and test={test!r} leave no row of {path} to train on.")
+        file.warn_of_unread()
         super().__init__(_take(rows, left), held["val"], held["test"], batch_size=batch_size)
 
 
@@ -96,23 +107,31 @@ class _File:
         read = READERS.get(self.path.suffix.lower())
         if read is None:
             raise ValueError(f"path is {str(path)!r}; give a file that ends in {list(READERS)}.")
-        self.arrays = read(self.path)
+        self.arrays, self.read = read(self.path), set[str]()
 
-    def has_split(self, suffix: str) -> bool:
+    def has_split(self, split: str) -> bool:
         x = self.names["x"] or ""
-        first = x if isinstance(x, str) else next(iter(_by_key(x).values()), "")
-        return self._key(first + suffix) is not None
+        return bool(
+            self._key(x if isinstance(x, str) else next(iter(_by_key(x).values()), ""), split)
+        )
 
-    def fields(self, suffix: str) -> Fields:
+    def fields(self, split: str) -> Fields:
+        """Those of the split, if the file holds it apart, and otherwise all of the file's."""
         fields: Fields = {}
+        own = split if self.has_split(split) else None
+
+        def key(name: str) -> str:
+            # Beside x_train, a name without a split is the training's too.
+            found = self._key(name, own) or (own == "train" and self._key(name))
+            return found or (name if own is None else f"{name}_{own}")
+
         for field, name in self.names.items():
-            if name is None and self._key(field + suffix) is None:
+            if name is None and key(field) not in self.arrays:
                 continue
             if isinstance(name, str | None):
-                fields[field] = self._tensors((name or field) + suffix, field)
+                fields[field] = self._tensors(key(name or field), field)
             else:
-                own = _by_key(name).items()
-                fields[field] = {key: self._tensors(each + suffix, field) for key, each in own}
+                fields[field] = {k: self._tensors(key(v), field) for k, v in _by_key(name).items()}
         if isinstance(fields["x"], Tensor) and not self.ids:
             fields["x"] = fields["x"].to(torch.get_default_dtype())
         apply_to_collection(fields["x"], Tensor, self._check_finite)
@@ -137,9 +156,28 @@ class _File:
             raise ValueError(f"val and test have rows of {self.path} in common; keep them apart.")
         return mask.bool()
 
-    def _key(self, name: str) -> str | None:
-        alike = [key for key in self.arrays if str(key).lower() == name.lower()]
-        return name if name in alike else alike[0] if len(alike) == 1 else None
+    def warn_of_unread(self) -> None:
+        words = {*self.names, "weight", "weights", "sample_weights", "tasks"}
+        words |= {word for each in SPELLINGS.values() for word in each}
+        if unread := [
+            key
+            for key in self.arrays
+            if key not in self.read
+            and words & {str(key).lower(), *re.split(r"[\W_]", str(key).lower())}
+        ]:
+            warn(
+                f"FileDataModule does not read {list_some(unread)} of {self.path}. Name an array "
+                "as x, y, task, sample_weight, val or test to have it read.",
+                UserWarning,
+            )
+
+    def _key(self, name: str, split: str | None = None) -> str | None:
+        words = SPELLINGS.get(split or "", ())
+        for each in [form for w in words for form in (f"{name}_{w}", f"{w}_{name}")] or [name]:
+            alike = [key for key in self.arrays if str(key).lower() == each.lower()]
+            if each in alike or len(alike) == 1:
+                return each if each in alike else alike[0]
+        return None
 
     def _tensors(self, name: str, argument: str) -> Any:
         key = self._key(name)
@@ -148,6 +186,7 @@ class _File:
                 f"{self.path} has no array {name!r} for {argument}; choose among "
                 f"{list_some(self.arrays)}."
             )
+        self.read.add(key)
         value, place = self.arrays[key], f"{key!r} of {self.path}"
         if isinstance(value, Mapping):
             return {inner: _tensor(entry, place) for inner, entry in value.items()}

@@ -2,16 +2,21 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import torch
 import torch.distributed as dist
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
 from torch import Tensor
+from torch.nn import functional
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchmtl.data import Ranks
-from torchmtl.training import each_row_once
+from torchmtl.lightning._internals import prepared, validation_loaders
+from torchmtl.losses import Loss
+from torchmtl.nn import one_for_each
+from torchmtl.training import Batch, Weighted, each_row_once, read_batch
 
 
 class Part(NamedTuple):
@@ -68,44 +73,95 @@ def check_rereadable(trainer: Trainer, reader: str) -> None:
             )
 
 
-def training_rows(
-    trainer: Trainer, stream_batches: int | None
-) -> Iterator[tuple[Part, Tensor | None]]:
+class TrainingRows:
     """Each training row once, as a training step would get it, with its sampler's weight.
 
     Of a loader that may have no end, it takes `limit_train_batches` or else `stream_batches`.
     """
-    loaders = trainer.train_dataloader
-    passes = [
-        each_row_once(
-            part.loader, _limit(trainer, part.loader, stream_batches), trainer.global_step
+
+    def __init__(self, trainer: Trainer, stream_batches: int) -> None:
+        self._trainer, self._stream_batches = trainer, stream_batches
+
+    def __len__(self) -> int:
+        total = 0
+        for loader, limit in self._limited():
+            length = sized_len(loader)
+            limit = int(limit * (length or 0)) if isinstance(limit, float) else limit
+            total += min(count for count in (limit, length) if count is not None)
+        return total
+
+    def __iter__(self) -> Iterator[Weighted]:
+        trainer, loaders = self._trainer, self._trainer.train_dataloader
+        passes = [each_row_once(*pair, trainer.global_step) for pair in self._limited()]
+        latest = [None] * len(passes)
+        for items in zip_longest(*passes):
+            # The user's hooks expect a batch from every loader, so an ended one repeats its last.
+            latest = [item.batch if item else old for item, old in zip(items, latest, strict=True)]
+            for part in split_batch(prepared(trainer, _combined(loaders, iter(latest))), loaders):
+                if item := items[part.number]:
+                    yield Weighted(read_part(part, trainer.lightning_module), item.weights)
+
+    def _limited(self) -> list[tuple[Any, int | float | None]]:
+        limit, parts = (
+            self._trainer.limit_train_batches,
+            each_loader(self._trainer.train_dataloader),
         )
-        for part in each_loader(loaders)
-    ]
-    latest = [None] * len(passes)
-    for items in zip_longest(*passes):
-        # The user's hooks expect a batch from every loader, so one that has ended repeats its last.
-        latest = [item.batch if item else old for item, old in zip(items, latest, strict=True)]
-        batch = trainer.precision_plugin.convert_input(_combined(loaders, iter(latest)))
-        batch = trainer.lightning_module._on_before_batch_transfer(batch)
-        for part in split_batch(trainer.strategy.batch_to_device(batch), loaders):
-            if item := items[part.number]:
-                yield part, item.weights
+        return [(part.loader, _limit(limit, part.loader, self._stream_batches)) for part in parts]
 
 
-def training_length(trainer: Trainer, stream_batches: int) -> int:
-    """About how many batches `training_rows` gives."""
-    total = 0
-    for part in each_loader(trainer.train_dataloader):
-        limit, length = _limit(trainer, part.loader, stream_batches), sized_len(part.loader)
-        if isinstance(limit, float):
-            limit = int(limit * (length or 0))
-        total += min(count for count in (limit, length) if count is not None)
-    return total
+class ValidationRows:
+    """Each validation row once, as a validation step would get it."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer, self._parts = trainer, each_loader(validation_loaders(trainer) or [])
+        if not self._parts:
+            raise ValueError("ExactRefit has validation=True, but the run has no validation rows.")
+
+    def __iter__(self) -> Iterator[Weighted]:
+        trainer, parts = self._trainer, self._parts
+        passes = [
+            each_row_once(p.loader, _limit(trainer.limit_val_batches, p.loader), 0) for p in parts
+        ]
+        for items in zip_longest(*passes):  # In turns, so that a sample has rows of every loader.
+            for part, item in zip(parts, items, strict=True):
+                if item:
+                    # A hook may augment the batches of the training only.
+                    stage, trainer.validating = trainer.state.stage, True
+                    batch = prepared(trainer, item.batch, part.number)
+                    trainer.state.stage = stage
+                    batch = read_part(part._replace(batch=batch), trainer.lightning_module)
+                    yield Weighted(batch, item.weights)
 
 
-def _limit(trainer: Trainer, loader: Any, stream_batches: int | None) -> int | float | None:
-    limit, length = trainer.limit_train_batches, sized_len(loader)
+def read_part(part: Part, module: Any) -> Batch:
+    """One loader's batch. Among several, bare labels belong to the task that its key names."""
+    name = "A batch" if part.key is None else f"A batch of the loader {part.key!r}"
+    batch, key = read_batch(part.batch, name), cast(Any, part.key)
+    if batch.y is None:
+        raise ValueError(f"{name} has no labels. Give (x, y), or a dict with 'y' or 'labels'.")
+    if key is None or batch.task is not None or not isinstance(y := batch.y, Tensor):
+        return batch
+    columns = label_columns(module)
+    if isinstance(columns, dict):
+        is_all = y.shape[1:] == (sum(columns.values()),)
+        return batch._replace(y={key: y}) if key in columns and not is_all else batch
+    if columns == 1 or key not in range(columns) or y.shape[1:] not in ((), (1,)):
+        return batch
+    y = y.to(torch.promote_types(y.dtype, torch.float32)).reshape(-1, 1)
+    return batch._replace(y=functional.pad(y, (key, columns - 1 - key), value=torch.nan))
+
+
+def label_columns(module: Any) -> int | dict[Any, int]:
+    """The columns of labels that a module's head and criterion take, by name if tasks have one."""
+    tasks, losses = module.head.tasks, module.criterion.loss
+    if isinstance(tasks, int):
+        return (1 if losses.multiclass else tasks) if isinstance(losses, Loss) else len(losses)
+    own = zip(tasks.items(), one_for_each(losses, list(tasks)), strict=True)
+    return {name: 1 if loss.multiclass else width for (name, width), loss in own}
+
+
+def _limit(limit: float, loader: Any, stream_batches: int | None = None) -> int | float | None:
+    length = sized_len(loader)
     if isinstance(limit, int) or limit < 1:
         return limit
     if length is None:

@@ -1,11 +1,13 @@
 """The ready LightningModule."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchmetrics import Metric
@@ -14,18 +16,20 @@ from torchmtl._warnings import warn
 from torchmtl.lightning._arguments import check_rates, make_backbone, make_criterion, make_optimizer
 from torchmtl.lightning._base_rates import start_bias
 from torchmtl.lightning._evaluation import Evaluation
-from torchmtl.lightning._loaders import Part, split_batch
+from torchmtl.lightning._internals import FROM_CLI, trainer_of
+from torchmtl.lightning._loaders import Part, ranks_of, read_part, split_batch
 from torchmtl.lightning._plateau import follow_scores
+from torchmtl.lightning._rows import as_batch, for_rows, join_rows, rows_by_task
+from torchmtl.lightning._safe_loading import LoadsSafely
 from torchmtl.lightning._scores import check_metrics, score_tasks
 from torchmtl.lightning._stored import restore_head, restore_loss, store
-from torchmtl.lightning._task_labels import read_part
 from torchmtl.losses import Loss
-from torchmtl.nn import MultiTaskLinear, Pooling
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, Pooling
 from torchmtl.optim import ProximalOptimizer, is_applied
-from torchmtl.training import Batch, as_rows, call, join_batches, read_batch
+from torchmtl.training import Batch, call, read_batch
 
 
-class MultiTaskModule(LightningModule):
+class MultiTaskModule(LoadsSafely, LightningModule):
     """Train `head(backbone(x))` on `MultiTaskLoss` plus the head's regularizer.
 
     A batch is `(x, y)`, `(x, y, task)`, or a dict with the keys `"x"`, `"y"` and optionally
@@ -33,14 +37,17 @@ class MultiTaskModule(LightningModule):
     inputs and `"labels"`. Several loaders may be given, also one for each task.
 
     It logs `train/loss` and, over all rows of an epoch, `val/loss`, `val/<metric>/<task>` and the
-    mean over the tasks `val/<metric>`; the same under `test/`.
+    mean over the tasks `val/<metric>`; the same under `test/`. Each loss comes with its terms, as
+    `val/loss/<task>`.
 
     A checkpoint holds plain data only. `load_from_checkpoint(path, backbone=...)` rebuilds the head
     and the loss; the optimizer, the scheduler and the metrics are those that it is given. A run of
-    LightningCLI needs the path alone.
+    LightningCLI needs the path alone. With `weights_only=True` nothing is imported, and only
+    torch's and this package's classes are built; a call without it trusts the file.
 
     Args:
-        backbone: Maps `x` to the head's features: a module, a list of layers, or None for none.
+        backbone: Maps `x` to the head's features, or to a dict of them by task: a module, a list
+            of layers, or None for none.
         head: The head, with its regularizer.
         loss: As in `MultiTaskLoss`.
         reduction: As in `MultiTaskLoss`.
@@ -63,6 +70,8 @@ class MultiTaskModule(LightningModule):
         init_bias: Whether a new run starts the head's bias at the base rates of its labels.
         task_weight: As in `MultiTaskLoss`.
         ignore_index: As in `MultiTaskLoss`.
+        balance: As in `MultiTaskLoss`. The weights learn at the head's rate, without weight decay,
+            and are logged as `train/weight/<task>`.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -78,6 +87,8 @@ class MultiTaskModule(LightningModule):
     _head_rates: Mapping[str, float] = {}
     _init_bias, _trained = False, False
     _evaluation: Evaluation | None = None
+    # This epoch's sum of each task's terms, with the number of its items last.
+    _term_sums: Tensor | None = None
 
     def __init__(
         self,
@@ -94,24 +105,30 @@ class MultiTaskModule(LightningModule):
         horizon: float | None = None,
         every: int = 1,
         warmup: int | Callable[[int], float] = 0,
-        pooling: Pooling | None = None,
+        pooling: Pooling | dict[Any, Pooling] | None = None,
         lr: float | None = None,
         head_lr: float | None = None,
         head_weight_decay: float | None = None,
         init_bias: bool = False,
         task_weight: list[float] | dict[Any, float] | None = None,
-        ignore_index: int | float | None = None,
+        ignore_index: int | float | dict[Any, int | float] | None = None,
+        balance: Literal["uncertainty"] | None = None,
     ) -> None:
         super().__init__()
         objects = ["backbone", "head", "loss", "optimizer", "scheduler", "metrics", "task_weight"]
         self.save_hyperparameters(ignore=objects + ["warmup"] * callable(warmup))
-        if "_instantiator" in self.hparams:  # LightningCLI has every argument as plain data.
+        if FROM_CLI in self.hparams:  # LightningCLI has every argument as plain data.
             self.save_hyperparameters()
 
         self.backbone = make_backbone(backbone, pooling)
         self.head = restore_head(head, self.backbone)
         self.criterion = make_criterion(
-            self.head.tasks, restore_loss(loss), reduction, task_weight, ignore_index
+            self.head,
+            restore_loss(loss),
+            reduction,
+            task_weight,
+            ignore_index=ignore_index,
+            balance=balance,
         )
 
         check_rates(lr=lr, head_lr=head_lr, head_weight_decay=head_weight_decay)
@@ -136,18 +153,20 @@ class MultiTaskModule(LightningModule):
 
     def forward(self, x: Any, task: Any = None) -> Any:
         """The head's scores."""
-        return self.head(call(self.backbone, x), task)
+        features = call(self.backbone, x)
+        return self.head(features) if task is None else self.head(features, task)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        parts = split_batch(batch, self._trainer and self._trainer.train_dataloader)
-        if len(parts) == 1:
-            scored, rows = self._score(parts[0])
-            count = rows[0]
-        else:  # One loss on the rows of all loaders, as if one had given them.
-            pairs = [self._score(part) for part in parts]
-            scored = join_batches([as_rows(*pair) for pair in pairs])
-            count = sum(rows[0] for _, rows in pairs)
-        loss = self.criterion(*scored)
+        trainer, criterion = trainer_of(self), self.criterion
+        pairs = [self._score(p) for p in split_batch(batch, trainer and trainer.train_dataloader)]
+        scored, count = pairs[0][0], sum(shape[0] for _, shape in pairs)
+        if len(pairs) > 1:  # One loss on the rows of all loaders, as if one had given them.
+            scored = as_batch(join_rows([rows_by_task(*pair, criterion) for pair in pairs]))
+            criterion = for_rows(criterion)
+        loss, terms = _loss_and_terms(criterion, scored)
+        if terms is not None:
+            sums = count * functional.pad(terms.detach(), (0, 1), value=1)
+            self._term_sums = sums if self._term_sums is None else self._term_sums + sums
         self.log(
             "train/loss",
             loss,
@@ -175,6 +194,18 @@ class MultiTaskModule(LightningModule):
             start_bias(self.trainer, self)
         self._trained = True
 
+    def on_train_epoch_start(self) -> None:
+        self._term_sums = None
+
+    def on_train_epoch_end(self) -> None:
+        if self._term_sums is None:
+            return
+        sums, criterion = ranks_of(self.trainer).sum(self._term_sums), self.criterion
+        logged = _by_task("train/loss", criterion, (sums[:-1] / sums[-1]).tolist())
+        if criterion.balance is not None:
+            logged |= _by_task("train/weight", criterion, (-criterion.log_variance).exp().tolist())
+        self.log_dict(logged, sync_dist=True)
+
     def on_validation_epoch_start(self) -> None:
         self._evaluation = None  # An interrupted epoch leaves its scores behind.
 
@@ -188,7 +219,7 @@ class MultiTaskModule(LightningModule):
         self._log_scores("test")
 
     def configure_optimizers(self) -> Any:
-        inner = make_optimizer(self._make_optimizer, self, self.head, self.lr, self._head_rates)
+        inner = make_optimizer(self._make_optimizer, self, self._head_rates)
         optimizer = ProximalOptimizer(inner, self, **self._options)
         if self._make_scheduler is None:
             return optimizer
@@ -196,12 +227,21 @@ class MultiTaskModule(LightningModule):
         config: dict[str, Any] = {"scheduler": scheduler, "interval": self._scheduler_interval}
         if isinstance(scheduler, ReduceLROnPlateau):
             config["monitor"] = getattr(scheduler, "monitor", "val/loss")
-            if self._trainer is not None:
-                follow_scores(self._trainer, config)
+            if (trainer := trainer_of(self)) is not None:
+                follow_scores(trainer, config)
         return {"optimizer": optimizer, "lr_scheduler": config}
 
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        # Clipping the loss's gradient without the regularizer's would multiply the strength.
+        if isinstance(optimizer, ProximalOptimizer) and gradient_clip_algorithm in (None, "norm"):
+            optimizer.max_grad_norm = gradient_clip_val or optimizer.max_grad_norm
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if "_instantiator" not in self.hparams:
+        if FROM_CLI not in self.hparams:
             stored = store(self.backbone, self.head, self.criterion)
             checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.hparams, **stored}
 
@@ -212,23 +252,44 @@ class MultiTaskModule(LightningModule):
         """A loader's batch with scores for inputs, and its batch dimensions."""
         batch = read_part(part, self)
         features = call(self.backbone, batch.x)
-        return batch._replace(x=self.head(features, batch.task)), tuple(features.shape[:-1])
+        first = next(iter(features.values())) if isinstance(features, Mapping) else features
+        scores = self.head(features, batch.task)
+        return batch._replace(x=scores), tuple(first.movedim(self.head.dim, -1).shape[:-1])
 
     def _keep_scores(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
-        self._evaluation = self._evaluation or Evaluation(self.trainer)
+        self._evaluation = self._evaluation or Evaluation(self.trainer, self.criterion)
         self._evaluation.add(batch, batch_idx, dataloader_idx, self._score)
 
     def _log_scores(self, stage: str) -> None:
         def measure(scored: Batch) -> dict[str, Tensor]:
-            loss = self.criterion(*scored)
-            return {
-                "loss": loss,
-                **score_tasks(scored, self.head.tasks, self.criterion, self._metrics),
-            }
+            loss, terms = _loss_and_terms(for_rows(self.criterion), scored)
+            each = _by_task("loss", self.criterion, () if terms is None else terms)
+            # A task that a loader does not serve has no part in the mean over the loaders.
+            found = {"loss": loss, **{key: term for key, term in each.items() if term != 0}}
+            return found | score_tasks(scored, self.head.tasks, self.criterion, self._metrics)
 
-        evaluation, self._evaluation = self._evaluation or Evaluation(self.trainer), None
+        evaluation, self._evaluation = (
+            self._evaluation or Evaluation(self.trainer, self.criterion),
+            None,
+        )
         logged = {f"{stage}/{key}": value for key, value in evaluation.values(measure).items()}
         self.log_dict(logged, sync_dist=True, add_dataloader_idx=False)
+
+
+def _by_task(key: str, criterion: Any, values: Iterable[Any]) -> dict[str, Any]:
+    names = criterion.tasks if isinstance(criterion.tasks, dict) else itertools.count()
+    return {f"{key}/{name}": value for name, value in zip(names, values, strict=False)}
+
+
+def _loss_and_terms(criterion: Any, scored: Batch) -> tuple[Tensor, Tensor | None]:
+    """A criterion that a subclass has put in our place may have no terms that add up to it."""
+    if type(criterion).forward is not MultiTaskLoss.forward or criterion.tasks is None:
+        return criterion(*scored), None
+    terms = criterion.per_task(*scored)
+    if isinstance(terms, Mapping):
+        zero = next(iter(terms.values())).new_zeros(())
+        terms = torch.stack([terms.get(name, zero) for name in criterion.tasks])
+    return terms.sum(), terms
 
 
 def report_unapplied(module: nn.Module) -> None:

@@ -9,8 +9,9 @@ from torch import nn
 
 from torchmtl._rank import matrix_rank
 from torchmtl._sharding import gather
+from torchmtl.lightning._internals import averaged_module
 from torchmtl.lightning._module import MultiTaskModule, report_unapplied
-from torchmtl.lightning._neighbours import LateCallback, averaged_module, log_at_end
+from torchmtl.lightning._other_callbacks import LateCallback, log_at_end
 from torchmtl.nn import MultiTaskLinear
 
 

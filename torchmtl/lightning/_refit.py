@@ -9,15 +9,15 @@ from torch import nn
 
 from torchmtl.data import check_flag
 from torchmtl.lightning._checkpoints import TRAINED_HEAD, kept_checkpoints, rewrite_checkpoints
-from torchmtl.lightning._loaders import check_rereadable, process_group, ranks_of
-from torchmtl.lightning._neighbours import (
+from torchmtl.lightning._internals import averaged_module
+from torchmtl.lightning._loaders import TrainingRows, check_rereadable, process_group, ranks_of
+from torchmtl.lightning._other_callbacks import (
     LateCallback,
-    averaged_module,
     check_unmasked,
     log_at_end,
 )
-from torchmtl.lightning._schedule import RunSchedule, TrainingRows
-from torchmtl.lightning._spawn import Returning
+from torchmtl.lightning._schedule import RunSchedule
+from torchmtl.lightning._spawn import ReturnsResults
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
 from torchmtl.solvers import Solution, check_limits, resolve_method
 from torchmtl.training import Batch, call, refit
@@ -25,7 +25,7 @@ from torchmtl.training import Batch, call, refit
 NEEDS = {"backbone": nn.Module, "head": MultiTaskLinear, "criterion": MultiTaskLoss}
 
 
-class ExactRefit(Returning, LateCallback):
+class ExactRefit(ReturnsResults, LateCallback):
     """Solve for the head on the backbone's features of the training rows, by `refit`.
 
     The last solve comes after weight averaging and pruning, wherever they stand among the

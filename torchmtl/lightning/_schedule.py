@@ -1,30 +1,14 @@
 """A `RefitSchedule` on a Trainer's loaders and steps."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch import Trainer
 
-from torchmtl.lightning._loaders import ranks_of, training_length, training_rows
-from torchmtl.lightning._neighbours import fingerprint, forget_scores
-from torchmtl.lightning._task_labels import read_part
+from torchmtl.lightning._loaders import TrainingRows, each_loader, ranks_of
+from torchmtl.lightning._other_callbacks import fingerprint, forget_scores
 from torchmtl.solvers import Solution
-from torchmtl.training import RefitSchedule, Weighted
-
-
-class TrainingRows:
-    """The training rows, from whichever loaders the Trainer has at the time of a pass."""
-
-    def __init__(self, trainer: Trainer, stream_batches: int) -> None:
-        self._trainer, self._stream_batches = trainer, stream_batches
-
-    def __len__(self) -> int:
-        return training_length(self._trainer, self._stream_batches)
-
-    def __iter__(self) -> Iterator[Weighted]:
-        for part, weights in training_rows(self._trainer, self._stream_batches):
-            yield Weighted(read_part(part, self._trainer.lightning_module), weights)
+from torchmtl.training import RefitSchedule
 
 
 class RunSchedule(RefitSchedule):
@@ -44,7 +28,12 @@ class RunSchedule(RefitSchedule):
         self._solved_for: list[int] | None = None
         rows = TrainingRows(trainer, int(last) * trainer.accumulate_grad_batches)
         steps = max(int(last) - self._first_step, 1)
-        super().__init__(trainer.lightning_module, rows, steps=steps, **arguments)
+        per_step = float(trainer.accumulate_grad_batches)
+        if 0 < (length := trainer.num_training_batches) < math.inf:
+            per_step = length / math.ceil(length / per_step)  # An epoch's last step may have fewer.
+        per_step *= len(each_loader(trainer.train_dataloader))
+        module = trainer.lightning_module
+        super().__init__(module, rows, steps=steps, batches_per_step=per_step, **arguments)
         if state:
             self.load_state_dict(state)
 

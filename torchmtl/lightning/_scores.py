@@ -12,7 +12,7 @@ from torchmetrics import MeanMetric, Metric
 from torchmtl.data import list_some, locate_tasks, weigh_labels
 from torchmtl.losses import BinaryLoss, Loss, Poisson
 from torchmtl.metrics import AUROC, NMSE
-from torchmtl.nn import MultiTaskLoss, one_for_each, read_columns, read_rows
+from torchmtl.nn import MultiTaskLoss, one_for_each, read_groups, read_rows
 from torchmtl.training import Batch
 
 Metrics = Mapping[str, Metric] | Mapping[Any, Mapping[str, Metric]]
@@ -51,7 +51,7 @@ def score_tasks(
         for name, metric in _metrics_of(metrics, task, loss).items():
             weighs = "sample_weight" in inspect.signature(metric.update).parameters
             options = {"sample_weight": weights} if weighs else {}
-            # Calling a metric gives its value on these rows alone, with no word to other ranks.
+            # Calling a metric gives its value on these rows alone, without the other ranks.
             value = metric.clone()(*_predictions(loss, z, y, soft=weighs), **options)
             if not value.isnan().all() or z.isnan().any():
                 by_metric[name][column] = value
@@ -66,23 +66,20 @@ def _each_task(
 ) -> Iterator[tuple[Hashable, Hashable, Loss, Tensor, Tensor, Tensor]]:
     """Each column of labels: its task, own name and loss, scores `(n, k)`, labels and weights."""
     widths = dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
-    losses, reading = criterion.loss, (scored.sample_weight, criterion.ignore_index)
+    losses, marks = criterion.loss, criterion.ignore_index
     if scored.task is not None:
-        z, y = read_rows(losses, scored.x, scored.y)
-        (y, weights), names = weigh_labels(y, *reading), list(widths)
+        (z, y), names = read_rows(losses, scored.x, scored.y), list(widths)
         position, _ = locate_tasks(scored.task, names, y, "y")
+        y, weights = weigh_labels(y, scored.sample_weight, None)
         for i, (name, loss) in enumerate(zip(names, one_for_each(losses, names), strict=True)):
-            own = position == i
+            mark = marks.get(name) if isinstance(marks, dict) else marks
+            own = (position == i) & (y != (torch.nan if mark is None else mark))
             yield name, name, loss, z[own, : widths[name]], y[own], weights[own]
         return
-    batch = read_columns(losses, scored.x, scored.y)
-    y, weights = weigh_labels(batch.y, *reading)
-    owners = [name for name, width in widths.items() for _ in range(width)]
-    for i, (name, loss, span) in enumerate(
-        zip(batch.names, batch.losses, batch.outputs, strict=True)
-    ):
-        task = name if isinstance(tasks, int) else owners[span.start]
-        yield task, name, loss, batch.z[:, span.start : span.stop], y[:, i], weights[:, i]
+    for group in read_groups(losses, scored.x, scored.y, scored.sample_weight, marks):
+        for i, span in enumerate(group.outputs):
+            z, y, weights = group.z[:, span.start : span.stop], group.y[:, i], group.weights[:, i]
+            yield group.keys[i], group.names[i], group.losses[i], z, y, weights
 
 
 def _predictions(loss: Loss, z: Tensor, y: Tensor, soft: bool) -> tuple[Tensor, Tensor]:

@@ -73,6 +73,7 @@ def _plain_head(head: MultiTaskLinear) -> dict[str, Any]:
         "tasks": head.tasks,
         "bias": head.bias is not None,
         "regularizer": None if head.regularizer is None else to_config(head.regularizer),
+        **({} if head.dim == -1 else {"dim": head.dim}),
     }
 
 

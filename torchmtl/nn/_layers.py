@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.utils import prune
 
+from torchmtl._torch_internals import forward_hooks
 from torchmtl.nn._stored import current
 
 # Layers that treat each unit alike and by itself. A subclass might not, so the type must match.
@@ -41,8 +42,7 @@ AFFINE: dict[Any, int] = {nn.Linear: 0} | {
 
 def is_altered(module: nn.Module, kind: Any) -> bool:
     """Whether a subclass, a patch or a hook may make it do something else than `kind` does."""
-    hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
-    if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks):
+    if not all(isinstance(hook, prune.BasePruningMethod) for hook in forward_hooks(module)):
         return True
     return any(
         name in vars(module) or getattr(type(module), name, None) is not getattr(kind, name, None)

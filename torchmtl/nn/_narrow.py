@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchmtl.data import list_some
 from torchmtl.nn import _layers
 from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._plain_head import is_affine, plain_head, reloadable_head
+from torchmtl.nn._pooled import Pooled
 from torchmtl.nn._same_outputs import eval_mode, run, same_output
 
 
@@ -43,9 +45,10 @@ def narrow(
     selects its columns. Earlier layers lose the units that the next gives no weight.
 
     The head becomes an `nn.Linear`, or a `torch.fx` module if it selects columns or returns a dict.
-    It scores all tasks, and takes no `task=`. It is checked against the head on random features;
-    a head whose own `forward` or hooks give other scores stays as it is, with a warning. In a model
-    that has `save_pretrained`, the head keeps its shape, so that `from_pretrained` can load it.
+    It scores all tasks and takes no `task=`; it takes a dict if the head's latest input was one.
+    It is checked against the head on random features. A head whose own `forward` or hooks give
+    other scores stays as it is, with a warning. In a model that has `save_pretrained`, the head
+    keeps its shape, so that `from_pretrained` can load it.
 
     Args:
         modules: An `nn.Sequential`, nested or not, that ends in a `MultiTaskLinear`. Or the layers
@@ -110,6 +113,10 @@ def _narrowed(
 ) -> Any:
     model, is_whole = _layers.copied(given), len(given) == 1
     heads = {slot.module for slot in _heads(model)}
+    poolings = [each.pooling for each in model.modules() if isinstance(each, Pooled)]
+    for head, pooling in product(heads, poolings):  # A head that was loaded has had no input yet.
+        if isinstance(pooling, dict) and isinstance(head.tasks, dict):
+            head._takes_dict |= pooling.keys() == head.tasks.keys()
     plain = {head for head in heads if _can_be_replaced(head, checked)}
     # The hooks of the whole model see the same input and output as before.
     chain = list(_chain(model, opened=model[0] if is_whole and inputs is None else None))

@@ -1,4 +1,4 @@
-"""How our callbacks get along with the Trainer and its other callbacks."""
+"""The order of our callbacks among the Trainer's others, and what they change in those."""
 
 import math
 from typing import Any
@@ -15,6 +15,7 @@ from torch import nn
 from torch.nn.utils import parametrize, prune
 
 from torchmtl._warnings import warn
+from torchmtl.lightning._internals import pruned_layers
 
 CHANGE_WEIGHTS = (WeightAveraging, StochasticWeightAveraging, ModelPruning)
 
@@ -37,7 +38,7 @@ class LateCallback(Callback):
         run.callbacks = [*before, *ahead, self, *(each for each in after if each not in ahead)]
 
     def note_weights(self, pl_module: nn.Module) -> None:
-        """Remember the weights of which this callback's last word was true."""
+        """Remember the weights that this callback's result describes."""
         self._described = fingerprint(pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -60,23 +61,17 @@ def _lateness(callback: Callback) -> float:
 def fingerprint(module: nn.Module) -> list[int]:
     """Checksums of this rank's weights, which are the same on every device."""
     shards = (getattr(weight, "to_local", weight.detach)() for weight in module.parameters())
-    return [int(shard.detach().flatten().contiguous().view(torch.uint8).sum()) for shard in shards]
-
-
-def averaged_module(trainer: Any) -> Any:
-    """The copy that `WeightAveraging` validates, saves and keeps in place of the module."""
-    averages = (c._average_model for c in trainer.callbacks if isinstance(c, WeightAveraging))
-    return next((average.module for average in averages if average is not None), None)
+    flat = (shard.detach().flatten().contiguous().view(torch.uint8) for shard in shards)
+    # A sum copies its bytes to int64 first, so it takes a few at a time.
+    return [int(sum(chunk.sum() for chunk in each.split(2**20))) for each in flat]
 
 
 def check_unmasked(trainer: Any, head: nn.Module, during_training: bool) -> None:
     """Refuse a head that will be under a mask at a solve, whose result it could then not take."""
-    layers, pruners = set(head.modules()), []
-    for callback in trainer.callbacks:
-        if isinstance(callback, ModelPruning):
-            pruners += [callback] * any(own in layers for own, _ in callback._parameters_to_prune)
-    lifted = not during_training and any(pruner._make_pruning_permanent for pruner in pruners)
-    if ((pruners or prune.is_pruned(head)) and not lifted) or parametrize.is_parametrized(head):
+    layers = set(head.modules())
+    removed = [removes for layer, removes in pruned_layers(trainer).items() if layer in layers]
+    lifted = not during_training and any(removed)
+    if ((removed or prune.is_pruned(head)) and not lifted) or parametrize.is_parametrized(head):
         raise ValueError(
             "ExactRefit cannot write its solution into a pruned or reparametrised head. Leave the "
             "head to its regularizer, and give ModelPruning the backbone's layers as "

@@ -1,0 +1,82 @@
+"""Scores as plain rows for each task, so that batches of any shapes can be joined."""
+
+import copy
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmtl.nn import MultiTaskLoss, read_groups
+from torchmtl.training import Batch, as_rows, join_batches, weighed
+
+# Scores `(n, outputs)` with their labels and weights: of each named task, or of all under None.
+Rows = dict[Hashable, Batch]
+
+
+def rows_by_task(
+    scored: Batch, shape: tuple[int, ...], criterion: MultiTaskLoss, weights: Tensor | None = None
+) -> Rows:
+    """`shape` has the batch dimensions of the features, and `weights` is along the first."""
+    if scored.task is not None:
+        return {None: as_rows(weighed(scored, weights, shape), shape, criterion.dim)}
+    scores, y, _, own = scored
+    if isinstance(scores, Mapping) and isinstance(y, Mapping):  # Other tasks have no labels here.
+        own = {k: v for k, v in own.items() if k in y} if isinstance(own, Mapping) else own
+        scores = {name: z for name, z in scores.items() if name in y} or scores
+    rows: Rows = {}
+    for group in read_groups(criterion.loss, scores, y, own, criterion.ignore_index, criterion.dim):
+        labels = group.y if group.probabilities is None else group.probabilities
+        whole = weighed(Batch(group.z, labels, None, group.weights), weights, group.z.shape[:-1])
+        z, labels, own = (each.flatten(0, -2) for each in (whole.x, whole.y, whole.sample_weight))
+        if not isinstance(scores, Mapping):
+            return {None: Batch(z, labels, None, own)}
+        counts = Counter(group.keys)
+        each_z = z.split([scores[name].shape[criterion.dim] for name in counts], 1)
+        each_y = labels.split(list(counts.values()), 1) if len(counts) > 1 else [labels]
+        each = zip(counts, each_z, each_y, own.split(list(counts.values()), 1), strict=True)
+        rows |= {name: Batch(z, y, None, own) for name, z, y, own in each}
+    return rows
+
+
+def join_rows(parts: Sequence[Rows]) -> Rows:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    if None in keys and len(keys) > 1:
+        raise ValueError("Some batches have task and others do not; give it in all of them.")
+    return {key: join_batches([part[key] for part in parts if key in part]) for key in keys}
+
+
+def as_batch(rows: Rows) -> Batch:
+    """The arguments of the criterion that `for_rows` gives."""
+    if None in rows:
+        return rows[None]
+    z, y, _, own = (dict(zip(rows, each, strict=True)) for each in zip(*rows.values(), strict=True))
+    return Batch(z, y, None, own)
+
+
+def for_rows(criterion: MultiTaskLoss) -> MultiTaskLoss:
+    if criterion.dim not in (-1, 1):  # On rows these two are the same axis.
+        criterion = copy.copy(criterion)
+        criterion.dim = -1
+    return criterion
+
+
+def thinned(rows: Rows, share: float, generator: torch.Generator) -> Rows:
+    """A random share of the rows, with weights that make up for the others."""
+
+    def thin(batch: Batch) -> Batch:
+        kept = torch.rand(len(batch.x), generator=generator, device="cpu") < share
+        z, y, task, own = (_take(each, kept) for each in batch)
+        return Batch(
+            z, y, task, (z.new_ones(len(z), dtype=torch.float32) if own is None else own) / share
+        )
+
+    return rows if share >= 1 else {key: thin(batch) for key, batch in rows.items()}
+
+
+def _take(values: Any, kept: Tensor) -> Any:
+    if isinstance(values, Tensor):
+        return values[kept.to(values.device)]
+    return None if values is None else list(compress(values, kept.tolist()))
