@@ -52,6 +52,7 @@ def test_how_a_checkpoint_is_loaded_and_how_spawned_ranks_answer():
 def test_no_other_module_reads_a_private_attribute_of_another_object():
     for path in Path(torchmtl.lightning.__file__).parent.glob("*.py"):
         found = re.findall(
-            r"(?<!self)(?<!torchmtl)(?<!lightning)(?<!torch)(?<!_C)\._[a-z]\w*", path.read_text()
+            r"(?<!self)(?<!torchmtl)(?<!lightning)(?<!torch)(?<!_C)\._(?!asdict|replace)[a-z]\w*",
+            path.read_text(),
         )
         assert path.name == "_internals.py" or not found, path

@@ -190,6 +190,10 @@ class MultiTaskModule(LoadsSafely, LightningModule):
 
     def on_train_start(self) -> None:
         report_unapplied(self)
+        run = self.trainer
+        if type(self).configure_gradient_clipping is MultiTaskModule.configure_gradient_clipping:
+            for optimizer in run.optimizers:  # That hook comes too late for the first step.
+                _clips_itself(optimizer, run.gradient_clip_val, run.gradient_clip_algorithm)
         if self._init_bias and not self._trained:
             start_bias(self.trainer, self)
         self._trained = True
@@ -234,10 +238,7 @@ class MultiTaskModule(LoadsSafely, LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
-        # Clipping the loss's gradient without the regularizer's would multiply the strength.
-        if isinstance(optimizer, ProximalOptimizer) and gradient_clip_algorithm in (None, "norm"):
-            optimizer.max_grad_norm = gradient_clip_val or optimizer.max_grad_norm
-        else:
+        if not _clips_itself(optimizer, gradient_clip_val, gradient_clip_algorithm):
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -274,6 +275,14 @@ class MultiTaskModule(LoadsSafely, LightningModule):
         )
         logged = {f"{stage}/{key}": value for key, value in evaluation.values(measure).items()}
         self.log_dict(logged, sync_dist=True, add_dataloader_idx=False)
+
+
+def _clips_itself(optimizer: Optimizer, limit: float | None, algorithm: Any) -> bool:
+    """Clipping the loss's gradient without the regularizer's would multiply the strength."""
+    if not limit or algorithm not in (None, "norm") or not isinstance(optimizer, ProximalOptimizer):
+        return False
+    optimizer.max_grad_norm = limit
+    return True
 
 
 def _by_task(key: str, criterion: Any, values: Iterable[Any]) -> dict[str, Any]:
