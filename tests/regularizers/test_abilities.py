@@ -166,13 +166,15 @@ def test_a_subclass_of_a_built_in_overrides_an_ability_that_it_names():
     assert ask.feature_scores(Wide(1.0), weight(0)) is None
 
 
+@pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")  # Its dual norm is not its own.
 def test_no_shortcut_or_closed_form_passes_over_the_prox_of_a_subclass():
     class Positive(mtl.L21):
         def prox(self, w, step):
             return super().prox(w.clamp_min(0), step)
 
-    assert (ask.prox_at(Positive(0.1), 1.0)(weight(0)) >= 0).all()
-    assert len(ask.terms(Positive(0.1) + mtl.L1(0.1))) == 2
+    X, Y = make_problem()
+    for regularizer in Positive(0.1), Positive(0.1) + mtl.Ridge(0.1), 2 * Positive(0.1):
+        assert (mtl.solve(X, Y, regularizer, max_iter=30).weight >= 0).all()
 
 
 def test_limits_are_found_and_changed_in_sums_and_parts():

@@ -24,7 +24,6 @@ from torchmtl.losses._squared import Squared
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.losses._base import bisect as bisect
 from torchmtl.losses._binary import BinaryLoss as BinaryLoss, mixes_codings as mixes_codings
 from torchmtl.losses._labels import softness as softness, weighted_sums as weighted_sums
 from torchmtl.losses._names import LOSSES as LOSSES, resolve_loss as resolve_loss
@@ -32,6 +31,7 @@ from torchmtl.losses._reduction import (
     check_reduction as check_reduction,
     task_factors as task_factors,
 )
+from torchmtl.losses._solver_loss import SolverLoss as SolverLoss
 from torchmtl.losses._task_weight import (
     TaskWeight as TaskWeight,
     read_task_weight as read_task_weight,

@@ -1,7 +1,6 @@
 """What every loss is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import ClassVar
 
 import torch
@@ -13,9 +12,9 @@ Bound = Tensor | float | None
 class Loss(ABC):
     """A convex loss ℓ(z, y) of a score z and a label y. Every method works elementwise.
 
-    A subclass needs `value` and `derivative`. With `conjugate`, and `slope_bounds` where the
-    slopes are bounded, its solves are certified by a duality gap. What else it can do, it says by
-    naming abilities among its bases, such as `BoundedCurvature` or `Storable`.
+    A subclass needs `value` and `derivative`. With `conjugate` its solves are certified by a
+    duality gap. What else it can do, it says by naming abilities among its bases, such as
+    `BoundedCurvature` or `Storable`.
 
     Attributes:
         labels: The labels that the loss takes, in words, for error messages.
@@ -61,9 +60,12 @@ class Loss(ABC):
     def prox(self, z: Tensor, y: Tensor, step: Tensor) -> Tensor:
         """argmin_v ½(v − z)² + step·ℓ(v, y). The default finds it by bisection."""
         other = z - step * self.derivative(z, y)
-        return bisect(
-            lambda v: v - z + step * self.derivative(v, y), z.minimum(other), z.maximum(other)
-        )
+        lower, upper = z.minimum(other), z.maximum(other)
+        for _ in range(80):
+            middle = (lower + upper) / 2
+            sign = middle - z + step * self.derivative(middle, y)
+            lower, upper = middle.where(sign <= 0, lower), middle.where(sign >= 0, upper)
+        return (lower + upper) / 2
 
     def fits(self, y: Tensor) -> Tensor:
         """Which entries of `y` are valid labels."""
@@ -86,12 +88,3 @@ class Loss(ABC):
                 f"{where} holds {y[place].item()} at index {place}, but the labels of {self!r} "
                 f"are {self.labels}. Recode it, mark it as missing with NaN, or use another loss."
             )
-
-
-def bisect(increasing: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
-    """Where an increasing function crosses 0, entry by entry."""
-    for _ in range(80):
-        middle = (lower + upper) / 2
-        sign = increasing(middle)
-        lower, upper = torch.where(sign <= 0, middle, lower), torch.where(sign >= 0, middle, upper)
-    return (lower + upper) / 2

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from torchmtl._opting import able
-from torchmtl.losses._abilities import CouplesScores, FoldsWeights
+from torchmtl.losses._abilities import FoldsWeights
 from torchmtl.losses._base import Loss
 
 
 def width(loss: Loss) -> int:
     """How many rows of the weight a task with this loss owns."""
-    return loss.n_classes or 1 if isinstance(loss, CouplesScores) else 1
+    return getattr(loss, "n_classes", None) or 1 if loss.multiclass else 1
 
 
 def n_task_weights(loss: Loss) -> int | None:

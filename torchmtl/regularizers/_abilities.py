@@ -104,7 +104,7 @@ class Limit(NamedTuple):
         (Limit(of='features', size=8, part=None),)
     """
 
-    of: Literal["features", "rank"]
+    of: Literal["features", "per_output", "rank"]
     size: int
     part: str | None = None
 

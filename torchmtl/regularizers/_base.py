@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import singledispatch
+from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torchmtl._opting import outdated_bases
 from torchmtl.regularizers._arguments import read_number
 
 
@@ -35,6 +37,12 @@ class Regularizer(ABC):
     """
 
     convex: bool = True
+    # The bases that were written for a value or a prox which a user's class has replaced.
+    _outdated: ClassVar[tuple[type, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._outdated = outdated_bases(cls, "__call__", "prox", "_value", "_prox")
 
     @abstractmethod
     def __call__(self, w: Tensor) -> Tensor:

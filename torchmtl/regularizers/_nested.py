@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl._opting import is_builtin
 from torchmtl.prox import Amount
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasFreeSpace, Structure
@@ -23,8 +22,7 @@ def nest(terms: list[Regularizer]) -> list[Regularizer]:
     """The terms, with a chain of them joined as one."""
     by_level: dict[int, tuple[Regularizer, Nesting]] = {}
     for term in terms:
-        # A subclass may have another prox.
-        if isinstance(term, Nests) and is_builtin(type(term)) and (place := term.nesting()):
+        if isinstance(term, Nests) and (place := term.nesting()):
             by_level[place.level] = term, place
     chain: list[tuple[Regularizer, Nesting]] = []
     for _, (term, place) in sorted(by_level.items()):

@@ -16,7 +16,7 @@ def _add(first: Regularizer, second: Regularizer) -> Regularizer:
 
 @multiply.register(Regularizer)
 def _multiply(regularizer: Regularizer, factor: Amount) -> Regularizer:
-    own = able(regularizer, Composes)
+    own = able(regularizer, Composes, regularizer._outdated)
     if own is not None and (multiple := own.times(factor)) is not None:
         return multiple
     return Sum([]) if is_zero(factor) else Scaled(regularizer, factor)

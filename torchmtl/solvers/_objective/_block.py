@@ -1,4 +1,4 @@
-"""The tasks that have one loss, and what a solver does where the loss lacks an ability."""
+"""The tasks that share a loss, with their labels."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,25 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmtl._opting import able
-from torchmtl.losses import (
-    BinaryLoss,
-    BoundedCurvature,
-    CouplesScores,
-    FitsConstant,
-    Labels,
-    LeastAtInfinity,
-    Loss,
-    OfResidualNorm,
-    PoolsLabels,
-    bisect,
-    softness,
-    weighted_sums,
-    width,
-)
+from torchmtl.losses import Labels, SolverLoss, softness, weighted_sums, width
 
 # Fewer labels than this are summed as they are.
 TALLY_FROM = 2**13
+# The most steps of the search for a task's best constant score.
+CONSTANT_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -36,7 +23,7 @@ class Block:
     the shape that `take` gives them.
     """
 
-    loss: Loss
+    loss: SolverLoss
     labels: Labels
     tasks: Tensor
     tiles: Tensor | None
@@ -89,49 +76,45 @@ class Block:
 
     @property
     def of_residual_norm(self) -> bool:
-        return isinstance(self.loss, OfResidualNorm)
+        return self.loss.of_residual_norm
 
     @property
     def pooled(self) -> bool:
-        return isinstance(self.loss, PoolsLabels)
+        return self.loss.pools is not None
 
     @property
     def least_at_infinity(self) -> bool:
-        return isinstance(self.loss, LeastAtInfinity)
+        return self.loss.least_at_infinity
 
     @property
     def classifies(self) -> bool:
-        return isinstance(self.loss, BinaryLoss | CouplesScores)
+        return self.loss.classifies
 
     @property
     def max_curvature(self) -> float | None:
-        bounded = able(self.loss, BoundedCurvature)
-        return None if bounded is None else bounded.max_curvature
+        return None if self.loss.bounded is None else self.loss.bounded.max_curvature
 
     def task_values(self, z: Tensor) -> Tensor:
         return self.loss.pool(self.labels.task_sums(self.loss.value(z, self.labels.y)))
 
     def derivatives(self, z: Tensor) -> Tensor:
-        if (pooled := able(self.loss, PoolsLabels)) is not None:
+        if (pooled := self.loss.pools) is not None:
             return pooled.task_slopes(z, self.labels)
         return self.loss.derivative(z, self.labels.y)
 
     def curvature(self, z: Tensor, damping: float) -> Tensor:
-        if (pooled := able(self.loss, PoolsLabels)) is not None:
+        if (pooled := self.loss.pools) is not None:
             # The pooling is concave, so its tangent gives a model that lies above the loss.
             sums = self.labels.task_sums(self.loss.value(z, self.labels.y))
             slope = pooled.degree * self.loss.pool(sums) / sums
             return self.labels.per_tile(slope) * self.loss.curvature(z, self.labels.y)
-        curvature, bounded = (
-            self.loss.curvature(z, self.labels.y),
-            able(self.loss, BoundedCurvature),
-        )
+        curvature, bounded = self.loss.curvature(z, self.labels.y), self.loss.bounded
         extra = None if bounded is None else bounded.damping(z, self.labels.y)
         return curvature if extra is None else curvature + damping * extra
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         """The prox of the tasks' losses, in the metric of the labels' weights."""
-        if (pooled := able(self.loss, PoolsLabels)) is not None:
+        if (pooled := self.loss.pools) is not None:
             return pooled.task_prox(z, self.labels, step)
         by_class = self.loss.multiclass and step.ndim
         return self.loss.prox(z, self.labels.y, step[..., 0] if by_class else step)
@@ -155,10 +138,10 @@ class Block:
 
     def clip(self, u: Tensor) -> Tensor:
         """Move slopes into the conjugate's domain."""
-        joint = able(self.loss, CouplesScores) or able(self.loss, PoolsLabels)
+        joint = self.loss.couples or self.loss.pools
         if joint is not None:
             return joint.clip_slopes(u, self.labels)
-        lower, upper = self.loss.slope_bounds(self.labels.y)
+        lower, upper = self._bounds
         u = u if lower is None else u.clamp(min=lower)
         return u if upper is None else u.clamp(max=upper)
 
@@ -166,35 +149,57 @@ class Block:
         """How freely each slope may move: 0 at its bounds. None where it has none."""
         if (coupling := self.coupling(u)) is not None:
             return coupling
-        lower, upper = self.loss.slope_bounds(self.labels.y)
+        lower, upper = self._bounds
         if lower is None:
             return None if upper is None else upper - u
         return u - lower if upper is None else (u - lower) * (upper - u) / (upper - lower)
 
     def coupling(self, u: Tensor) -> Tensor | None:
         """p, if a task's scores share the curvature −ppᵀ on top of their own."""
-        coupled = able(self.loss, CouplesScores)
-        return None if coupled is None else coupled.coupling(u, self.labels.y)
+        if self.loss.couples is None:
+            return torch.zeros_like(u) if self.loss.multiclass else None
+        return self.loss.couples.coupling(u, self.labels.y)
+
+    @cached_property
+    def _bounds(self) -> tuple[Tensor | float | None, Tensor | float | None]:
+        return self.loss.slope_bounds(self.labels.y)
 
     def best_constant(self) -> Tensor:
         """The one score that fits each task best; finite even where the best is at infinity."""
         loss, labels = self.loss, self.labels
-        if (closed := able(loss, FitsConstant)) is not None:
-            return closed.best_constant(labels)
-        reach = labels.task_means(labels.y.abs()) * 1e3 - math.log(torch.finfo(labels.y.dtype).eps)
-        return bisect(
-            lambda score: labels.task_sums(loss.derivative(labels.per_tile(score), labels.y)),
-            -reach,
-            reach,
-        )
+        if loss.constant is not None:
+            return loss.constant.best_constant(labels)
+        if loss.multiclass:
+            shares = labels.class_shares(width(loss))
+            return shares.clamp_min(torch.finfo(shares.dtype).eps).log()
+        # Newton's method on each task's summed derivative, within a bracket that bisection shrinks.
+        y, eps = labels.y, torch.finfo(labels.weights.dtype).eps
+        upper = labels.task_means(y.abs().to(labels.weights)) * 1e3 * (not self.classifies)
+        upper = upper - math.log(eps)
+        lower, score, step = -upper, torch.zeros_like(upper), upper
+        for _ in range(CONSTANT_STEPS):
+            z = labels.per_tile(score).expand(y.shape)
+            slope = labels.task_sums(loss.derivative(z, y))
+            slope = slope.where(~slope.isnan(), score)  # A formula overflows only far out.
+            lower, upper = score.where(slope <= 0, lower), score.where(slope >= 0, upper)
+            moved = (lower + upper) / 2
+            if loss.smooth:
+                newton = score - slope / labels.task_sums(loss.curvature(z, y))
+                inside = (lower <= newton) & (newton <= upper)
+                moved = newton.where(inside & ((newton - score).abs() <= step / 2), moved)
+            settled = step <= eps**0.75 * score.abs() + eps**2
+            step, score = (moved - score).abs() * ~settled, score.where(settled, moved)
+            if settled.all():
+                break
+        return score
 
     def one_kind(self) -> Tensor | None:
         """For each task, whether its labels are all one class; None if that is no concern."""
-        unbounded = able(self.loss, LeastAtInfinity)
+        unbounded = self.loss.unbounded
         return None if unbounded is None else unbounded.one_kind(self.tallied.labels)
 
     def verdicts(self, z: Tensor) -> Tensor:
-        labels, unbounded = self.labels, able(self.loss, LeastAtInfinity)
+        labels, unbounded = self.labels, self.loss.unbounded
         margins = None if unbounded is None else unbounded.margins(z, labels.y)
         if margins is None:
             return z.new_zeros(2, labels.n_tasks)

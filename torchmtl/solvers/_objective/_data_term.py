@@ -47,6 +47,7 @@ class DataTerm:
         summary: What kinds of loss there are, and their values at constant scores. It is `loss`,
             unless the labels are many: then `loss` is made only for a method that asks for it.
         reported: Whether its solutions reach the user. If not, a gap only says when to stop.
+        solver_state: What the last solve learnt about the Hessian, for the next along a path.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class DataTerm:
         self.n_solves, self.reported = 1, True
         self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
+        self.solver_state: Any = None
 
     def reweighted(self, sample_weight: Tensor) -> DataTerm:
         """The same data under other sample weights, and standardised under those."""
@@ -155,7 +157,7 @@ class DataTerm:
         term = copy.copy(self)
         for cached in _OF_THE_DESIGN + _OF_THE_LABELS * ("summary" in changes):
             vars(term).pop(cached, None)
-        vars(term).update(changes, _row_blocks={})
+        vars(term).update(changes, _row_blocks={}, solver_state=None)
         return term
 
     @property

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmtl._opting import is_builtin
 from torchmtl.data import Design
 from torchmtl.solvers._objective._tolerance import (
     DEFAULT_TOL,
@@ -80,7 +79,7 @@ def fit_null(
 
     constants = design.per_tile(bias)
     values = loss.constant_values(constants)
-    is_norm = all(block.of_residual_norm and is_builtin(type(block.loss)) for block in loss.blocks)
+    is_norm = all(block.of_residual_norm and block.loss.builtin for block in loss.blocks)
     known = torch.zeros_like(values) if is_norm else loss.floors(torch.zeros_like(constants))
     floors = torch.zeros_like(values) if known is None else known
     rounded = values

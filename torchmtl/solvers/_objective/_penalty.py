@@ -85,6 +85,22 @@ class Penalty:
         """Whether some part can hold the whole weight for free."""
         return any(isinstance(term, Unpenalized) for term in self.terms)
 
+    def computes_in(self, like: Tensor) -> bool:
+        """Whether a weight like this keeps its dtype. A user's constants may be wider."""
+        try:
+            for term in (term for term in self.terms if not ask.is_all_builtin(term)):
+                results = (
+                    term(like),
+                    term.prox(like, 1.0),
+                    term.dual_norm(like),
+                    term.conjugate(like),
+                )
+                if any(getattr(each, "dtype", None) == torch.float64 for each in results):
+                    return False
+        except RuntimeError:
+            return False
+        return True
+
     def value(self, parts: Tensor) -> Tensor:
         values = [term(parts[index]) for index, group in enumerate(self.groups) for term in group]
         return reduce(operator.add, values)

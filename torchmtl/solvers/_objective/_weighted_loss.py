@@ -28,6 +28,9 @@ class WeightedLoss:
     def to(self, dtype: torch.dtype) -> "WeightedLoss":
         return WeightedLoss([block.to(dtype) for block in self.blocks], self.weights.to(dtype))
 
+    def computes_in(self, dtype: torch.dtype) -> bool:
+        return all(block.loss.computes_in(dtype) for block in self.blocks)
+
     def constant_values(self, constants: Tensor) -> Tensor:
         """`task_values` where each tile has one score, `(tiles, 1)`."""
         first, *rest = (block.task_values(z) for block, z in self._tallied(constants))
@@ -108,7 +111,8 @@ class WeightedLoss:
     def diagonal(self, derivatives: Tensor, curvature: Tensor) -> Tensor:
         """How much of a score's own change `bend` passes on to its slope."""
         for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
-            curvature = curvature.index_put((tiles,), (coupling * (1 - coupling)).mT.clamp_min(0))
+            own = (curvature[tiles] - coupling.mT.square()).clamp_min(0)
+            curvature = curvature.index_put((tiles,), own)
         return curvature
 
     def classifies(self, scores: Tensor) -> Tensor:

@@ -11,19 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import precise_dtype
-from torchmtl._opting import able
+from torchmtl._opting import as_builtin
 from torchmtl.data import MANY_LABELS, Dataset, Layout, Ranks, are_probabilities
-from torchmtl.losses import (
-    BinaryLoss,
-    CouplesScores,
-    FoldsWeights,
-    Labels,
-    Loss,
-    PoolsLabels,
-    group_tasks,
-    task_factors,
-    width,
-)
+from torchmtl.losses import Labels, Loss, SolverLoss, group_tasks, task_factors, width
 from torchmtl.solvers._objective._block import Block, by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
@@ -84,7 +74,7 @@ def _in_blocks(weigher: _Weigher, reduction: str, size: int) -> Weighed | None:
     """None unless every label is a class, so that tallies can stand for them at W = 0."""
     dataset, ranks, alone = weigher.dataset, weigher.layout.design.ranks, Ranks()
     dtype, parts = precise_dtype(dataset.device), dataset.row_chunks(size)
-    if not all(isinstance(loss, BinaryLoss | CouplesScores) for loss in weigher.losses):
+    if not all(loss.classifies for loss, _ in weigher.groups):
         return None
     counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
     for rows in parts:
@@ -114,7 +104,9 @@ class _Weigher:
     """The steps from the user's labels on any rows to their loss."""
 
     def __init__(self, dataset: Dataset, layout: Layout, losses: tuple[Loss, ...]) -> None:
-        self.dataset, self.layout, self.losses = dataset, layout, losses
+        self.dataset, self.layout = dataset, layout
+        like = dataset.y.new_empty(0, dtype=precise_dtype(dataset.device))
+        self.groups = [(SolverLoss(as_builtin(own), like), t) for own, t in group_tasks(losses)]
         y, given = dataset.y, dataset.sample_weight
         self._uneven = layout.tiling is not None or (
             given is not None and given.ndim == 2 and given.shape[1] > 1
@@ -154,7 +146,10 @@ class _Weigher:
         """What the reduction and the tasks' weights make of a sample weight, in each tile."""
         factors, alike = task_factors(counts, reduction), not self._uneven
         if self.dataset.task_weight is not None:
-            inner = list(map(_inside_pool, self.dataset.task_weight, self.losses))
+            inner = list(self.dataset.task_weight)
+            for loss, members in self.groups:
+                for task in members if loss.pools else ():  # The weight goes inside the pooling.
+                    inner[task] **= 1 / loss.pools.degree  # type: ignore[union-attr]
             factors, alike = factors * counts.new_tensor(inner), alike and len(set(inner)) == 1
         return factors[:1, None] if alike else factors[self.layout.task, None]
 
@@ -170,10 +165,11 @@ class _Weigher:
             own_weights = weights[own] if len(weights) == len(y) else weights
             own_y = encoded if isinstance(encoded, Tensor) else y[own].to(encoded)
             labels = Labels(own_y, own_weights, layout.task[own], n_tasks, ranks.sum)
-            if (folded := able(loss, FoldsWeights)) is not None:
-                loss = folded.fastest_for(labels)
+            own_loss = SolverLoss(loss, y)
+            if own_loss.folds is not None:
+                own_loss = SolverLoss(own_loss.folds.fastest_for(labels), y)
             tiles = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
-            blocks.append(Block(loss, labels, tasks, tiles))
+            blocks.append(Block(own_loss, labels, tasks, tiles))
         if len(layout.source) > len(y) and (len(weights) > 1 or layout.tiling is not None):
             weights = weights[layout.source]
         return WeightedLoss(blocks, weights), totals
@@ -189,26 +185,31 @@ class _Weigher:
         dataset, layout = self.dataset, self.layout
         plain: dict[int, tuple[Loss, torch.dtype]] = {}
         groups: list[tuple[Loss, list[int], Tensor | torch.dtype]] = []
-        for loss, members in group_tasks(self.losses):
+        for loss, members in self.groups:
             tasks, own = _tiles_of(members, layout, dataset.n_tasks)
-            labels, factor = y[own], None
-            if dataset.sample_weight is not None:  # A label of weight 0 may be anything.
+            labels, factor, bare = y[own], None, loss.given
+            if not loss.builtin and weights.shape[1] > 1 and labels.numel():
+                # A missing label is stored as 0, which a user's loss need not take.
+                counts = weights.expand_as(y)[own] > 0
+                some = labels.masked_fill(~counts, -torch.inf).amax().nan_to_num(neginf=1)
+                labels = labels.where(counts, some)
+            elif dataset.sample_weight is not None:  # A label of weight 0 may be anything.
                 labels = labels.masked_fill(~loss.fits(labels), 0)
             labels = loss.encode(labels)
             if loss.multiclass and any(dataset.probabilities_of(t) is not None for t in members):
                 labels = self._probabilities(labels, members, own, width(loss), y.dtype)
-            if (weighted := able(loss, FoldsWeights)) is not None:
+            if loss.folds is not None:
                 position = torch.searchsorted(tasks, layout.task[own])[:, None]
-                loss, labels, factor = weighted.fold(labels, position, y)
+                bare, labels, factor = loss.folds.fold(labels, position, y)
             if factor is not None:
                 if weights.shape != y.shape:
                     weights = torch.empty_like(y).copy_(weights)
                 weights[own] *= factor
             if labels.ndim == 3:
-                groups.append((loss, members, labels))
+                groups.append((bare, members, labels))
             else:
                 y[own] = labels.to(y.dtype)
-                plain.update(dict.fromkeys(members, (loss, labels.dtype)))
+                plain.update(dict.fromkeys(members, (bare, labels.dtype)))
         order = sorted(plain)
         for loss, places in group_tasks([plain[task][0] for task in order]):
             groups.append((loss, [order[place] for place in places], plain[order[places[0]]][1]))
@@ -234,9 +235,3 @@ def _tiles_of(members: list[int], layout: Layout, n_tasks: int) -> tuple[Tensor,
     """Some tasks as a tensor, and an index of their label tiles."""
     tasks = layout.task.new_tensor(members)
     return tasks, torch.isin(layout.task, tasks) if len(members) < n_tasks else slice(None)
-
-
-def _inside_pool(weight: float, loss: Loss) -> float:
-    """The factor on a task's labels that multiplies its term by `weight`."""
-    pooled = able(loss, PoolsLabels)
-    return weight if pooled is None else weight ** (1 / pooled.degree)
