@@ -229,7 +229,7 @@ SQUARE_ROOT_ROUNDS, NEAR_EXACT_FIT = 20, 1e-3
 # Douglas–Rachford splitting has a step for each label if their Hessian costs so many iterations.
 LABEL_STEPS_UP_TO = 300
 
-InnerMethod = Literal["newton", "hessian_free", "gradient", "splitting"]
+InnerMethod = Literal["newton", "hessian_free", "splitting"]
 
 
 def choose_inner(
@@ -245,9 +245,7 @@ def choose_inner(
     )
     if price <= max(CHEAP_HESSIANS * step, spent) and hessian.memory <= memory_limit:
         return "newton", reason
-    if not term.loss.smooth:
-        return "splitting", reason
-    return "hessian_free" if isinstance(term.design.matrix, SparseMatrix) else "gradient", reason
+    return "hessian_free" if term.loss.smooth else "splitting", reason
 
 
 def defers_certificates(problem: Problem) -> bool:

@@ -16,7 +16,7 @@ from torchmtl.solvers._curvature import (
     Curvature,
     GramCurvature,
     ProductCurvature,
-    SparseRows,
+    ProductRows,
     fixed_curvature,
     local_curvature,
 )
@@ -195,11 +195,11 @@ def _column_newton(problem: Problem, curvature: Curvature) -> ColumnNewton | Non
 
 
 class ProductNewton(Newton):
-    """For a sparse X, whose products cost far less than a Hessian."""
+    """Knows the Hessian only by its products, each of which is two products with X."""
 
     def __init__(self, problem: Problem, state: NewtonState) -> None:
         super().__init__(problem, state)
-        self._rows = SparseRows(problem.term)
+        self._rows = ProductRows(problem.term)
         self._solver = ModelDescent(problem, state.lipschitz)
         self._curvature: ProductCurvature | None = None
 

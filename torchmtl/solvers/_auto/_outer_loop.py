@@ -1,13 +1,10 @@
 """The outer loop: certify on all features, renew the working set, and improve the point on it."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
-from torchmtl.solvers._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._auto._douglas_rachford import DouglasRachford
 from torchmtl.solvers._auto._newton import MatrixNewton, Newton, NewtonState, ProductNewton
 from torchmtl.solvers._method import Steps
@@ -20,16 +17,14 @@ from torchmtl.solvers._plan import (
     stays_smooth,
     step_cost,
 )
-from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._working_set import WorkingSet
 
 # The share of the error that an outer iteration is to leave: while the model may still change, once
 # it is exact, and for a non-smooth loss on a working set, whose dual point is not unique.
 INEXACT_MODEL, EXACT_MODEL, NON_SMOOTH = 1e-2, 1e-4, 0.1
-# An iteration of a Hessian-free Newton step costs this share of a gradient step.
+# An iteration of a Hessian-free Newton step costs this share of a first-order iteration.
 PRODUCT_SHARE = 0.4
-FISTA, CHECK_EVERY = Scheme(step="secant", momentum="nesterov", decay=0.9), 10
 NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
@@ -125,35 +120,29 @@ class _InnerSolver:
         problem, (method, reason) = self._problem, self._choose()
         if method != self._method:
             self._method, self._solver = method, self._begin(method, reason, start)
-        iterate, solver = start, self._solver
-        defers = self._state.smooth and defers_certificates(problem)
-        objective = self._objective(start) if defers else 0.0
+        iterate, solver, state = start, self._solver, self._state
+        if not isinstance(solver, Newton):
+            return next(
+                iterate
+                for iterate in solver
+                if iterate.n_iter >= end or problem.distances(problem.certify(iterate))[0] <= target
+            )
+        objective = self._objective(start) if defers_certificates(problem) else None
         while True:
-            if not isinstance(solver, Newton):
-                iterate = next(solver)
-            else:
-                before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
-                if method == "hessian_free":
-                    count = iterate.n_iter - before
-                    self._state.spent += PRODUCT_SHARE * step_cost(problem.term) * count
-            if iterate.n_iter >= end or self._choose()[0] != method:
+            before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
+            if method == "hessian_free":
+                state.spent += PRODUCT_SHARE * step_cost(problem.term) * (iterate.n_iter - before)
+            if objective is None or iterate.n_iter >= end or self._choose()[0] != method:
                 return iterate
-            if defers:
-                fall = objective - (objective := self._objective(iterate))
-                if fall > goal:
-                    target = min(target, max(INEXACT_MODEL * fall, goal / 2))
-                    continue
-            if isinstance(solver, Newton):
+            if not (fall := objective - (objective := self._objective(iterate))) > goal:
                 return iterate
-            if problem.distances(problem.certify(iterate))[0] <= target:
-                return iterate
+            target = min(target, max(INEXACT_MODEL * fall, goal / 2))
 
     def _objective(self, iterate: Iterate) -> float:
         term, penalty = self._problem.term, self._problem.penalty
         assert iterate.scores is not None
-        return float(
-            term.ranks.first(term.loss.value(iterate.scores) + penalty.value(iterate.parts))
-        )
+        objective = term.loss.value(iterate.scores) + penalty.value(iterate.parts)
+        return float(term.ranks.first(objective))
 
     def _choose(self) -> tuple[str, str]:
         term, state = self._problem.term, self._state
@@ -166,26 +155,5 @@ class _InnerSolver:
         if method == "hessian_free":
             problem.record(f"Hessian-free proximal Newton in {precision}", reason)
             return ProductNewton(problem, self._state)
-        if method == "gradient":
-            problem.record(f"FISTA in {precision}", reason)
-            return self._gradient_steps(start)
         self._state.smooth = False
         return DouglasRachford(problem, self._memory_limit, reason).steps(start, self._max_iter)
-
-    def _gradient_steps(self, start: Iterate) -> Iterator[Iterate]:
-        """The iterates to check."""
-        problem, term = self._problem, self._problem.term
-        primal = Primal(term, problem.penalty, scaled=True)
-        # The secant rule reads no value of the loss.
-        primal.smooth = lambda scores: (start.bias[0], term.loss.derivatives(scores))
-        fista = ProximalGradient(primal, primal.point(start), start.bias.new_ones(()), FISTA)
-
-        def at(n_iter: int) -> Iterate:
-            return replace(primal.iterate(fista.point, n_iter), derivatives=None)
-
-        for n_iter in itertools.count(start.n_iter + 1):
-            fista.advance()
-            self._state.spent += step_cost(term)
-            problem.report_progress(partial(at, n_iter))
-            if (n_iter - start.n_iter) % CHECK_EVERY == 0 or n_iter == self._max_iter:
-                yield at(n_iter)

@@ -23,7 +23,7 @@ class Auto(Method):
 
     It solves on a growing set of features and certifies on all. A smooth loss gets proximal Newton
     steps, whose models are solved by accelerated ADMM on a Gram or kernel matrix. Where those
-    matrices are costly it tries accelerated gradient steps first, and where they would exceed
+    matrices are costly it tries Hessian-free steps first, and where they would exceed
     `memory_limit` it does without them. A non-smooth loss gets Douglas–Rachford splitting.
 
     A large classification gets quasi-Newton steps on blocks of rows. Unless a problem is small, the

@@ -13,7 +13,7 @@ from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature
 from torchmtl.solvers._curvature._moments import Moments, measure
 from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
-from torchmtl.solvers._curvature._products import ProductCurvature, SparseRows
+from torchmtl.solvers._curvature._products import ProductCurvature, ProductRows
 from torchmtl.solvers._curvature._secants import Secants
 from torchmtl.solvers._curvature._shared import (
     SharedBasis,
@@ -30,10 +30,10 @@ __all__ = [
     "OffsetCurvature",
     "Plan",
     "ProductCurvature",
+    "ProductRows",
     "Secants",
     "SharedBasis",
     "SharedCurvature",
-    "SparseRows",
     "diagonal_bound",
     "feature_scales",
     "fixed_curvature",

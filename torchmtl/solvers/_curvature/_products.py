@@ -1,4 +1,4 @@
-"""The Hessian for a sparse X, known by its diagonal and by products."""
+"""The Hessian, known by its diagonal and by products."""
 
 from dataclasses import replace
 
@@ -16,19 +16,20 @@ FLOOR = 1e-4
 RANGE, OFFSET = 1e20, 1e2
 
 
-class SparseRows:
-    """What the Hessians of one term with a sparse design share.
+class ProductRows:
+    """What the Hessians of one term share.
 
     Attributes:
-        squared: The design of the entries' squares.
+        squared: For a sparse X, the design of the entries' squares. A dense X has no rare features,
+            so there one diagonal serves all outputs, up to a factor.
         dtype: That of the products.
     """
 
     def __init__(self, term: DataTerm) -> None:
         design = term.design
-        assert isinstance(design.matrix, SparseMatrix)
-        self.term, self.dtype = term, _product_dtype(term)
-        self.squared = replace(design, matrix=design.matrix.squared(), center=None)
+        self.term, self.dtype, self.squared = term, _product_dtype(term), None
+        if isinstance(design.matrix, SparseMatrix):
+            self.squared = replace(design, matrix=design.matrix.squared(), center=None)
 
 
 class ProductCurvature:
@@ -43,35 +44,39 @@ class ProductCurvature:
     """
 
     def __init__(
-        self, rows: SparseRows, hessian_weights: Tensor, derivatives: Tensor, damping: float
+        self, rows: ProductRows, hessian_weights: Tensor, derivatives: Tensor, damping: float
     ) -> None:
         term, self._dtype = rows.term, rows.dtype
         self._term, design, loss = term, term.design, term.loss
-        # A rare label that is scored wrong has a slope and hardly any curvature. Without a loan of
-        # some, its logit would overshoot, and the line search would hold all tasks back for it.
-        loan = derivatives.square().mul_(design.per_tile(term.null_fit.classifies) * (damping / 2))
-        weights = loss.weights * (loss.diagonal(derivatives, hessian_weights) + loan)
+        # A rare label that is scored wrong has a derivative and hardly any curvature. Without
+        # damping its logit would overshoot, and the line search would hold all tasks back for it.
+        extra = derivatives.square().mul_(design.per_tile(term.null_fit.classifies) * (damping / 2))
+        weights = loss.weights * (loss.diagonal(derivatives, hessian_weights) + extra)
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
-        weights = _for_products(weights / self._size, self._dtype)
-        squares = (
-            design.scaled(rows.squared.adjoint(weights)[0].contiguous().to(totals)) * self._size
-        )
-        self._means = torch.zeros_like(squares)
+        self._layout = _for_products if rows.squared else Tensor.to
+        weights = self._layout(weights / self._size, self._dtype)
+        self._means = term.zeros()
         if design.center is not None:
             sums = design.adjoint(weights)[0].contiguous().to(totals) * self._size
             self._means = divide_or_zero(sums, totals[:, None])
-            means = self._means + design.scaled(design.center)
-            squares = (squares - totals[:, None] * means.square()).maximum(1e-6 * squares)
+        if rows.squared is None:
+            squares = totals[:, None] * (term.squares / term.output_weights.mean())
+        else:
+            squares = design.scaled(rows.squared.adjoint(weights)[0].contiguous().to(totals))
+            squares = squares * self._size
+            if design.center is not None:
+                means = self._means + design.scaled(design.center)
+                squares = (squares - totals[:, None] * means.square()).maximum(1e-6 * squares)
         self.scales = feature_scales(squares.mean(0))
         totals = torch.where(totals > 0, totals, self._size)
         self.diagonal = torch.cat([squares.maximum(FLOOR * self.scales), totals[:, None]], 1)
         self._weights = weights
         self._couplings: list[tuple[Tensor, Tensor]] = []
         if loss.multiclass:
-            self._weights = _for_products(
-                loss.weights * (hessian_weights + loan) / self._size, self._dtype
+            self._weights = self._layout(
+                loss.weights * (hessian_weights + extra) / self._size, self._dtype
             )
             self._couplings = [
                 (tiles, (coupling * (own / self._size).sqrt()[..., None]).mT.to(self._dtype))
@@ -89,7 +94,7 @@ class ProductCurvature:
 
     def times(self, step: Tensor) -> Tensor:
         design, dtype = self._term.design, self._dtype
-        change = design.scores(_for_products(step[:, :-1], dtype), self.bias_step(step).to(dtype))
+        change = design.scores(self._layout(step[:, :-1], dtype), self.bias_step(step).to(dtype))
         moved = change * self._weights
         for tiles, coupling in self._couplings:
             moved[tiles] -= coupling * (coupling * change[tiles]).sum(1, keepdim=True)
