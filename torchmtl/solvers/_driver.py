@@ -27,7 +27,7 @@ from torchmtl.solvers._objective import (
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._progress import progress_bar
 from torchmtl.solvers._reporter import Reporter
-from torchmtl.solvers._result import Solution, rounded
+from torchmtl.solvers._result import LinearModel, Solution, rounded
 from torchmtl.solvers._sharing import learn_sharing
 from torchmtl.solvers._start import starting_point
 
@@ -42,7 +42,7 @@ def run(
     method: str | Method = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
-    init: Solution | Tensor | None = None,
+    init: Solution | LinearModel | Tensor | None = None,
     callback: Callable[[Solution], object] | None = None,
     progress: bool | None = None,
     data_warnings: bool = True,

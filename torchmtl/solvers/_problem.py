@@ -10,8 +10,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmtl._opting import is_builtin
-from torchmtl.regularizers import ask
 from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
@@ -60,11 +58,11 @@ class Problem:
 
     @cached_property
     def working_dtype(self) -> torch.dtype:
-        """That of X, unless a user's class takes part, whose constants may be in the widest."""
-        term = self.term
-        own = all(is_builtin(type(block.loss)) for block in term.summary.blocks)
-        own = own and ask.is_all_builtin(self.penalty.terms)
-        return term.dataset.dtype if own else term.task_weights.dtype
+        """That of X, unless a user's class has wider constants."""
+        term, dtype, widest = self.term, self.term.dataset.dtype, self.term.task_weights.dtype
+        if dtype == widest or not term.summary.computes_in(dtype):
+            return widest
+        return dtype if self.penalty.computes_in(term.zeros().to(dtype)) else widest
 
     @cached_property
     def certifier(self) -> Certifier:

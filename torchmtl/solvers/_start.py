@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
-from torchmtl.solvers._result import Solution
+from torchmtl.solvers._result import LinearModel, Solution
 
 
 def starting_point(
-    init: Solution | Tensor | None,
+    init: Solution | LinearModel | Tensor | None,
     term: DataTerm,
     regularizer: Regularizer | None,
     penalty: Penalty,
@@ -17,10 +17,10 @@ def starting_point(
     """A feasible iterate at `init`. Without parts of the same names, the first takes it all."""
     if init is None:
         return None
-    if not isinstance(init, Solution | Tensor):
+    if not isinstance(init, Solution | LinearModel | Tensor):
         raise TypeError(f"init is a {type(init).__name__}; give a Solution or a weight tensor.")
     like = term.zeros()
-    weight = (init.weight if isinstance(init, Solution) else init).detach()
+    weight = (init if isinstance(init, Tensor) else init.weight).detach()
     if weight.shape != like.shape:
         raise ValueError(
             f"init has a weight of shape {tuple(weight.shape)}, but this problem's is "
@@ -41,7 +41,7 @@ def starting_point(
         parts[0] = weight.to(like)
     parts = penalty.make_feasible(term.design.unscaled(parts))
 
-    if isinstance(init, Solution):
+    if not isinstance(init, Tensor):
         weight = term.design.unscaled(weight.to(like))
         return Iterate(parts, term.centered_bias(weight, init.bias.to(like)))
     return Iterate(parts, like[:, 0])
