@@ -33,6 +33,18 @@ def fitted(problem, head, **options):
     return getattr(head.weight, "full_tensor", head.weight.clone)().detach()
 
 
+def own_data_sets(tasks):
+    """The gradients of a balanced step on these tasks, each of which has rows of its own."""
+    torch.manual_seed(0)
+    head, x = mtl.MultiTaskLinear(3, {"a": 1, "b": 4}), torch.randn(6, 3)
+    data = {"a": (x[:2], x[:2, 0]), "b": (x.view(2, 3, 3), torch.arange(6).view(2, 3) % 4)}
+    losses = {"a": "squared", "b": "cross_entropy"}
+    criterion = mtl.MultiTaskLoss(losses, "mean", balance="uncertainty", tasks=head.tasks)
+    features, y = ({name: data[name][i] for name in tasks} for i in range(2))
+    criterion(head(features), y).backward()
+    return head.weight.grad, criterion.log_variance.grad
+
+
 def everything(rank):
     shards = {name: problem.rows(SHARDS[rank]) for name, problem in CASES.items()}
     world, results = dist.group.WORLD, {}
@@ -45,6 +57,7 @@ def everything(rank):
                 results[name, reduction] = gradient(shard, reduction, DistributedDataParallel)
         z = torch.ones(2, requires_grad=True)
         mtl.MultiTaskLoss()(z, torch.zeros(2), [["a", "b"], ["c", "b"]][rank]).backward()
+        results["own data sets"] = own_data_sets("ab"[rank])
         results["names"] = z.grad.tolist()
     try:
         mtl.solve(torch.eye(2), torch.tensor([1, -rank]), loss="logistic", process_group=world)
@@ -101,6 +114,13 @@ def test_a_mistake_on_one_rank_raises_on_all(ranks):
 
 def test_tasks_are_matched_by_name(ranks):
     assert [results["names"] for results in ranks] == [[2, 1], [2, 1]]
+
+
+def test_ranks_may_score_different_tasks(ranks):
+    of_weight, of_variance = own_data_sets("ab")
+    torch.testing.assert_close(sum(each["own data sets"][0] for each in ranks) / 2, of_weight)
+    for results in ranks:
+        torch.testing.assert_close(results["own data sets"][1], of_variance)
 
 
 def test_a_minus_one_on_one_rank_beside_a_zero_on_another_is_refused(ranks):

@@ -1,5 +1,7 @@
 """Pooling, on tiny models of the real transformers library."""
 
+import json
+
 import pytest
 import torch
 import transformers
@@ -64,3 +66,54 @@ def test_mistakes_are_named():
         mtl.Pooled(bert(transformers.BertForSequenceClassification))(IDS)
     with pytest.raises(ValueError, match=r"shape \(2, 4\)"):
         mtl.Pooled(nn.Identity())(IDS)
+
+
+@pytest.mark.parametrize("name", ["bert", "roberta", "gpt2"])
+def test_padding_on_the_left_changes_no_feature(name):
+    config = transformers.AutoConfig.for_model(name, vocab_size=20, intermediate_size=8, **SIZES)
+    ways = ["mean", "cls", "last", "none"] + ["pooler"] * (name != "gpt2")
+    pooled = mtl.Pooled(transformers.AutoModel.from_config(config).eval(), {w: w for w in ways})
+    ids = torch.tensor([[1, 1, 4, 7, 2], [5, 6, 7, 8, 9]])
+    padded = pooled(ids, ids > 1)
+    for row, start in enumerate([2, 0]):
+        found = {way: own[row] for way, own in padded.items()} | {
+            "none": padded["none"][row, start:]
+        }
+        alone = {way: own[0] for way, own in pooled(ids[None, row, start:]).items()}
+        torch.testing.assert_close(found, alone)
+
+
+def declare(folder, config, *later):
+    encoder = bert()
+    encoder.save_pretrained(folder)
+    (folder / "1").mkdir()
+    (folder / "1" / "config.json").write_text(json.dumps(config))
+    steps = enumerate(["Transformer", "Pooling", *later])
+    listed = [{"path": str(i), "type": f"sentence_transformers.models.{kind}"} for i, kind in steps]
+    (folder / "modules.json").write_text(json.dumps(listed))
+    return encoder(IDS).last_hidden_state
+
+
+@pytest.mark.parametrize(
+    "config", [{"pooling_mode_cls_token": True, "include_prompt": True}, {"pooling_mode": "cls"}]
+)
+def test_a_declared_pooling_is_followed_or_warned_of(tmp_path, config):
+    tokens, load = declare(tmp_path, config, "Normalize"), mtl.Pooled.from_pretrained
+    torch.testing.assert_close(
+        load(str(tmp_path), "auto")(IDS), nn.functional.normalize(tokens[:, 0])
+    )
+    torch.testing.assert_close(load(str(tmp_path), "mean")(IDS), tokens.mean(1))
+    with pytest.warns(UserWarning, match=r"\['cls', 'Normalize'\].*pooling='auto'"):
+        load(str(tmp_path))
+
+
+def test_a_step_that_cannot_be_followed_is_refused(tmp_path):
+    declare(tmp_path, {"pooling_mode_mean_tokens": True}, "Dense")
+    with pytest.raises(ValueError, match="'Dense'"):
+        mtl.Pooled.from_pretrained(str(tmp_path), "auto")
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, torch.float32), ("auto", torch.bfloat16)])
+def test_the_dtype_of_a_half_precision_checkpoint(tmp_path, given, expected):
+    bert().bfloat16().save_pretrained(tmp_path)
+    assert mtl.Pooled.from_pretrained(str(tmp_path), dtype=given)(IDS).dtype is expected

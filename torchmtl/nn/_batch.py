@@ -74,7 +74,9 @@ def _probability_block(batch: Columns, probabilities: Tensor) -> Block:
     z, p = batch.z.masked_fill(missing, 0), probabilities.masked_fill(missing, 0)
     valid = are_probabilities(p) | missing[..., 0]
     if should_raise(valid):
-        check_probabilities(p.masked_fill(missing, torch.nan), f"y for task {batch.names[0]!r}")
+        check_probabilities(
+            p.detach().masked_fill(missing, torch.nan), f"y for task {batch.names[0]!r}"
+        )
     if type(loss).value is CrossEntropy.value:
         values = loss.value(z, p)
     else:  # A subclass's own formula knows class ids only.

@@ -6,11 +6,13 @@ from typing import Any
 
 from torch import nn
 
-from torchmtl.regularizers import Regularizer, ask
+from torchmtl.regularizers import LearnedSharing, Regularizer, ask
 
 
 def is_none(regularizer: Regularizer) -> bool:
-    return not ask.parts(regularizer) and not ask.terms(regularizer)
+    return not (
+        isinstance(regularizer, LearnedSharing) or ask.parts(regularizer) or ask.terms(regularizer)
+    )
 
 
 def read_count(value: Any, name: str, alternative: str = "") -> int:

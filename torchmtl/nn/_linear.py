@@ -1,33 +1,28 @@
 """The head."""
 
-import math
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import Self
 
-from torchmtl._rank import matrix_rank
+from torchmtl.nn import _add_tasks
 from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
 from torchmtl.nn._head_arguments import (
     axis_of,
-    check_part_names,
-    is_none,
-    part_names,
     read_count,
     read_dim,
     read_tasks,
 )
 from torchmtl.nn._loss import MultiTaskLoss
-from torchmtl.nn._masked import Masked
+from torchmtl.nn._regularized import Hold as Hold, RegularizedWeight  # Pickles name Hold here.
 from torchmtl.nn._scores import scores_of
 from torchmtl.nn._shapes import features_last
-from torchmtl.nn._stored import current, pruning, write_all
-from torchmtl.nn._units import penalised_in_other_units, warn_of_other_units
-from torchmtl.regularizers import Regularizer, ask
+from torchmtl.nn._stored import current, write_all
+from torchmtl.regularizers import Regularizer
 from torchmtl.solvers import LossChoice, Method, Solution, run
 
 # TorchScript reads the annotations of `forward`, and needs to find tensors there.
@@ -39,14 +34,7 @@ else:
     Features, Scores, TaskOfRows = Tensor, Tensor, Tensor | None
 
 
-class Hold(NamedTuple):
-    """What a head trains under for a while, in place of its own regularizer."""
-
-    regularizer: Regularizer | None
-    support: Tensor | None
-
-
-class MultiTaskLinear(nn.Module):
+class MultiTaskLinear(RegularizedWeight):
     """z = xWᵀ + b for several tasks, with one regularizer on the whole of W.
 
     `ProximalOptimizer` applies the regularizer in training, and `fit` solves for it exactly. The
@@ -68,6 +56,8 @@ class MultiTaskLinear(nn.Module):
         bias: `(out_features,)`, or None.
         parts: Under `Decomposed`, one parameter for each part, by name; otherwise empty.
         held: The arguments of `hold` while it lasts; otherwise None.
+        prior: Under `LearnedSharing`, the `Ridge` of the last solve, which training applies and the
+            state dict keeps; otherwise None.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -78,15 +68,8 @@ class MultiTaskLinear(nn.Module):
         torch.Size([2])
     """
 
-    weight: Tensor
-    bias: Tensor | None
-    parts: nn.ParameterDict
-    held: Hold | None = None
-    # The regularizer of a standardised fit, until a training step has warned that it differs.
-    _in_other_units: Regularizer | None = None
     # Whether the latest input was a dict by task: `narrow` builds a module for that form.
     _takes_dict = False
-    __jit_unused_properties__ = ("rank", "regularizer", "support")
 
     def __init__(
         self,
@@ -99,26 +82,12 @@ class MultiTaskLinear(nn.Module):
         *,
         dim: int = -1,
     ) -> None:
-        super().__init__()
         if isinstance(bias, Regularizer):
             raise TypeError(f"bias is {bias!r}; pass a regularizer by name, as regularizer=...")
-        self.in_features = read_count(in_features, "in_features")
-        self.tasks, self.dim = read_tasks(tasks), read_dim(dim)
-        self.out_features = self.tasks if isinstance(self.tasks, int) else sum(self.tasks.values())
-
-        def parameter(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-
-        shape = self.out_features, self.in_features
-        self._part_names = part_names(regularizer)
-        if self._part_names:
-            check_part_names(self._part_names)
-            self.parts = nn.ParameterDict([(name, parameter(*shape)) for name in self._part_names])
-        else:
-            self.weight = parameter(*shape)
-        self.register_parameter("bias", parameter(self.out_features) if bias else None)
-        self.regularizer = regularizer
-        self.reset_parameters()
+        in_features, tasks = read_count(in_features, "in_features"), read_tasks(tasks)
+        n_outputs = tasks if isinstance(tasks, int) else sum(tasks.values())
+        super().__init__(in_features, n_outputs, bias, regularizer, device, dtype)
+        self.tasks, self.dim = tasks, read_dim(dim)
 
     @classmethod
     def from_linear(
@@ -174,52 +143,15 @@ class MultiTaskLinear(nn.Module):
         head.to_empty(device=weight.device).load_solution(solution)
         return head
 
-    @property
-    def regularizer(self) -> Regularizer | None:
-        """R(W). It can be replaced at any time by one with the same parts."""
-        return self._regularizer
-
-    @regularizer.setter
-    def regularizer(self, regularizer: Regularizer | None) -> None:
-        self._check_regularizer(regularizer)
-        self._regularizer = regularizer
-
-    @property
-    def support(self) -> Tensor:
-        """`(in_features,)` booleans: whether any task uses the feature."""
-        return (current(self, "weight").detach() != 0).any(0)
-
-    @property
-    def rank(self) -> int:
-        """The weight's rank. What the rounding of its entries leaves does not count."""
-        own = vars(self)
-        return own["rank"] if "rank" in own else matrix_rank(current(self, "weight"))
-
-    @rank.setter
-    def rank(self, value: int) -> None:
-        # A subclass may keep a rank of its own under this name.
-        if type(self) is MultiTaskLinear:
-            raise AttributeError("rank is read off the weight; limit it with MaxRank.")
-        vars(self)["rank"] = value
-
-    def reset_parameters(self) -> None:
-        """Draw the weight and the bias as `nn.Linear` does. Parts get equal shares."""
-        first, *others = self._matrices()
-        nn.init.kaiming_uniform_(first, a=math.sqrt(5))
-        with torch.no_grad():
-            first.div_(1 + len(others))
-            for other in others:
-                other.copy_(first)
-        if self.bias is not None:
-            bound = 1 / math.sqrt(self.in_features)
-            nn.init.uniform_(self.bias, -bound, bound)
-
-    def init_bias(self, y: Any, *, loss: LossChoice = "squared", **options: Any) -> Self:
+    def init_bias(
+        self, y: Any, *, loss: LossChoice | MultiTaskLoss = "squared", **options: Any
+    ) -> Self:
         """Start the bias at the labels' base rates: their means, log-odds or log-priors.
 
         With rare labels, training otherwise spends its first steps on bending the weight to that
         end. `y`, `loss`, `task`, `sample_weight`, `ignore_index` and `process_group` are as in
-        `fit`, with one batch dimension. A class that never occurs counts as half an occurrence.
+        `fit`; `task` and `sample_weight` need one batch dimension. A class that never occurs
+        counts as half an occurrence.
 
         Examples:
             >>> import torch, torchmtl as mtl
@@ -229,7 +161,10 @@ class MultiTaskLinear(nn.Module):
         """
         if self.bias is None:
             raise ValueError("The head has no bias to start; build it with bias=True.")
-        write_all(self, [(self, "bias", base_scores(self.tasks, y, loss=loss, **options))])
+        options = _with_criterion({"loss": loss, **options})
+        if options.get("process_group") is not None:  # NCCL takes no tensors from the host.
+            options = {"device": self.bias.device, **options}
+        write_all(self, [(self, "bias", base_scores(self.tasks, self.dim, y, **options))])
         return self
 
     def forward(self, x: Features, task: TaskOfRows = None) -> Scores:
@@ -257,71 +192,6 @@ class MultiTaskLinear(nn.Module):
         if self._takes_dict != isinstance(x, Mapping):
             self._takes_dict = not self._takes_dict
         return scores_of(x, task, self.tasks, self.weight, self.bias, self.dim)
-
-    def penalty(self) -> Tensor:
-        """R(W), a differentiable scalar. Under `ProximalOptimizer`, keep it out of the loss."""
-        values = [regularizer(w) for w, regularizer in self.regularized_parameters().items()]
-        return sum(values[1:], values[0]) if values else self.weight.new_zeros(())
-
-    def regularized_parameters(self) -> dict[Tensor, Regularizer]:
-        """The weight with its regularizer, or each part with its own; empty without one."""
-        stand_in, support = self.held or (None, None)
-        whole = self.regularizer if stand_in is None else stand_in
-        if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
-            self._in_other_units = None
-            warn_of_other_units(whole)
-        parts = {} if whole is None else ask.parts(whole)
-        found: dict[Tensor, Regularizer] = {}
-        for module, name in self._places():
-            regularizer = parts.get(name, whole)
-            if support is not None:
-                regularizer = Masked(regularizer, support)
-            if regularizer is None:
-                continue
-            if (pruned := pruning(module, name)) is None:
-                found[getattr(module, name)] = regularizer
-            else:
-                found[pruned[0]] = Masked(regularizer, pruned[1])
-        return found
-
-    def hold(self, regularizer: Regularizer | None = None, support: Tensor | None = None) -> None:
-        """Train under another regularizer, or on some of the features, until `release`.
-
-        `ProximalOptimizer` and `penalty` follow a hold. `fit` and the state dict do not.
-
-        Args:
-            regularizer: One with the parts of the head's own, which None keeps. `Sum([])` is none.
-            support: `(in_features,)` booleans, or one for each weight. The rest is kept at 0.
-
-        Examples:
-            >>> import torch, torchmtl as mtl
-            >>> head = mtl.MultiTaskLinear(3, 2, regularizer=mtl.MaxFeatures(1))
-            >>> head.hold(mtl.Sum([]), support=torch.tensor([True, False, True]))
-            >>> optimizer = mtl.ProximalOptimizer(torch.optim.Adam(head.parameters()), head)
-            >>> head(torch.ones(3)).sum().backward()
-            >>> optimizer.step()
-            >>> head.support
-            tensor([ True, False,  True])
-        """
-        device = self._matrices()[0].device
-        if isinstance(regularizer, Regularizer) and is_none(regularizer):
-            if support is None:  # So the optimizer's state has the same entries at every stage.
-                support = torch.ones(self.in_features, dtype=torch.bool, device=device)
-        elif regularizer is not None:
-            self._check_regularizer(regularizer)
-        if support is not None:
-            support = torch.as_tensor(support).to(device, copy=True)
-            shapes = (self.in_features,), (self.out_features, self.in_features)
-            if support.dtype != torch.bool or support.shape not in shapes:
-                raise ValueError(
-                    f"support has the shape {tuple(support.shape)} and the dtype {support.dtype}; "
-                    f"give a boolean for each of the {self.in_features} features, or each weight."
-                )
-        self.held = Hold(regularizer, support)
-
-    def release(self) -> None:
-        """End a hold."""
-        self.held = None
 
     def fit(
         self,
@@ -391,61 +261,43 @@ class MultiTaskLinear(nn.Module):
         self.load_solution(solution)
         return solution
 
-    def load_solution(self, solution: Solution) -> None:
-        """Copy a solution's weight, or its parts, and its bias: all of them, or none.
+    def add_tasks(
+        self,
+        tasks: int | Mapping[Any, int],
+        X: Any,
+        y: Any,
+        *,
+        loss: LossChoice | MultiTaskLoss,
+        **options: Any,
+    ) -> Self:
+        """A new head with the old rows unchanged, and new tasks fitted with those as their prior.
 
-        It writes through pruning and parametrizations where they allow the values, and else raises.
+        `X`, `y` and the options are as in `fit`, for the new tasks alone. Under `MaxFeatures` or
+        `MaxRank` these stay within the head's features or directions.
+
+        Examples:
+            >>> import torch, torchmtl as mtl
+            >>> x, head = torch.randn(20, 4), mtl.MultiTaskLinear(4, {"a": 1, "b": 1})
+            >>> head.add_tasks({"c": 1}, x, {"c": x[:, 0] + torch.randn(20)}, loss="squared").tasks
+            {'a': 1, 'b': 1, 'c': 1}
         """
-        if solution.weight.shape != (self.out_features, self.in_features):
-            raise ValueError(
-                f"solution has a weight of shape {tuple(solution.weight.shape)}, but the head's is "
-                f"{(self.out_features, self.in_features)}; from_solution makes a head that fits."
-            )
-        if self._part_names and set(self._part_names) != set(solution.parts):
-            raise ValueError(
-                f"solution has the parts {list(solution.parts)}, but the head has "
-                f"{list(self._part_names)}; solve under a regularizer with the head's parts."
-            )
-        if self.bias is None and solution.bias.any():
-            raise ValueError("solution has a bias, and the head has none; solve with bias=False.")
-        matrices = solution.parts if self._part_names else {"weight": solution.weight}
-        values = [(module, name, matrices[name]) for module, name in self._places()]
-        write_all(self, values if self.bias is None else [*values, (self, "bias", solution.bias)])
-        self._in_other_units = solution.regularizer if penalised_in_other_units(solution) else None
+        return _add_tasks.add_tasks(self, tasks, X, y, loss=loss, **options)
 
-    def merge_parts(self) -> Self:
-        """Make the sum of a `Decomposed` head's parts its one weight, with no regularizer.
-
-        The head then has the `state_dict` of an `nn.Linear`, as `save_pretrained` and most serving
-        code expect. Any other head is left as it is.
+    def select_tasks(self, names: Iterable[Any]) -> Self:
+        """A new head with these tasks alone, in this order. Counted tasks go by position.
 
         Examples:
             >>> import torchmtl as mtl
-            >>> dirty = mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.07))
-            >>> sorted(mtl.MultiTaskLinear(8, 3, regularizer=dirty).merge_parts().state_dict())
-            ['bias', 'weight']
+            >>> mtl.MultiTaskLinear(4, {"a": 1, "b": 3}).select_tasks(["b"]).tasks
+            {'b': 3}
         """
-        if self._part_names:
-            trains = any(part.requires_grad for part in self.parts.values())
-            weight = nn.Parameter(self.weight.detach().clone(), trains)
-            del self.parts
-            self._part_names, self._regularizer, self.held = (), None, None
-            self.weight = weight
-        return self
+        return _add_tasks.select_tasks(self, names)
 
     def extra_repr(self) -> str:
         return (
             f"in_features={self.in_features}, tasks={self.tasks}, bias={self.bias is not None}, "
             f"regularizer={self.regularizer!r}"
         )
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "weight" and "parts" in self._modules:
-            first, *others = self._matrices()
-            return sum(others, first)
-        if name == "parts" and "parts" not in self._modules:
-            return {}
-        return super().__getattr__(name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"dim": -1, **state})
@@ -470,23 +322,6 @@ class MultiTaskLinear(nn.Module):
             else each
             for each in (features, *labels)
         )
-
-    def _places(self) -> list[tuple[nn.Module, str]]:
-        """Where each matrix is kept: the module, and its name there."""
-        return [(self.parts, name) for name in self._part_names] or [(self, "weight")]
-
-    def _matrices(self) -> list[Tensor]:
-        return [getattr(module, name) for module, name in self._places()]
-
-    def _check_regularizer(self, regularizer: Regularizer | None) -> None:
-        names = part_names(regularizer)
-        if set(names) != set(self._part_names):
-            raise ValueError(
-                f"regularizer has the parts {list(names)}, but the head has a parameter for each "
-                f"of {list(self._part_names)}. Keep the parts' names, or build a new head."
-            )
-        for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
-            ask.check(part, self._matrices()[0])
 
 
 def _with_criterion(options: dict[str, Any]) -> dict[str, Any]:

@@ -32,12 +32,13 @@ from torchmtl.nn._balance import as_numbers, column_weights, is_learnt, non_nega
 from torchmtl.nn._batch import Block, any_task_block, known_task_blocks, shared_row_blocks
 from torchmtl.nn._head_arguments import read_dim, read_tasks
 from torchmtl.nn._joined import JoinedGradient
+from torchmtl.nn._pretrained import StartsInPretrained
 from torchmtl.nn._shapes import read_groups, read_labels, read_rows
 from torchmtl.nn._task_losses import check_known, one_for_each, resolve_losses
 from torchmtl.solvers import LossChoice
 
 
-class MultiTaskLoss(nn.Module):
+class MultiTaskLoss(StartsInPretrained):
     """Σ_t Σ_i c_it·ℓ(z_it, y_it) over the labelled entries: the loss that `solve` minimises.
 
     NaN in `y` is a missing label. A task without a label in the batch adds 0. Half-precision scores
@@ -75,6 +76,13 @@ class MultiTaskLoss(nn.Module):
         tensor(2.5000)
     """
 
+    # A loss that an older version pickled lacks these.
+    task_weight: Any = None
+    ignore_index: Any = None
+    dim = -1
+    balance: str | None = None
+    tasks: int | dict[Any, int] | None = None
+
     def __init__(
         self,
         loss: LossChoice = "squared",
@@ -94,9 +102,10 @@ class MultiTaskLoss(nn.Module):
         self.loss, self.reduction = resolve_losses(loss), reduction
         self.process_group, self.dim, self.balance = process_group, read_dim(dim), balance
         self.tasks = None if tasks is None else read_tasks(tasks)
-        self.task_weight: Any = (
-            task_weight if is_learnt(task_weight) else read_task_weight(task_weight)
-        )
+        learnt = is_learnt(task_weight)
+        vars(self)["task_weight"] = task_weight if learnt else read_task_weight(task_weight)
+        if learnt and isinstance(task_weight, nn.Parameter | nn.Module):
+            self.learnt_task_weight = task_weight  # So it is among the criterion's parameters.
         self.ignore_index = read_ignore_index(ignore_index)
         if balance is not None:
             self._balanced = self._known_tasks()
@@ -178,21 +187,16 @@ class MultiTaskLoss(nn.Module):
             "ignore_index": self.ignore_index,
         }
 
+    def reset_parameters(self) -> None:
+        """Give all tasks the same weight again, under `balance`."""
+        if self.balance is not None:
+            nn.init.zeros_(self.log_variance)
+
     def extra_repr(self) -> str:
         defaults = {"task_weight": None, "ignore_index": None, "dim": -1, "balance": None}
         given = {name: repr(getattr(self, name)) for name in defaults}
         rest = "".join(f", {k}={text}" for k, text in given.items() if text != repr(defaults[k]))
         return f"loss={self.loss!r}, reduction={self.reduction!r}{rest}"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {
-            "task_weight": None,
-            "ignore_index": None,
-            "dim": -1,
-            "balance": None,
-            "tasks": None,
-        }
-        super().__setstate__(state if "dim" in state else added | state)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         stored = state_dict.get(f"{prefix}log_variance")
@@ -215,9 +219,8 @@ class MultiTaskLoss(nn.Module):
                     "With task=, balance and a dict of ignore_index need tasks=head.tasks."
                 )
             if isinstance(mark, dict):
-                mark = constant(ignored_values(mark, known), y)[
-                    locate_tasks(task, known, y, "y")[0]
-                ]
+                position, _ = locate_tasks(task, known, y, "y")
+                mark = constant(ignored_values(mark, known), y)[position]
             labels = read_labels(y, sample_weight, mark, columns=False)
             if known or not isinstance(losses, Loss):
                 blocks = known_task_blocks(one_for_each(losses, known), known, z, labels, task)

@@ -8,13 +8,23 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmtl._extras import require_extra
+from torchmtl._warnings import warn
+from torchmtl.nn._pretrained import declared_steps
 
 Pooling = Literal["mean", "cls", "last", "max", "pooler", "none"]
+
+
+class _Unchosen(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+UNCHOSEN: Any = _Unchosen("mean")
 
 
 class Pooled(nn.Module):
     """The features of a Hugging Face encoder, pooled over the tokens that are not padding.
 
+    A row's features are the same with padding on either side, or with none.
     It starts in the encoder's mode. An encoder's own `pooler` that goes unused is frozen, since DDP
     waits for a gradient of every trainable parameter.
 
@@ -63,13 +73,45 @@ class Pooled(nn.Module):
 
     @staticmethod
     def from_pretrained(
-        name: str, pooling: Pooling | Mapping[Any, Pooling] = "mean", *, normalize: bool = False
+        name: str,
+        pooling: Pooling | Literal["auto"] | Mapping[Any, Pooling] = UNCHOSEN,
+        *,
+        normalize: bool = False,
+        dtype: torch.dtype | str | None = None,
     ) -> "Pooled":
-        """The encoder that `transformers.AutoModel` finds under this name or in this folder."""
+        """The encoder that `transformers.AutoModel` finds under this name or in this folder.
+
+        Args:
+            name: The model's name, or its folder.
+            pooling: As in the constructor. `"auto"` follows the pooling and the normalisation that
+                a sentence-transformers model declares, and is `"mean"` for any other. If no pooling
+                is chosen and the model declares other features, a warning says so.
+            normalize: As in the constructor.
+            dtype: By default torch's, which a new head has too. `"auto"` keeps the checkpoint's.
+        """
         require_extra("transformers", "transformers", "Pooled.from_pretrained")
         from transformers import AutoModel
 
-        return Pooled(AutoModel.from_pretrained(name), pooling, normalize=normalize)
+        encoder = AutoModel.from_pretrained(name, dtype=dtype or torch.get_default_dtype())
+        way: Any = pooling
+        if pooling is UNCHOSEN or pooling == "auto":
+            steps = declared_steps(name)
+            way = "mean"
+            if pooling == "auto" and steps:
+                way, *rest = steps
+                if way not in get_args(Pooling) or set(rest) - {"Normalize"}:
+                    raise ValueError(
+                        f"{name} declares the steps {steps}, which Pooled cannot follow. Choose a "
+                        "pooling, or give the SentenceTransformer's embeddings to the head."
+                    )
+                normalize = normalize or bool(rest)
+            elif steps not in ([], ["mean"], ["mean", *["Normalize"] * normalize]):
+                warn(
+                    f"{name} declares the steps {steps}, but by default the pooling is 'mean' with "
+                    f"normalize={normalize}. Give pooling='auto' to follow it, or choose one.",
+                    UserWarning,
+                )
+        return Pooled(encoder, way, normalize=normalize)
 
     def forward(
         self, input_ids: Any = None, attention_mask: Tensor | None = None, **inputs: Any
@@ -82,25 +124,50 @@ class Pooled(nn.Module):
             inputs["attention_mask"] = attention_mask
         if isinstance(input_ids, Mapping):
             inputs, input_ids = {**input_ids, **inputs}, None
+        mask, shift = inputs.get("attention_mask"), None
+        ids = (
+            inputs.get("input_ids", inputs.get("inputs_embeds")) if input_ids is None else input_ids
+        )
+        is_text = mask is not None and mask.ndim == 2 and _has_tokens(ids, mask)
+        if is_text and hasattr(self.encoder, "config") and inputs.get("position_ids") is None:
+            # Many encoders count positions from the left edge, so the padding moves to the right.
+            assert mask is not None
+            shift = (mask != 0).int().argmax(1, keepdim=True)
+            input_ids = _rolled(input_ids, shift, mask)
+            inputs = {key: _rolled(value, shift, mask) for key, value in inputs.items()}
         output = self.encoder(**inputs) if input_ids is None else self.encoder(input_ids, **inputs)
-        mask = inputs.get("attention_mask")
-        if isinstance(self.pooling, str):
-            return self._features(output, mask, self.pooling)
-        ways = {
-            way: self._features(output, mask, way) for way in dict.fromkeys(self.pooling.values())
-        }
-        return {task: ways[way] for task, way in self.pooling.items()}
 
-    def _features(self, output: Any, mask: Tensor | None, pooling: str) -> Tensor:
-        if pooling == "pooler":
-            features = _field(output, "pooler_output").flatten(1)
-        else:
-            tokens = output if isinstance(output, Tensor) else _field(output, "last_hidden_state")
-            features = _pool(tokens, mask, pooling)
-        return functional.normalize(features, dim=-1) if self.normalize else features
+        def features(pooling: str) -> Tensor:
+            if pooling == "pooler":
+                found = _field(output, "pooler_output").flatten(1)
+            else:
+                found = (
+                    output if isinstance(output, Tensor) else _field(output, "last_hidden_state")
+                )
+                found = _pool(found, inputs.get("attention_mask"), pooling)
+            if pooling == "none" and shift is not None:
+                found = _rolled(found, found.shape[1] - shift, mask)
+            return functional.normalize(found, dim=-1) if self.normalize else found
+
+        if isinstance(self.pooling, str):
+            return features(self.pooling)
+        ways = {way: features(way) for way in dict.fromkeys(self.pooling.values())}
+        return {task: ways[way] for task, way in self.pooling.items()}
 
     def extra_repr(self) -> str:
         return f"pooling={self.pooling!r}, normalize={self.normalize}"
+
+
+def _has_tokens(value: Any, mask: Any) -> bool:
+    return isinstance(value, Tensor) and value.shape[:2] == mask.shape
+
+
+def _rolled(value: Any, shift: Tensor, mask: Any) -> Any:
+    """Each row's tokens, rotated to the left by its shift. Other inputs stay as they are."""
+    if not _has_tokens(value, mask):
+        return value
+    index = (torch.arange(mask.shape[1], device=shift.device) + shift) % mask.shape[1]
+    return value.gather(1, index.view(*mask.shape, *[1] * (value.ndim - 2)).expand_as(value))
 
 
 def _field(output: Any, name: str) -> Tensor:

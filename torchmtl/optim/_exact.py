@@ -67,9 +67,7 @@ class ExactUpdate(Update):
             state["signature"] = self.zeros()
 
     def begin(self, changed: bool) -> None:
-        if not changed and is_free_to_read(
-            self.parameter
-        ):  # A write through `.data` is not counted.
+        if not changed and is_free_to_read(self.parameter):  # No counter sees a write to `.data`.
             changed = self._is_rewritten(read(vector_norm(self.whole(self.parameter))))
         if changed and self.penalised and not self.paused:
             self._realign()
