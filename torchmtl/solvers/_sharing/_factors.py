@@ -1,12 +1,14 @@
 """A mean and a few directions by maximum likelihood, where the labels determine them well."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmtl._numerics import divide_or_zero, eigh_psd, svd
-from torchmtl.solvers._sharing._model import MOST_STEPS, Model
+from torchmtl.solvers._sharing._model import MOST_STEPS, Model, Shared
 from torchmtl.solvers._sharing._posterior import Columns
 
 # The length of a scoring step. The Kronecker form of the Fisher matrix makes a whole one overshoot.
@@ -15,12 +17,12 @@ STEP = 0.7
 MARGIN = 1.2
 
 
-def fit_factors(model: Model, rival: float) -> bool:
+def fit_factors(alone: Model, rival: float) -> Model | None:
     """Fit `w_t = mean + a_t·directions + own part` by Fisher scoring, with `a_t ~ N(0, I)`.
 
-    Returns whether its evidence, less the number of its parameters, exceeds `rival`.
+    The result is None unless its evidence, less the number of its parameters, exceeds `rival`.
     """
-    sample, n_features = model.sample, len(model.relevance)
+    model, sample, n_features = copy.copy(alone), alone.sample, len(alone.relevance)
     mean, directions = model.own.new_zeros(1, n_features), model.own.new_zeros(0, n_features)
     n_outputs = int((sample.counts > 0).sum())
     # The mean and the directions have the prior that a task had without them.
@@ -28,19 +30,15 @@ def fit_factors(model: Model, rival: float) -> bool:
     before = -math.inf
     for step in range(MOST_STEPS):
         scale = model.relevance.sqrt()
-        both = (torch.cat([mean, directions]) / scale).T
-        scores = model.features.times(both[None], model.h.shape)
-        factors = Columns(lambda outputs, z=scores: z[outputs, :, 1:], len(directions))
-        found = model.condition(
-            [(factors, scale.new_ones(()))], scores[..., 0], "total_information"
-        )
+        model.shared = _as_shared(model, torch.cat([mean, directions]))
+        found = model.condition("total_information")
         gradients = model.features.project(found.duals) / scale
         information = found.total_information / scale.outer(scale) / n_outputs
         root = precision.rsqrt()
         values, vectors = eigh_psd(information * root.outer(root))
         dof = float((values / (1 + values)).sum())
         gain, before = model.evidence - before, model.evidence
-        loadings = torch.nn.functional.pad(factors.project(found.duals), (1, 0), value=1.0)
+        loadings = model.shared.mix(found.duals)[0]
         excess = model.evidence - rival - dof * _dependence(model, loadings)
         settled = abs(gain) < dof / 20 or (step > 2 and excess + 4 * abs(gain) < 0)
         if settled or step == MOST_STEPS - 1:
@@ -59,9 +57,19 @@ def fit_factors(model: Model, rival: float) -> bool:
         surplus, ratio = surplus * (n_effective / n_outputs), dof / n_effective
         directions = _scored(old, surplus, ratio) @ basis.T
         model.update(model.selects and step % 2 == 1)
-    model.common = mean.expand_as(model.center)
-    model.center = loadings @ torch.cat([mean, directions])
-    return excess > 0
+    return model if excess > 0 else None
+
+
+def _as_shared(model: Model, lent: Tensor) -> Shared:
+    """`lent` is the mean, and then the directions."""
+    scores = model.features.times((lent / model.relevance.sqrt()).T[None], model.h.shape)
+    factors = Columns(lambda outputs: scores[outputs, :, 1:], len(lent) - 1)
+
+    def mix(duals: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = factors.project(duals)
+        return pad(loadings, (1, 0), value=1.0), pad(0 * loadings, (1, 0), value=1.0)
+
+    return Shared([(factors, lent.new_ones(()))], scores[..., 0], lent, mix)
 
 
 def _scored(directions: Tensor, surplus: Tensor, ratio: float) -> Tensor:

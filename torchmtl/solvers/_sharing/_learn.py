@@ -1,6 +1,5 @@
 """From the labels to a prior, and the solve under it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,49 +7,50 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.regularizers import LearnedSharing, Ridge
-from torchmtl.solvers._objective import DataTerm
+from torchmtl.regularizers import BesideTasks, LearnedSharing
+from torchmtl.solvers._objective import DataTerm, term_of
 from torchmtl.solvers._result import Sharing, Solution
-from torchmtl.solvers._sharing._borrowing import borrow, choose_lenders, left_out_scores
+from torchmtl.solvers._sharing._borrowing import borrow, choose_lenders
 from torchmtl.solvers._sharing._factors import fit_factors
 from torchmtl.solvers._sharing._model import Model
 from torchmtl.solvers._sharing._pooling import common_prior
 from torchmtl.solvers._sharing._sample import Sample
+from torchmtl.solvers._sharing._validation import WORTH, Folds, LeaveOneOut, Run
 
-Run = Callable[..., Solution]
 BIAS_STEPS = 6
+# Factors take matrices of features × features.
+MOST_FEATURES_FOR_FACTORS = 512
 
 
 def learn_sharing(
     term: DataTerm, regularizer: LearnedSharing, run: Run, **options: Any
 ) -> Solution:
     """Estimate the prior, and solve under it. `run` is the driver, and `options` go to it."""
-    check_learnable(term)
-    model = Model(Sample(term))
-    model.fit()
-    model = _with_sharing(model)
-    return replace(solve_under(model, term, run, **options), regularizer=regularizer)
+    _check(term)
+    known = regularizer.weight if isinstance(regularizer, BesideTasks) else None
+    if isinstance(regularizer, BesideTasks) and regularizer.basis is not None:
+        return _within(term, regularizer.weight, regularizer.basis, run, options)
+    model = _estimate(term, run, known)
+    center, common = model.centers()
+    prior, unit = model.ridge(term, center), model.sample.unit[:, None]
+    if options["init"] is None and model.sample.complete:
+        options["init"] = term.design.scaled((center + model.weight()) * unit)
+    fit = run(term, prior, **options, data_warnings=False)
+    weight = term.design.unscaled(fit.weight.to(unit))
+    bias = fit.bias if term.design.center is None else _shrunk_bias(model, term, weight, fit.bias)
+    return replace(
+        fit,
+        bias=bias,
+        objective=float(term.task_losses(fit.weight, bias).sum() + prior(weight)),
+        gap=None,
+        plan=f"empirical Bayes; then {fit.plan}",
+        regularizer=regularizer,
+        prior=prior,
+        sharing=_describe(model, term, weight / unit, center, common),
+    )
 
 
-def fit_beside(term: DataTerm, weight: Tensor, run: Run, **options: Any) -> Solution:
-    """Solve for new tasks, whose prior comes from a `weight` that other tasks have learnt."""
-    check_learnable(term)
-    model = Model(Sample(term))
-    model.fit()
-    weight = weight.to(model.own)
-    weight = term.design.unscaled(weight[weight.any(1)])
-    if len(weight):
-        scores = model.sample.scores_of(weight)
-        # The old tasks' units are unknown. Their scores are taken to be like the new task's signal.
-        logs = scores.square().mean(0).log()
-        mean, spread = common_prior(logs, torch.ones_like(logs), 1.0)
-        unit = (mean.lerp(logs.nan_to_num(neginf=0), spread / (spread + 1)) / 2).exp()
-        mixes = borrow(model, scores / unit, weight.new_ones(len(model.own), len(weight)))
-        model.center, model.common = (mix / unit @ weight for mix in mixes)
-    return solve_under(model, term, run, **options)
-
-
-def check_learnable(term: DataTerm) -> None:
+def _check(term: DataTerm) -> None:
     if term.ranks.distributed:
         raise ValueError(
             "LearnedSharing() cannot take rows that are sharded over a process_group. Gather them "
@@ -63,54 +63,69 @@ def check_learnable(term: DataTerm) -> None:
         )
 
 
-def _with_sharing(alone: Model) -> Model:
-    lenders, task = choose_lenders(alone), alone.sample.task
-    # The classes of a softmax sum to 0, so they must not lend to each other.
-    if not (lends := task[:, None] != task[lenders]).any():
-        return alone
-    model, weight = alone.copy(), alone.weight()
-    mixes = borrow(model, left_out_scores(alone, weight, lenders), lends)
-    model.center, model.common = (mix @ weight[lenders] for mix in mixes)
-    if model.evidence - alone.evidence > alone.posterior.dof[:, 0].mean():
-        factors = alone.copy()
-        if fit_factors(factors, model.evidence):
-            return factors
-    return model
+def _estimate(term: DataTerm, run: Run, known: Tensor | None) -> Model:
+    """The best of three models: no sharing, borrowing from other tasks' weights, and factors."""
+    sample = Sample(term)
+    alone = Model(sample)
+    alone.fit()
+    validation = LeaveOneOut(alone) if sample.complete else Folds(alone, term, run)
+    unshared = validation.tuned(alone)
+    if known is None:
+        lenders = choose_lenders(alone)
+        # The classes of a softmax sum to 0, so they must not lend to each other.
+        lends = sample.task[:, None] != sample.task[lenders]
+    else:
+        known = term.design.unscaled(known.to(alone.own))
+        lends = known.any(1).expand(len(sample.task), -1)
+    if not lends.any():
+        return unshared.model
+    lent = validation.lend(unshared, lenders) if known is None else _in_one_unit(sample, known)
+    borrowing = borrow(unshared.model, *lent, lends)
+    shared = validation.tuned(borrowing, unshared)
+    if shared.loss > unshared.loss + WORTH:
+        return unshared.model
+
+    n_features = term.design.n_features
+    parameters = min(n_features, float(alone.posterior.dof[:, 0].sum()))
+    strong = unshared.loss - shared.loss > parameters / 2
+    if strong and sample.complete and known is None and n_features <= MOST_FEATURES_FOR_FACTORS:
+        return fit_factors(unshared.model, borrowing.evidence) or shared.model
+    return shared.model
 
 
-def solve_under(model: Model, term: DataTerm, run: Run, **options: Any) -> Solution:
-    sample = model.sample
-    unit = sample.unit[:, None]
-    label_weight = divide_or_zero(term.output_weights, sample.n_labels)
-    label_weight = label_weight.masked_fill(label_weight == 0, 1)
-    strength = (label_weight * sample.dispersion * model.noise / model.own)[:, None] / unit**2
-    prior = Ridge(strength / model.relevance if model.selects else strength, model.center * unit)
-    if options.get("init") is None:
-        options["init"] = term.design.scaled((model.center + model.weight()) * unit)
-    fit = run(term, prior, **options, data_warnings=False)
-    weight = term.design.unscaled(fit.weight.to(unit))
-    bias = fit.bias if term.design.center is None else _shrunk_bias(model, term, weight, fit.bias)
-    objective = float(term.task_losses(fit.weight, bias).sum() + prior(weight))
-    return replace(
-        fit,
-        bias=bias,
-        objective=objective,
-        gap=None,
-        prior=prior,
-        sharing=_sharing(model, term, weight),
+def _in_one_unit(sample: Sample, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights of unknown units, scaled so that their scores are about 1, and those scores."""
+    scores = sample.scores_of(weight)
+    logs = scores.square().mean(0).log()
+    mean, spread = common_prior(logs, torch.ones_like(logs), 1.0)
+    unit = (mean.lerp(logs.nan_to_num(neginf=0), spread / (spread + 1)) / 2).exp()
+    return weight / unit[:, None], scores / unit
+
+
+def _within(
+    term: DataTerm, known: Tensor, basis: Tensor, run: Run, options: dict[str, Any]
+) -> Solution:
+    """New tasks whose weights lie in the span of the rows of `basis`."""
+    dataset, basis = term.dataset, basis.to(term.task_weights)
+    features = term.design.matrix.times(basis).T.to(dataset.dtype).contiguous()
+    dataset, biased = (
+        replace(dataset, features=features, feature_names=None),
+        term.design.center is not None,
     )
+    inner = term_of(
+        dataset, term.losses, term.reduction, biased, term.ranks, standardize=term.standardize
+    )
+    fit = learn_sharing(inner, BesideTasks(known.to(basis) @ basis.T, None), run, **options)
+    weight = (fit.weight.to(basis) @ basis).to(fit.weight)
+    return replace(fit, weight=weight, feature_scale=None, prior=None)
 
 
 def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor) -> Tensor:
     """The bias under its own prior, which is finite for a task with one class or no label."""
     sample, unit = model.sample, model.sample.unit
-    scores = model.features.times(
-        (weight / model.relevance.sqrt() / unit[:, None])[..., None], model.h.shape
-    )[..., 0]
-    bias = (
-        sample.start[:, :1]
-        - divide_or_zero((scores * sample.weights).sum(1), sample.counts)[:, None]
-    )
+    coefficients = weight / model.relevance.sqrt() / unit[:, None]
+    scores = model.features.times(coefficients[..., None], model.h.shape)[..., 0]
+    bias = divide_or_zero(((model.scores - scores) * sample.weights).sum(1), sample.counts)[:, None]
     for _ in range(1 if sample.quadratic else BIAS_STEPS):
         targets, h = sample.observations(scores + bias)
         h, precision = h / model.noise[:, None], 1 / model.bias_variance
@@ -120,30 +135,21 @@ def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor)
     return torch.where(sample.n_labels > sample.weights.shape[1], unshrunk, shrunk)
 
 
-def _sharing(model: Model, term: DataTerm, weight: Tensor) -> Sharing:
-    spread, relevance = term.squares.sqrt(), model.relevance
-    common = (model.common * spread).square().sum()
-    directions = ((model.center - model.common) * spread).square().sum()
-    own = model.own.sum() * (relevance @ term.squares)
+def _describe(
+    model: Model, term: DataTerm, weight: Tensor, center: Tensor, common: Tensor
+) -> Sharing:
+    spread, relevance, dtype = term.squares.sqrt(), model.relevance, term.dataset.dtype
+    kinds = common, center - common, weight - center
+    mean, directions, own = ((part * spread).square().sum() for part in kinds)
     # The share of the features that are in effect used.
     used = relevance.mean() ** 2 / relevance.square().mean()
-    parts = torch.stack([common, used * directions, (1 - used) * (directions + own), used * own])
-    shares = dict(
-        zip(
-            ("common", "directions", "features", "own"),
-            divide_or_zero(parts, parts.sum()).tolist(),
-            strict=True,
-        )
+    parts = torch.stack([mean, used * directions, (1 - used) * (directions + own), used * own])
+    shares = divide_or_zero(parts, parts.sum()).tolist()
+    tasks = zip(term.dataset.task_names or range(len(term.widths)), term.widths, strict=True)
+    length = (weight * spread).norm(dim=1, keepdim=True)
+    return Sharing(
+        dict(zip(("common", "directions", "features", "own"), shares, strict=True)),
+        tuple(name if size == 1 else f"{name}[{at}]" for name, size in tasks for at in range(size)),
+        (relevance / relevance.mean()).to(dtype),
+        *(divide_or_zero(part * spread, length).to(dtype) for part in (center, weight)),
     )
-    length, dtype = (weight * spread).norm(dim=1, keepdim=True), term.dataset.dtype
-    borrowed, fitted = (
-        divide_or_zero(w * spread, length).to(dtype)
-        for w in (model.center * model.sample.unit[:, None], weight)
-    )
-    names = term.dataset.task_names or range(len(term.widths))
-    outputs = tuple(
-        name if size == 1 else f"{name}[{at}]"
-        for name, size in zip(names, term.widths, strict=True)
-        for at in range(size)
-    )
-    return Sharing(shares, outputs, (relevance / relevance.mean()).to(dtype), borrowed, fitted)

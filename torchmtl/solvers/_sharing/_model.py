@@ -1,14 +1,14 @@
-"""The hierarchical model of tasks that share nothing but the variances of their features."""
+"""The hierarchical model of the tasks, and the updates of its variances."""
 
-from __future__ import annotations
-
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import Ridge
+from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._sharing._features import feature_variances
 from torchmtl.solvers._sharing._pooling import common_prior, pooled_variances
 from torchmtl.solvers._sharing._posterior import Columns, Posterior, condition
@@ -18,73 +18,102 @@ from torchmtl.solvers._sharing._sample import Sample
 SETTLED, MOST_STEPS = 0.1, 20
 
 
+class Shared(NamedTuple):
+    """What the tasks share: further groups of columns with their variances, and known scores.
+
+    The centre of the prior is a mixture of the rows of `lent`. From the posterior's duals, `mix`
+    gives the coefficients of the centre and those of its part along the tasks' mean.
+    """
+
+    groups: list[tuple[Columns, Tensor]]
+    offset: Tensor
+    lent: Tensor
+    mix: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
 class Model:
     """`w_t ~ N(center_t, own_t·diag(relevance))` and `b_t ~ N(bias_t, bias_variance_t)`.
 
     All is in the sample's units. The variances rise along the marginal likelihood by the updates of
-    MacKay, "Bayesian Interpolation".
+    MacKay, "Bayesian Interpolation". No tensor is changed in place, so a shallow copy is a copy.
 
     Attributes:
         noise: Each output's factor on the variance of its observations.
-        common: The part of `center` that lies along the tasks' mean.
         evidence: The log marginal likelihood at the last step.
+        moved: The mean change of the log variances in the last update.
     """
 
     posterior: Posterior
+    shared: Shared | None = None
 
     def __init__(self, sample: Sample) -> None:
         self.sample, design = sample, sample.design
-        self.targets, self.h = sample.observations(sample.start)
+        self.scores = sample.start
+        self.targets, self.h = sample.observations(self.scores)
         ones = torch.ones_like(sample.unit)
         self.relevance, self.selects = ones.new_ones(design.n_features), False
         self.features = sample.features(self.relevance)
-        self.center = self.common = ones.new_zeros(design.n_outputs, design.n_features)
-        length = self.h.shape[1]
-        self._intercept = Columns(
-            lambda _: ones.new_full((1, length, 1), design.center is not None), 1
-        )
+        constant = ones.new_full((1, self.h.shape[1], 1), design.center is not None)
+        self._intercept = Columns(lambda _: constant, 1)
         # At the start, the features explain half of a measurement, or one unit of a logit.
-        size = self.features.of(slice(0, 8)).square().sum(2).mean()
+        size = self.row_size()
         self.noise = torch.where(sample.classifies, ones, 0.5)
         self.own = self._first = self.noise / size.masked_fill(size == 0, 1)
         self.bias, self.bias_variance = sample.start[:, 0], 4 * ones
         self.evidence, self.moved = -torch.inf, torch.inf
 
-    def copy(self) -> Model:
-        return copy.copy(self)
+    def row_size(self) -> Tensor:
+        """A typical row's squared length, with each feature weighted by its relevance."""
+        return self.features.of(slice(0, 8)).square().sum(2).mean()
 
     def fit(self) -> None:
         """Find the variances, and the scores at which the losses are approximated."""
-        sample, scores = self.sample, self.sample.start
         for step in range(MOST_STEPS):
             selecting = step == 2 or (self.selects and step % 2 == 0)
-            self.condition(wanted="information" if selecting else "")
-            fitted = self.targets - divide_or_zero(
-                self.posterior.duals * self.noise[:, None], self.h
-            )
+            self.condition("information" * selecting)
+            fitted = self.fitted()
             self.update(selecting)
-            if not sample.quadratic:
-                scores = sample.step(scores, fitted)
-                self.targets, self.h = sample.observations(scores)
+            self.linearize(fitted)
             if step > 2 and not selecting and self.moved < SETTLED:
                 break
-        self.condition(wanted="influence")
+        self.condition("influence")
 
-    def condition(
-        self,
-        groups: Sequence[tuple[Columns, Tensor]] = (),
-        offset: Tensor | float = 0.0,
-        wanted: str = "",
-    ) -> Posterior:
-        """The posterior beside further groups of columns with their variances, and known scores."""
-        groups = [(self.features, self.own), (self._intercept, self.bias_variance), *groups]
+    def condition(self, wanted: str = "") -> Posterior:
+        """Find the posterior under the present variances."""
+        groups = [(self.features, self.own), (self._intercept, self.bias_variance)]
+        targets, h = self.targets - self.bias[:, None], self.h / self.noise[:, None]
+        if self.shared is not None:
+            groups, targets = groups + self.shared.groups, targets - self.shared.offset
         variances = torch.stack([variance.expand_as(self.own) for _, variance in groups], 1)
-        targets, h = self.targets - offset - self.bias[:, None], self.h / self.noise[:, None]
         self.posterior = condition([group for group, _ in groups], variances, targets, h, wanted)
-        self.evidence = float(
-            self.posterior.evidence.sum() - self.sample.counts @ self.noise.log() / 2
-        )
+        normalizer = self.sample.counts @ self.noise.log() / 2
+        self.evidence = float(self.posterior.evidence.sum() - normalizer)
         return self.posterior
+
+    def fitted(self) -> Tensor:
+        """The posterior mean of the labels' scores."""
+        return self.targets - divide_or_zero(self.posterior.duals * self.noise[:, None], self.h)
+
+    def linearize(self, fitted: Tensor) -> None:
+        """Take a Newton step: approximate the losses at scores nearer to these."""
+        if not self.sample.quadratic:
+            self.scores = self.sample.step(self.scores, fitted)
+            self.targets, self.h = self.sample.observations(self.scores)
+
+    def centers(self, lent: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The prior's centre, and its part along the tasks' mean; if given, from other weights."""
+        if self.shared is None:
+            return (self.own.new_zeros(len(self.own), len(self.relevance)),) * 2
+        mix, common = self.shared.mix(self.posterior.duals)
+        lent = self.shared.lent if lent is None else lent
+        return mix @ lent, common @ lent
+
+    def ridge(self, term: DataTerm, center: Tensor) -> Ridge:
+        """The prior as a penalty beside `term`, which has all of the labels or a share of them."""
+        sample, unit = self.sample, self.sample.unit[:, None]
+        precision = sample.label_weight(term) * sample.dispersion * self.noise / self.own
+        strength = precision[:, None] / unit**2
+        return Ridge(strength / self.relevance if self.selects else strength, center * unit)
 
     def weight(self) -> Tensor:
         """The posterior mean of the weight, less its centre."""

@@ -64,7 +64,8 @@ class Posterior(NamedTuple):
         norms: For each group, the squared length of its coefficients over their variance.
         dof: For each group, its degrees of freedom: the expectation of `norms`.
         evidence: The log marginal likelihood, less the terms in the precisions alone.
-        influence: How much of each label's score by the first group comes from that label.
+        influence: `(outputs, labels, 2)`. How much a label's score falls without that label: the
+            first group's part of it, and all of it.
         information: The diagonal of FᵀK⁻¹F for the first group.
         total_information: The sum of these matrices over the outputs, as one row.
     """
@@ -100,6 +101,10 @@ def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return invert_psd(matrix) if failures.any() else torch.cholesky_inverse(factor), half_log_det
 
 
+def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Tensor:
+    return torch.stack([first, leverage], 2) * divide_or_zero(duals, h * (1 - leverage))[..., None]
+
+
 def _by_kernel(
     groups: Sequence[Columns], part: slice, variances: Tensor, y: Tensor, h: Tensor, wanted: str
 ) -> tuple[Tensor, ...]:
@@ -115,7 +120,7 @@ def _by_kernel(
     norms = torch.stack([((duals @ kernel) * duals).sum((1, 2)) for kernel in kernels], 1)
     leverages = [(inverse * kernel).sum(2) for kernel in kernels]
     dof, duals = torch.stack(leverages, 2).sum(1), duals[:, 0]
-    influence = divide_or_zero(variances[:, :1] * leverages[0] * duals, h * unexplained)
+    influence = _influence(variances[:, :1] * leverages[0], 1 - unexplained, duals, h)
     information, total = y[:, :0], y.new_zeros(())
     if wanted.endswith("information"):
         columns = groups[0].of(part)
@@ -142,8 +147,7 @@ def _by_gram(
     influence, total = y[:, :0], y.new_zeros(())
     if wanted == "influence":
         leverages = (columns @ inverse).mul_(columns)
-        influence = leverages[..., :first].sum(2) * duals
-        influence = divide_or_zero(influence, h * (1 - leverages.sum(2)))
+        influence = _influence(leverages[..., :first].sum(2), leverages.sum(2), duals, h)
     if wanted == "total_information":
         total = (1 / own).sum() * torch.eye(first).to(y)
         total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)

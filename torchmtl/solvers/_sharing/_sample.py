@@ -31,15 +31,15 @@ class Sample:
         dispersion: The loss of one label over its negative log likelihood at a noise of 1.
     """
 
-    def __init__(self, term: DataTerm, complete: bool = False) -> None:
+    def __init__(self, term: DataTerm) -> None:
         dataset, design = term.dataset, term.design
-        self.design = design
+        self.design, self._label_counts = design, term.label_counts
         has = ~dataset.counted_targets().isnan()
         has &= (term.task_weights > 0)[slice(None) if has.ndim == 2 else dataset.task_index]
         rows, counts = _rows_by_task(has, dataset)
         most = rows.shape[1]
         work = design.n_outputs * most * min(most, design.n_features) ** 2
-        self.complete = complete or most <= LABELS or work <= MULTIPLICATIONS
+        self.complete = most <= LABELS or work <= MULTIPLICATIONS
         rows = rows if self.complete else rows[:, :LABELS]
         is_real = torch.arange(rows.shape[1], device=rows.device) < counts[:, None]
         labels = _on_rows(dataset, rows, is_real)
@@ -51,7 +51,8 @@ class Sample:
         weights = small.loss.weights.expand(design.n_outputs, rows.shape[1])
         self.counts = (weights > 0).sum(1).to(weights.dtype)
         self.n_labels = counts[self.task].to(weights.dtype)
-        self.weights = weights * divide_or_zero(self.counts, weights.sum(1))[:, None]
+        self._totals = weights.sum(1)
+        self.weights = weights * divide_or_zero(self.counts, self._totals)[:, None]
         self.classifies = small.loss.for_each_tile(lambda b: b.classifies, self.counts) > 0
         is_log = small.loss.for_each_tile(lambda b: b.least_at_infinity, self.counts) > 0
         self._measures = ~(is_log | self.classifies)
@@ -88,6 +89,22 @@ class Sample:
         curvature = curvature.clamp_min(torch.finfo(z.dtype).eps ** 0.5)
         h = self.weights * curvature * (self.unit**2 / self.dispersion)[:, None]
         return (z - derivatives / curvature).masked_fill(h == 0, 0) / unit, h
+
+    def loss(self, scores: Tensor, noise: Tensor) -> float:
+        """The negative log likelihood at these scores, up to a constant."""
+        z = (scores * self.unit[:, None]).masked_fill(self.weights == 0, 0)
+        values = self._loss.task_values(z)[self.task]
+        return float(divide_or_zero(values * self.counts, self._totals) @ self.in_nats(noise))
+
+    def in_nats(self, noise: Tensor) -> Tensor:
+        """The factor from each output's loss to its share of its task's log likelihood."""
+        return 1 / (self.dispersion * noise * self.task.bincount()[self.task])
+
+    def label_weight(self, term: DataTerm) -> Tensor:
+        """The mean weight of each output's labels in a term of all the labels, or of some."""
+        share = divide_or_zero(term.label_counts, self._label_counts)[self.task]
+        weight = divide_or_zero(term.output_weights, self.n_labels * share)
+        return torch.where(weight > 0, weight, weight.amax())
 
     def step(self, scores: Tensor, new: Tensor) -> Tensor:
         """A Newton step on the scores, short enough to converge without a line search."""
