@@ -11,7 +11,7 @@ from torchmtl._opting import is_builtin
 from torchmtl._storable import STORABLE
 from torchmtl.regularizers import Regularizer
 from torchmtl.selection import CrossValidation, Path
-from torchmtl.solvers import Record, Solution
+from torchmtl.solvers import Record, Sharing, Solution
 
 
 def allow_results() -> None:
@@ -19,7 +19,7 @@ def allow_results() -> None:
     regularizers = [
         kind for kind in STORABLE.values() if issubclass(kind, Regularizer) and is_builtin(kind)
     ]
-    kinds = [Solution, Record, Path, CrossValidation, *regularizers]
+    kinds = [Solution, Record, Sharing, Path, CrossValidation, *regularizers]
     former = [
         (kind, f"{module}.{kind.__name__}")
         for module, homes in MOVED.items()
