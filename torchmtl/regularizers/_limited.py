@@ -77,6 +77,12 @@ def without_budget(regularizer: Regularizer) -> Regularizer:
     return regularizer
 
 
+def summands(regularizer: Regularizer) -> list[Regularizer]:
+    """Its terms, with a ridge apart from the term that it had joined."""
+    pairs = ((t.term, t.ridge) if isinstance(t, Ridged) else (t,) for t in ask.terms(regularizer))
+    return [term for pair in pairs for term in pair]
+
+
 def _feature_limits(regularizer: Regularizer) -> list[Limit]:
     return [each for each in ask.limits(regularizer) if each.of != "rank" and each.part is None]
 
