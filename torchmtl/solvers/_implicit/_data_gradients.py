@@ -49,7 +49,7 @@ def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     # The logistic derivative is linear in the label, and hard labels take a shortcut that hides it.
     soft = torch.zeros_like(term.task_weights, dtype=torch.bool)
     for block in term.loss.blocks:
-        soft.index_fill_(0, block.tasks, isinstance(block.loss, Logistic))
+        soft.index_fill_(0, block.tasks, isinstance(block.loss.given, Logistic))
     soft = (
         soft if dataset.task_index is None else soft[dataset.task_index]
     ) & ~dataset.targets.isnan()
