@@ -8,9 +8,15 @@ import sklearn
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import LogisticRegression, MultiTaskLasso, PoissonRegressor, Ridge
+from sklearn.linear_model import (
+    LogisticRegression,
+    MultiTaskLasso,
+    PoissonRegressor,
+    Ridge,
+    RidgeCV,
+)
 from sklearn.metrics import accuracy_score, r2_score
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
@@ -240,3 +246,13 @@ def test_a_fit_on_a_device_gives_arrays(frames):
         model.set_params(device=gpu.device).fit(X, y)
         assert model.solution_.weight.device == gpu.device
         np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-3)
+
+
+def test_learned_sharing_beats_separate_ridges_in_an_estimator():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 10))
+    Y = X @ rng.normal(size=(10, 1)) + rng.normal(size=(20, 12))
+    model = MultiTaskRegressor(mtl.LearnedSharing())
+    alone = cross_val_score(RidgeCV(), X, Y, cv=2).mean()
+    assert cross_val_score(model, X, Y, cv=2).mean() > alone
+    assert model.penalty is None

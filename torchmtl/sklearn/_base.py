@@ -16,7 +16,7 @@ from torchmtl import _warnings
 from torchmtl._frames import as_labelled, check_order, column_names, columns_in_order
 from torchmtl.data import check_ignore_index, check_weights, read_numbers, weigh_labels
 from torchmtl.losses import LOSSES, Loss, read_task_weight, resolve_loss, weight_of_each
-from torchmtl.regularizers import L21, L1InfBall, L21Ball, Regularizer, ask
+from torchmtl.regularizers import L21, L1InfBall, L21Ball, LearnedSharing, Regularizer, ask
 from torchmtl.selection import read_problem, warn_no_feature
 from torchmtl.sklearn._nested import nested_params, with_param
 from torchmtl.solvers import Method, Solution, solve
@@ -92,7 +92,7 @@ class Estimator(BaseEstimator):
     def penalty(self) -> str | None:
         """`"l1"` if the regularizer drops features. `SelectFromModel` then keeps all the others."""
         regularizer = self._object("regularizer")
-        if not isinstance(regularizer, Regularizer):
+        if not isinstance(regularizer, Regularizer) or isinstance(regularizer, LearnedSharing):
             return None
         if any(limit.of == "features" for limit in ask.limits(regularizer)):
             return "l1"
@@ -128,10 +128,11 @@ class Estimator(BaseEstimator):
         del options["regularizer"]
         regularizer = self._object("regularizer")
         check_order(resolve_loss(self.loss), names)
-        check_order(regularizer, names, column_names(X))
+        for member in ask.members(regularizer) if isinstance(regularizer, Regularizer) else ():
+            check_order(member, names, column_names(X))
         with _warnings.issued_as(_warnings.ConvergenceWarning, ConvergenceWarning):
             fit = solve(features, y, regularizer, **options)
-            if fit.converged and not fit.support.any():
+            if fit.converged and fit.prior is None and not fit.support.any():
                 warn_no_feature(read_problem(features, y, options)[0], regularizer)
         # Only now, so that a failed fit leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
