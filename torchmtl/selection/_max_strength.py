@@ -75,11 +75,9 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
         free = solve(FAR_ABOVE * multiple)
         start = starting_point(free, term, norm, problem.penalty)
         assert start is not None
-        # The certificate's pull has had one more Newton step in the free directions.
-        multiple, least_loss = (
-            dual_norm(problem.certify(start).neg_gradient) or multiple,
-            free.objective,
-        )
+        # The certificate's gradient has had one more Newton step in the unpenalised directions.
+        multiple = dual_norm(problem.certify(start).neg_gradient) or multiple
+        least_loss = free.objective
     if multiple == 0 or all(b.loss.smooth or b.of_residual_norm for b in term.summary.blocks):
         return multiple
 

@@ -22,7 +22,7 @@ def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Ten
     """
     term, weights = point.term, point.term.loss.weights
     design = term.design
-    gradient = design.row_gradient(weights * point.bend(change), -point.iterate.weight)
+    gradient = design.row_gradient(weights * point.derivative_change(change), -point.iterate.weight)
     gradient -= design.row_gradient(weights * point.derivatives, u)
     if not term.standardize:
         return gradient

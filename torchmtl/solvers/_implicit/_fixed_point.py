@@ -60,7 +60,7 @@ class FixedPoint:
         size = self.point.numel()
         return vector[:size].view_as(self.point), vector[size:]
 
-    def bend(self, change: Tensor) -> Tensor:
+    def derivative_change(self, change: Tensor) -> Tensor:
         """How the loss derivatives move when the scores move by `change`."""
         return self._derivative_jacobian(change)
 
@@ -110,7 +110,7 @@ class FixedPoint:
         term, features = (self.term, None) if everywhere else self._on_support
         weight = parts.sum(0) if features is None else parts.sum(0)[:, features]
         if everywhere or self._grams is None:
-            weight, bias = term.gradient(self.bend(term.scores(weight, bias)))
+            weight, bias = term.gradient(self.derivative_change(term.scores(weight, bias)))
         elif term.design.center is None:
             weight = (weight[:, None] @ self._grams)[:, 0]
         else:

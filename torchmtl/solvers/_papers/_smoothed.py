@@ -1,4 +1,4 @@
-"""Gradient steps on a loss whose kinks are rounded off, less and less as the run goes on."""
+"""Gradient steps on a smoothed loss, with less and less smoothing as the run goes on."""
 
 from dataclasses import dataclass
 from typing import ClassVar
