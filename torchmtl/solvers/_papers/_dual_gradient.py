@@ -110,9 +110,9 @@ class _OnDual(LineSearch):
 class DualFISTA(Accelerated, _OnDual):
     """FISTA on the dual problem, the D-FISTA of Gong, Zhou, Fan and Ye; named `"dual_fista"`.
 
-    The regularizer must be strongly convex, as any sum with a `Ridge` is. The loss need not be smooth.
-    With a bias, it must be the squared or the calibrated loss. `growth`, `decay`, `restart` and
-    the stopping rules are as in `FISTA`.
+    The regularizer must be strongly convex, as any sum with a `Ridge` is. The loss may be
+    non-smooth. With a bias, it must be the squared or the calibrated loss. `growth`, `decay`,
+    `restart` and the stopping rules are as in `FISTA`.
 
     Examples:
         >>> import torch, torchmtl as mtl
