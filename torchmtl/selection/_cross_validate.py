@@ -22,7 +22,7 @@ from torchmtl.selection._held_out import HeldOut, Model, check_weighs
 from torchmtl.selection._options import read_problem
 from torchmtl.selection._path import solve_along
 from torchmtl.selection._ridge_path import RidgePath
-from torchmtl.solvers import DataTerm, Solution, run, solve_counter
+from torchmtl.solvers import DataTerm, LinearModel, Solution, run, solve_counter
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
@@ -157,6 +157,9 @@ def cross_validate(
         chosen = int(closeness.sum(1).masked_fill(~within, math.inf).argmin())
     best = grid.regularizers[chosen]
     if best.convex:
+        with solving(term.task_weights.device):
+            if (ridges := RidgePath.of(term, grid.regularizers, options)) is not None:
+                options["init"] = LinearModel(*ridges[chosen], term.widths, None, None, (), False)
         solution = run(term, best, progress=False, **options)
     else:
         # What is not convex depends on its start, so it takes the way that it took in the folds.

@@ -46,14 +46,15 @@ class RidgePath:
         return cls(term, strengths, form) if min(strengths) > MARGIN * rounding else None
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The weight and the bias at each strength, in the units of X."""
-        term = self._term
-        for strength in self._strengths:
-            shrunk = self._coordinates / (self._values + strength)[:, None]
-            weight = shrunk @ self._basis.mT
-            bias = term.null_fit.bias - (weight * self._means).sum(2).flatten()
-            weight = weight.flatten(0, 1)
-            yield term.design.scaled(weight), term.user_bias(weight, bias)
+        return map(self.__getitem__, range(len(self._strengths)))
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        """The weight and the bias at one strength, in the units of X."""
+        term, scales = self._term, self._values + self._strengths[index]
+        weight = (self._coordinates / scales[:, None]) @ self._basis.mT
+        bias = term.null_fit.bias - (weight @ self._means.mT).flatten()
+        weight = weight.flatten(0, 1)
+        return term.design.scaled(weight), term.user_bias(weight, bias)
 
     @property
     def is_shared(self) -> bool:
@@ -81,8 +82,8 @@ def _by_gram(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         means = divide_or_zero(grams[:, :1, 1:], grams[:, :1, :1])
         grams = grams[:, 1:, 1:] - grams[:, 1:, :1] * means
     values, basis = eigh_psd(grams)
-    descent = term.neg_gradient(zeros, term.null_fit.bias)
-    return values, basis, means, descent.view(len(grams), -1, zeros.shape[1]) @ basis
+    descent = term.gradient(_null_derivatives(term))[0].neg_()
+    return values, basis, means, descent.reshape(len(grams), -1, zeros.shape[1]) @ basis
 
 
 def _by_kernel(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -100,6 +101,10 @@ def _by_kernel(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     means *= design.center is not None
     rows = rows.sub_(means).mul_(weights.sqrt()[..., None])
     values, left = eigh_psd(rows @ rows.mT)
-    derivatives = term.loss.derivatives(design.constant_scores(term.null_fit.bias))
+    derivatives = _null_derivatives(term)
     residuals = derivatives.gather(1, kept.expand(len(derivatives), -1)) * -weights.sqrt()
     return values, rows.mT @ left, means, residuals.view(len(rows), -1, rows.shape[1]) @ left
+
+
+def _null_derivatives(term: DataTerm) -> Tensor:
+    return term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
