@@ -113,3 +113,39 @@ def test_a_pickled_estimator_holds_no_tensor_of_a_gpu():
     model = pickle.loads(stored)
     assert model.solution_.weight.is_cpu
     np.testing.assert_allclose(model.predict(X), X @ model.coef_.T + model.intercept_)
+
+
+def test_a_head_is_fitted_by_name(frame):
+    head = mtl.MultiTaskLinear(2, dict.fromkeys(Y, 1), regularizer=PENALTY).double()
+    head.fit(X, frame(backwards(Y)), sample_weight=frame(backwards(WEIGHTS)))
+    plain = mtl.solve(X, matrix(Y), PENALTY, sample_weight=matrix(WEIGHTS))
+    torch.testing.assert_close(head.weight.detach(), plain.weight)
+
+
+def test_class_weights_from_value_counts_go_to_their_classes():
+    counts = pd.Series([2, 2, 2, 1, 1, 0]).value_counts()
+    assert mtl.losses.CrossEntropy(class_weight=6 / counts).class_weight == (6.0, 3.0, 2.0)
+    words = pd.Series(["no", "yes", "yes"] * 20)
+    loss = mtl.losses.CrossEntropy(class_weight=1 / words.value_counts())
+    with pytest.raises(ValueError, match="data's order"):
+        MultiTaskClassifier(loss=loss).fit(X, words)
+
+
+@pytest.mark.parametrize(
+    ("names", "make"),
+    [
+        (["rent", "price"], lambda s: {"loss": mtl.losses.Logistic(pos_weight=s)}),
+        (["area", "age"], lambda s: {"regularizer": mtl.L21(s / 50) + mtl.Ridge(0.1)}),
+        (["area", "age"], lambda s: {"regularizer": mtl.Ridge(s)}),
+        (["rent", "price"], lambda s: {"regularizer": mtl.L21(s / 50, over="tasks")}),
+    ],
+)
+@pytest.mark.parametrize("entry", [mtl.solve, mtl.path])
+def test_a_series_in_another_order_than_the_data_is_refused(names, make, entry):
+    features, labels = pd.DataFrame(X, columns=["area", "age"]), pd.DataFrame(Y) > 0
+    weights, options = pd.Series([1.0, 3.0], names), {"regularizer": PENALTY, "loss": "logistic"}
+    by_name = mtl.solve(features, labels, **options | make(weights))
+    plain = mtl.solve(features, labels, **options | make(weights.to_numpy()))
+    assert by_name.weight.equal(plain.weight)
+    with pytest.raises(ValueError, match="data's order"):
+        entry(features, labels, **options | make(weights[::-1]))
