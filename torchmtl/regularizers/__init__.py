@@ -47,6 +47,7 @@ from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks
 from torchmtl.regularizers._limited import (
     feature_budget as feature_budget,
     join_limit as join_limit,
+    summands as summands,
     without_budget as without_budget,
 )
 from torchmtl.regularizers._max_features import Support as Support, largest as largest
