@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from torchmtl._frames import by_position
 from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasBounds, HasFreeSpace
@@ -50,8 +51,8 @@ class Ridge(Quadratic, HasFreeSpace):
     _excludes: bool
 
     def __init__(self, strength: Any, center: Any = None) -> None:
-        strength = _read_entries(strength, "strength")
-        center = None if center is None else _read_entries(center, "center")
+        strength = _read_entries(by_position(self, strength), "strength")
+        center = None if center is None else _read_entries(by_position(self, center), "center")
         infinite = torch.as_tensor(strength).isinf().cpu()
         excludes = bool(infinite.any())
         if excludes and center is not None and (infinite * torch.as_tensor(center).cpu()).any():

@@ -39,7 +39,8 @@ def pooled_variances(variances: Tensor, norms: Tensor, dof: Tensor) -> Tensor:
     logs = (variances * divide_or_zero(norms, dof).clamp(1e-3, 1e3)).log()
     weights = dof / (1 + dof)
     mean = divide_or_zero(weights @ logs, weights.sum())
-    excess = weights @ (dof * (logs - mean).square() - 2)
+    # The clamp keeps a task of constant labels from passing for a wide spread.
+    excess = weights @ (dof * (logs - mean).clamp(-2, 2).square() - 2)
     spread = divide_or_zero(excess, weights @ dof).clamp_min(LEAST_SPREAD)
     pooled = mean.lerp(logs, spread * dof / (spread * dof + 2))
     # The common factor is the one at which the marginal likelihood is stationary.
