@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from lightning.fabric.utilities import cloud_io
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch import cli
 from lightning.pytorch.callbacks import EMAWeightAveraging, LambdaCallback, ModelPruning
 from lightning.pytorch.core import saving
@@ -44,6 +45,7 @@ def test_how_a_checkpoint_is_loaded_and_how_spawned_ranks_answer():
     assert '_cls_kwargs.pop("_instantiator", None)' in inspect.getsource(saving._load_state)
     assert "self._parse_ckpt_path()" in inspect.getsource(cli.LightningCLI.__init__)
     assert "self.config_dump =" in inspect.getsource(cli.LightningCLI._dump_config)
+    assert DistributedSamplerWrapper([0], 1, 0).dataset._sampler == [0]  # For each_row_once.
     assert callable(model_helpers._restricted_classmethod)
     launcher = multiprocessing._MultiProcessingLauncher
     assert parameters(launcher.get_extra_results) == ["self", "trainer"]

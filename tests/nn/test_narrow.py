@@ -234,6 +234,7 @@ CHANGES = {
     "pooling subclass": lambda head: setattr(head, "__class__", FirstToken),
     "clamping hook": lambda head: head.register_forward_hook(lambda _, x, z: z.clamp(-30, 30)),
     "pre-hook": lambda head: head.register_forward_pre_hook(lambda _, x: x[0] - x[0].mean()),
+    "wrapping hook": lambda head: head.register_forward_hook(lambda _, x, z: {"logits": z}),
     "patched forward": patched,
 }
 

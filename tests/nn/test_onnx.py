@@ -95,6 +95,19 @@ def test_a_graph_that_is_right_only_on_the_example_is_not_written(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_unused_input_an_output_given_twice_and_a_fixed_number_of_rows(tmp_path):
+    class Fixed(Pair):
+        def forward(self, x, unused):
+            z = self.head(x.reshape(len(x), 8))
+            return {"first": z, "again": z, "same": x}
+
+    model, x, path = Fixed(), torch.randn(3, 8), tmp_path / "model.onnx"
+    with pytest.warns(UserWarning, match="only the example's number of rows"):
+        mtl.export_onnx(model, [x, torch.zeros(())], path)
+    torch.testing.assert_close(run(path, input=x, input_1=torch.zeros(())), model(x, None))
+
+
+@pytest.mark.slow
 def test_a_narrow_head_on_maps_and_one_on_inputs_by_task(tmp_path):
     head = mtl.MultiTaskLinear(8, {"kind": 3, "depth": 1}, dim=1)
     head.weight.data[:, ::2] = 0

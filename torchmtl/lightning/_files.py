@@ -81,6 +81,11 @@ class FileDataModule(TensorDataModule):
         for name, choice in sorted({"test": test, "val": val}.items(), key=_is_share):
             if file.has_split(name):
                 held[name] = file.fields(name)
+                if isinstance(choice, str):
+                    warn(
+                        f"{path} has {name} rows of its own, so {choice!r} is not read.",
+                        UserWarning,
+                    )
             elif isinstance(choice, str) and Path(choice).suffix.lower() in READERS:
                 other = _File(choice, names, ids)
                 held[name] = other.fields(name)

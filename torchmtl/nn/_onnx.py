@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -50,6 +51,7 @@ def export_onnx(
     example = [torch.cat([x, x]) if x.shape[:1] == (1,) else x.clone() for x in named.values()]
     free = [range(min(x.ndim, 1) if x.is_floating_point() else x.ndim) for x in example]
     shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free]
+    other = _other_rows(example, more="dynamic_shapes" not in options)
     options = {"dynamic_shapes": (shapes,), "verbose": False, **options}
     separate = options.pop("external_data", None)
 
@@ -65,7 +67,7 @@ def export_onnx(
             )
         program: Any = torch.onnx.export(flat, (example,), dynamo=True, **options)
         _rename(program.model.graph, everything)
-        _check(program, flat, example)
+        _check(program, flat, example, other)
     program.save(path, external_data=separate)
     return names
 
@@ -86,7 +88,7 @@ class _Flat(nn.Module):
 
 
 @torch.no_grad()
-def _check(program: Any, flat: _Flat, example: list[Tensor]) -> None:
+def _check(program: Any, flat: _Flat, example: list[Tensor], other: list[Tensor]) -> None:
     """Compare the graph with the model, on the example and on what the exporter has not seen."""
     with tempfile.TemporaryDirectory() as folder:
         program.save(path := os.path.join(folder, "model.onnx"))
@@ -99,8 +101,6 @@ def _check(program: Any, flat: _Flat, example: list[Tensor]) -> None:
                 raise TypeError("numpy has no bfloat16.")
         except Exception as error:  # The file's own runtime may have more kernels than this one.
             return warn(f"export_onnx could not check the file here: {error}", UserWarning)
-        generator = torch.Generator().manual_seed(0)
-        other = [_varied(x, end.shape, generator) for x, end in zip(example, ends, strict=True)]
         for which, tensors in {"the example": example, "other rows": other}.items():
             try:
                 wanted, again = (flat([x.clone() for x in tensors]) for _ in range(2))
@@ -110,7 +110,12 @@ def _check(program: Any, flat: _Flat, example: list[Tensor]) -> None:
             try:
                 found = map(torch.from_numpy, session.run(None, feed))
             except Exception as error:
-                raise RuntimeError(f"The ONNX graph fails on {which}: {error}") from error
+                if tensors is example:
+                    raise RuntimeError(f"The ONNX graph fails on the example: {error}") from error
+                advice = "The model's code may fix it, as len(x) does and x.shape[0] does not."
+                return warn(
+                    f"The file takes only the example's number of rows. {advice}", UserWarning
+                )
             outputs = zip(session.get_outputs(), found, wanted, again, strict=True)
             for end, value, first, second in outputs:
                 # A random output differs from itself.
@@ -122,13 +127,12 @@ def _check(program: Any, flat: _Flat, example: list[Tensor]) -> None:
                     )
 
 
-def _varied(x: Tensor, shape: list[Any], generator: torch.Generator) -> Tensor:
-    """The input with one more row if their number is free, and with noise on real values."""
-    if shape and not isinstance(shape[0], int):
-        x = torch.cat([x[-1:], x])
-    if not x.is_floating_point():
-        return x
-    return x + torch.rand(x.shape, generator=generator, device="cpu").to(x)
+def _other_rows(example: list[Tensor], more: bool) -> list[Tensor]:
+    """The inputs with noise on real values, and with one more row if `more`."""
+    generator = torch.Generator().manual_seed(0)
+    longer = (torch.cat([x[-1:], x]) if more and x.ndim else x for x in example)
+    noise = partial(torch.rand, generator=generator, device="cpu")
+    return [x + noise(x.shape).to(x) if x.is_floating_point() else x for x in longer]
 
 
 def _given_names(options: dict[str, Any], key: str, names: list[str]) -> list[str]:

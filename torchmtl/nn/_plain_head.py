@@ -90,10 +90,10 @@ def _same_scores(small: nn.Module, head: MultiTaskLinear, offered: Tensor | None
     generator, columns = torch.Generator().manual_seed(0), ... if offered is None else offered.cpu()
     names: Any = head.tasks if head._takes_dict else None
 
-    def scores(module: nn.Module, x: Tensor) -> list[Tensor]:
+    def scores(module: nn.Module, x: Tensor) -> dict[str, Tensor]:
         x = x.movedim(-1, dim)
         output = module(x if names is None else dict.fromkeys(names, x))
-        return [z.movedim(dim, -1).flatten(0, -2) for _, z in leaves(output)]
+        return {name: z.movedim(dim, -1).flatten(0, -2) for name, z in leaves(output)}
 
     for scale, rows in PROBES.items():
         if len(rows) < max(dim, -dim - 1):
@@ -102,10 +102,12 @@ def _same_scores(small: nn.Module, head: MultiTaskLinear, offered: Tensor | None
         x = scale * torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
         found = scores(small, x.movedim(-1, 0)[columns].movedim(0, -1))
         try:
-            pairs = list(zip(found, scores(head, x), strict=True))
+            wanted = scores(head, x)
         except Exception:  # A subclass or a hook wants other inputs than a head's.
             return False
-        if not all(is_close(*pair, tol, dim=0) for pair in pairs):
+        if list(found) != list(wanted):
+            return False
+        if not all(is_close(found[name], wanted[name], tol, dim=0) for name in wanted):
             return False
     return True
 

@@ -38,7 +38,7 @@ def leaves(output: Any, name: str = "scores") -> Iterator[tuple[str, Tensor]]:
             yield from leaves(value, f"{name}_{at}")
 
 
-def is_close(found: Tensor, wanted: Tensor, tol: float, dim: Any = None) -> bool:
+def is_close(found: Tensor, wanted: Tensor, tol: float, dim: Any = None, floor: float = 0) -> bool:
     """Whether the error's norm along `dim` is within `tol` of the wanted values' norm."""
     if found.shape != wanted.shape:
         return False
@@ -47,11 +47,12 @@ def is_close(found: Tensor, wanted: Tensor, tol: float, dim: Any = None) -> bool
     norms = [
         torch.linalg.vector_norm(each, dim=dim) for each in (error, wanted.nan_to_num(0, 0, 0))
     ]
-    return bool((norms[0] <= tol * norms[1]).all())
+    return bool((norms[0] <= tol * norms[1] + floor).all())
 
 
 def same_output(found: Tensor, wanted: Tensor) -> bool:
     """Equal but for what other kernels, TF32 among them, do to a whole network's output."""
     if not wanted.is_floating_point():  # Rounding may break the tie of an argmax either way.
         return found.shape == wanted.shape
-    return is_close(found, wanted, max(5e-3, 8 * torch.finfo(wanted.dtype).eps))
+    # An example of zeros may give outputs that are nothing but rounding.
+    return is_close(found, wanted, max(5e-3, torch.finfo(wanted.dtype).eps ** 0.5), floor=1e-5)
