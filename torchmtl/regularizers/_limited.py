@@ -7,12 +7,14 @@ from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasDomain, Limit
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
+from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._max_features import MaxFeatures
 from torchmtl.regularizers._max_rank import MaxRank
 from torchmtl.regularizers._nested import Nested
 from torchmtl.regularizers._nesting import Nests
 from torchmtl.regularizers._ridge import Ridged
 from torchmtl.regularizers._trace import Trace
+from torchmtl.regularizers._wrapper import Wrapper
 
 
 class Limited(Value, HasDomain):
@@ -42,6 +44,43 @@ class Limited(Value, HasDomain):
     def closed_terms(self) -> tuple[Regularizer, ...]:
         """A sum that is made of it gets the two terms back."""
         return self.norm, self.limit
+
+
+class InSubspace(Wrapper):
+    """The ℓ2,1 norm of a weight whose columns must lie in the span of an orthonormal `basis`.
+
+    Its value does not check that demand: it serves solves, whose points come from the prox.
+    """
+
+    _fields = ("term", "basis")
+    basis: Tensor
+
+    def __init__(self, term: Regularizer, basis: Tensor) -> None:
+        self._set(term=term, basis=basis)
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.term(w)
+
+    def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
+        return self.term.prox(self.make_feasible(w), step)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return self.basis.to(w) @ (self.basis.to(w).mT @ w)
+
+    def conjugate(self, g: Tensor) -> Tensor:
+        return g.new_zeros(())
+
+    def dual_norm(self, g: Tensor) -> Tensor | None:
+        return self.term.dual_norm(self.make_feasible(g))
+
+    def feature_scores(self, g: Tensor) -> Tensor | None:
+        return ask.feature_scores(self.term, self.make_feasible(g))
+
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return super().free_space(w) & FreeSpace.on_every_feature(w, self.basis.to(w))
+
+    def _around(self, term: Regularizer) -> Regularizer:
+        return InSubspace(term, self.basis)
 
 
 def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
