@@ -45,6 +45,7 @@ from torchmtl.regularizers._constraint import Constraint as Constraint
 from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
 from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks
 from torchmtl.regularizers._limited import (
+    InSubspace as InSubspace,
     feature_budget as feature_budget,
     join_limit as join_limit,
     summands as summands,
