@@ -16,8 +16,8 @@ DAMPING = 1e-11
 class Metric:
     """`diag(c) ⊗ G`: one matrix G over the features for all outputs, and a factor c for each.
 
-    It includes the ridge, and the bias follows the weight. For the squared loss on shared rows it
-    is the Hessian itself.
+    It includes a ridge for each feature, and the bias follows the weight. For the squared loss on
+    shared rows it is the Hessian itself.
 
     Attributes:
         factors: c, as a column.
@@ -25,7 +25,7 @@ class Metric:
     """
 
     def __init__(
-        self, term: DataTerm, hessian_weights: Tensor | None, ridge: float, memory_limit: float
+        self, term: DataTerm, hessian_weights: Tensor | None, ridge: Tensor, memory_limit: float
     ) -> None:
         weights = (
             term.loss.weights if hessian_weights is None else term.loss.weights * hessian_weights
@@ -33,7 +33,7 @@ class Metric:
         self._curvature, self.cost = pooled_curvature(term, weights, memory_limit)
         totals, scales = term.design.output_sums(weights), self._curvature.scales
         self._loss_factors = (totals / totals.mean()).nan_to_num(1).clamp_min(FLATTEST)
-        share = ridge / (ridge + scales.mean())
+        share = ridge.mean() / (ridge.mean() + scales.mean())
         self.factors = self._loss_factors.lerp(torch.ones_like(totals), share)[:, None]
         self._ridge = ridge
         self.divide = self._curvature.resolvent(ridge + DAMPING * scales)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import ClassVar
 
-from torchmtl.regularizers import Ridge, ask
+from torchmtl.regularizers import Regularizer, Sum, ask
 from torchmtl.solvers._low_rank._factored import Factored
 from torchmtl.solvers._low_rank._metric import Metric
+from torchmtl.solvers._low_rank._ridge import TotalRidge, split_ridge
 from torchmtl.solvers._low_rank._smooth import Smooth
+from torchmtl.solvers._low_rank._sparse import sparse_steps
 from torchmtl.solvers._method import Method, Steps
-from torchmtl.solvers._objective import Iterate, Penalty
+from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import step_cost
 from torchmtl.solvers._problem import Problem
 
@@ -26,11 +28,12 @@ ROUNDING = "it makes no more progress, most likely for rounding errors. Raise to
 
 @dataclass(frozen=True, kw_only=True)
 class ReducedRank(Method):
-    """The method for `MaxRank`, alone or with a `Ridge`; named `"reduced_rank"`.
+    """The method for `MaxRank`, alone or with `Ridge` and `L21`; named `"reduced_rank"`.
 
     It takes a Newton step and projects it on the rank, both in a metric with one Gram matrix for
     all tasks. For the squared loss on shared rows that is reduced-rank regression, and the global
-    optimum. Otherwise L-BFGS goes on with the two factors of W, to a local optimum.
+    optimum. Otherwise L-BFGS goes on with the two factors of W, to a local optimum. Under `L21`
+    it alternates between that and a convex solve within the directions found.
 
     The residual is the objective's fall over the last 20 iterations, or the fall that L-BFGS still
     expects if that is more, over the loss at W = 0.
@@ -46,12 +49,14 @@ class ReducedRank(Method):
     _default_max_iter: ClassVar[int] = 20_000
 
     def _objection(self, problem: Problem) -> str | None:
-        return None if _read(problem.penalty) else "needs MaxRank(r), alone or with a Ridge"
+        return None if _read(problem) else "needs MaxRank(r), alone or with Ridge and L21"
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        term, found = problem.term, _read(problem.penalty)
+        term, found = problem.term, _read(problem)
         assert found is not None
-        (rank, ridge), goal = found, problem.threshold
+        (rank, ridge, norm), goal = found, problem.threshold
+        if norm is not None:
+            return (yield from sparse_steps(self, problem, start, rank, ridge, norm))
         smooth, metric = Smooth(term, ridge, goal), None
         point, length, due, objective = start, FIRST_ROUND, 0, math.inf
         values: deque[float] = deque([math.inf], WINDOW + 1)
@@ -59,7 +64,8 @@ class ReducedRank(Method):
         while True:
             n_iter = point.n_iter
             if metric is None or (n_iter >= due and not term.loss.quadratic):
-                metric = Metric(term, smooth.hessian_weights(point), ridge, self.memory_limit)
+                weights = smooth.hessian_weights(point)
+                metric = Metric(term, weights, ridge.strength.mean(0), self.memory_limit)
                 due = n_iter + int(metric.cost / step_cost(term))
             factored = Factored(smooth, metric, point, rank)
             for count, (sample, expected) in enumerate(islice(factored.descend(), length), 1):
@@ -71,7 +77,7 @@ class ReducedRank(Method):
                 if term.loss.smooth and error <= goal:
                     return ROUNDING
 
-            # The end of a round is an iteration too, and the only one that can judge kinks.
+            # The end of a round is an iteration too. Only it can judge a non-smooth loss.
             point = replace(point, n_iter=point.n_iter + 1)
             before, objective = objective, problem.certify(point).objective
             error = max(expected, smooth.settle(point), abs(before - objective))
@@ -85,13 +91,12 @@ def _judged(problem: Problem, point: Iterate, error: float) -> Iterate:
     return replace(point, residual=problem.tol * error / max(problem.threshold, 1e-300))
 
 
-def _read(penalty: Penalty) -> tuple[int, float] | None:
-    """The rank and the ridge's strength, if the penalty is no more than those."""
-    term, *others = penalty.terms
-    limits = ask.limits(term)
-    if others or [limit.of for limit in limits] != ["rank"]:
+def _read(problem: Problem) -> tuple[int, TotalRidge, Regularizer | None] | None:
+    """The rank, the ridge and any ℓ2,1 norm, if the penalty is no more than those."""
+    whole = Sum(problem.penalty.terms if len(problem.penalty.groups) == 1 else [])
+    limits = ask.limits(whole)
+    if [limit.of for limit in limits] != ["rank"]:
         return None
-    rest = ask.terms(ask.with_limit(term, limits[0], None))
-    if any(type(each) is not Ridge for each in rest):
-        return None
-    return limits[0].size, sum(map(ask.strong_convexity, rest), 0.0)
+    ridge, others = split_ridge(ask.with_limit(whole, limits[0], None), problem.term.zeros())
+    norm = others.pop() if others and ask.column_norms(others[-1]) is not None else None
+    return None if others else (limits[0].size, ridge, norm)

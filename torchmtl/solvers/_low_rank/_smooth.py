@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl.solvers._low_rank._ridge import TotalRidge
 from torchmtl.solvers._objective import DataTerm, Iterate
 
-# After each round the kinks get sharper by this factor, down to this share of their first width.
+# After each round the smoothing shrinks by this factor, down to this share of its first width.
 SHARPEN, SHARPEST = 0.3, 1e-4
 # Down to this share of the loss at W = 0, the work on the rows starts in the precision of X.
 COARSE = 1e-5
 
 
-class Descent(NamedTuple):
+class Linearization(NamedTuple):
     """The function's value, its gradient in the weight, and that in the bias."""
 
     value: float
@@ -22,9 +23,9 @@ class Descent(NamedTuple):
 
 
 class Smooth:
-    """The loss plus a ridge. A loss with kinks gives way to its augmented Lagrangian."""
+    """The loss plus a ridge. A non-smooth loss gives way to its augmented Lagrangian."""
 
-    def __init__(self, term: DataTerm, ridge: float, goal: float) -> None:
+    def __init__(self, term: DataTerm, ridge: TotalRidge, goal: float) -> None:
         self.term, self.ridge = term, ridge
         # The closed form needs an exact gradient.
         is_coarse = goal >= COARSE * term.null_fit.scale and not term.loss.quadratic
@@ -32,7 +33,7 @@ class Smooth:
         if not term.loss.smooth:
             derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
             self._multipliers = torch.zeros_like(derivatives)
-            # The curvature of a parabola with these slopes that falls to the loss's floor.
+            # The curvature of a parabola with these derivatives that falls to the loss's floor.
             width = 2 * term.null_fit.scale / term.inner(derivatives, derivatives)
             self._first_width = self._width = torch.where(width > 0, width.nan_to_num(1, 1), 1)
 
@@ -44,11 +45,11 @@ class Smooth:
         before, self._dtype = self._dtype, self.term.task_weights.dtype
         return before != self._dtype
 
-    def __call__(self, weight: Tensor, bias: Tensor) -> Descent:
+    def __call__(self, weight: Tensor, bias: Tensor) -> Linearization:
         blocks = self.term.row_blocks(self._dtype)
         value, gradient, bias_gradient = (blocks.evaluate if blocks else self._loss)(weight, bias)
-        value = value + self.ridge / 2 * weight.square().sum()
-        return Descent(self.read(value), gradient.add_(weight, alpha=self.ridge), bias_gradient)
+        gradient.addcmul_(weight - self.ridge.center, self.ridge.strength)
+        return Linearization(self.read(value + self.ridge.value(weight)), gradient, bias_gradient)
 
     def hessian_weights(self, point: Iterate) -> Tensor | None:
         """About the second derivative in each score. None is 1."""
