@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from torchmtl.data import SharedDesign, SparseMatrix
+from torchmtl.solvers._curvature import least_squares_outputs
 from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._problem import Problem
 
@@ -86,11 +87,14 @@ def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian
     design, weights = term.design, term.summary.weights
     size, length = design.n_features, design.length
     count = design.n_grams(term.loss.weights) if fixed else design.n_outputs
+    is_coupled = term.summary.multiclass and coupled and not fixed
+    if not (fixed or is_coupled) and (alike := least_squares_outputs(term)) is not None:
+        count -= int(alike.sum()) - 1
     rows = term.n_scores * count / design.n_outputs
     sides = max(design.n_outputs / count, FEWEST_SIDES)
     each = weights.element_size() * MATRIX_COPIES
 
-    if term.summary.multiclass and coupled and not fixed:
+    if is_coupled:
         whole = size * design.n_outputs
         cost = rows * size * size * max(term.widths) / 2 + whole**3
         return Hessian("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))

@@ -19,6 +19,7 @@ from torchmtl.solvers._curvature import (
     OffsetCurvature,
     diagonal_bound,
     fixed_curvature,
+    least_squares_outputs,
     local_curvature,
 )
 from torchmtl.solvers._objective import Block, Iterate
@@ -80,7 +81,7 @@ class DouglasRachford:
         fixed = choose_hessian(term, fixed=True)
         hessian, fits = self._by_label or fixed, fixed.memory <= memory_limit
         if self._factors.ndim:
-            self._curvature = local_curvature(term, hessian.form, self._factors, self._factors)
+            self._set_factors(self._factors)
         else:
             self._curvature = fixed_curvature(term, fixed.form) if fits else diagonal_bound(term)
         # The iterations that cost as much as a change of the steps.
@@ -237,19 +238,26 @@ class DouglasRachford:
             # One label's moves are a noisy guide, so it goes only half of the way.
             sizes = (term.loss.shared(move.square()) for move in (moved.scores, pushed))
             factors, reach = self._factors * imbalance(*sizes).sqrt_(), LABEL_RANGE[pushed.dtype]
-            self._factors = factors.clamp(self._first_factors / reach, self._first_factors * reach)
-            form = self._by_label.form
-            self._curvature = local_curvature(term, form, self._factors, self._factors)
+            first = self._first_factors
+            self._set_factors(factors.clamp(first / reach, first * reach))
         else:
             primal = term.inner(moved.scores, moved.scores)
             if self._curvature.excess:
                 weight = self._consensus.parts(after.copies) - self._consensus.parts(before.copies)
                 primal = primal + (weight.sum(0).square() * self._curvature.excess[0]).sum()
             change = term.ranks.first(imbalance(primal, term.inner(pushed, pushed)))
-            rho, first = self._rho * float(change), self._first_rho
-            self._rho = min(max(rho, first / LOSS_RANGE), first * LOSS_RANGE)
+            rho = self._rho * float(change)
+            self._rho = min(max(rho, self._first_rho / LOSS_RANGE), self._first_rho * LOSS_RANGE)
         self._consensus.follow(moved.copies, moved.subgradients)
         self._factorize()
+
+    def _set_factors(self, factors: Tensor) -> None:
+        """The squared loss's best rho is its curvature, so its outputs keep one matrix."""
+        assert self._by_label is not None
+        if (alike := least_squares_outputs(self._term)) is not None:
+            factors = factors.masked_fill(alike[:, None], 1 / self._rho)
+        self._factors = factors
+        self._curvature = local_curvature(self._term, self._by_label.form, factors, factors)
 
     def _factorize(self) -> None:
         self._shift = self._consensus.shift / self._rho

@@ -85,6 +85,9 @@ def default_steps(
         share = EXACT_MODEL if working.complete and term.loss.quadratic else INEXACT_MODEL
         if not state.smooth and working.features is not None:
             share = NON_SMOOTH
+        elif not term.loss.quadratic and term.null_fit.unit:
+            # The error is the largest task's, and the smallest task's model needs solving too.
+            share *= math.sqrt(term.null_fit.unit / term.null_fit.scale)
         target = caution * max(share * error, 0.5 * min(goal, error))
         begin = working.restrict(replace(iterate, scores=certificate.scores))
         end = min(max_iter, begin.n_iter + patience.length)

@@ -13,6 +13,7 @@ from torchmtl.solvers._curvature._forms import (
     DiagonalCurvature,
     GramCurvature,
     KernelCurvature,
+    StackedCurvature,
     feature_scales,
 )
 from torchmtl.solvers._curvature._offset import OffsetCurvature, centered_if_offset
@@ -96,7 +97,7 @@ def diagonal_bound(term: DataTerm) -> Curvature:
 
 
 def local_curvature(term: DataTerm, form: str, curvature: Tensor, derivatives: Tensor) -> Curvature:
-    """The Hessian of the loss where it has these second and first derivatives."""
+    """The Hessian at these second and first derivatives. Squared-loss outputs have the same."""
     design, weights = term.design, term.loss.weights * curvature
     if form != "coupled":
         return _by_output(term, form, weights)
@@ -105,13 +106,29 @@ def local_curvature(term: DataTerm, form: str, curvature: Tensor, derivatives: T
     return CoupledCurvature(grams, sum(rest, first), bias)
 
 
+def least_squares_outputs(term: DataTerm) -> Tensor | None:
+    """Beside other losses, the outputs under the squared loss, if several share one Hessian."""
+    design, loss = term.design, term.summary
+    if len(loss.blocks) == 1 or design.n_grams(loss.weights[:1]) > 1:
+        return None
+    mask = loss.for_each_tile(lambda b: b.of_residual_norm and b.loss.smooth, term.output_weights)
+    weights = loss.weights.expand(len(mask), -1)[mask := mask.bool()]
+    differ = term.total(bool((weights != weights[:1]).any()))
+    return mask if 1 < len(weights) < len(mask) and not differ else None
+
+
 def _by_output(term: DataTerm, form: str, weights: Tensor) -> Curvature:
     design = centered_if_offset(term.design) or term.design
     bias, is_own = design.center is not None, design is term.design
-    curvature: Curvature
-    if form == "kernel":
-        curvature = KernelCurvature(design.tile_rows(slice(None)).to(weights.dtype), weights, bias)
+
+    def build(own: Tensor) -> Curvature:
+        if form == "kernel":
+            return KernelCurvature(design.tile_rows(slice(None)).to(own.dtype), own, bias)
+        is_kept = is_own and own is term.loss.weights
+        return GramCurvature(term.grams() if is_kept else design.grams(own), bias)
+
+    if weights is term.loss.weights or (mask := least_squares_outputs(term)) is None:
+        curvature = build(weights)
     else:
-        is_kept = is_own and weights is term.loss.weights
-        curvature = GramCurvature(term.grams() if is_kept else design.grams(weights), bias)
+        curvature = StackedCurvature(mask, build(weights[mask][:1]), build(weights[~mask]))
     return curvature if is_own else OffsetCurvature(curvature, design, weights)

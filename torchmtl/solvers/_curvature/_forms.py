@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -204,6 +205,31 @@ class DiagonalCurvature(PerOutputCurvature):
     def resolvent(self, shift: Tensor) -> Linear:
         shifted = self._diagonal + shift
         return lambda weight: weight / shifted
+
+
+class StackedCurvature(Curvature):
+    """One Hessian for the outputs that a mask selects, and another for the rest."""
+
+    def __init__(self, mask: Tensor, selected: Curvature, rest: Curvature) -> None:
+        self._pieces, self._rows = (selected, rest), (mask.nonzero()[:, 0], (~mask).nonzero()[:, 0])
+        self._order = torch.cat(self._rows).argsort()
+        self.scales = rest.scales.lerp(selected.scales, len(self._rows[0]) / len(mask))
+
+    def times(self, weight: Tensor) -> Tensor:
+        return self._join([piece.times for piece in self._pieces], weight)
+
+    def resolvent(self, shift: Tensor) -> Linear:
+        return partial(self._join, [piece.resolvent(shift) for piece in self._pieces])
+
+    def reduce(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
+        return self._join([piece.reduce for piece in self._pieces], gradient, bias_gradient)
+
+    def bias_step(self, weight_step: Tensor, bias_gradient: Tensor) -> Tensor:
+        return self._join([piece.bias_step for piece in self._pieces], weight_step, bias_gradient)
+
+    def _join(self, functions: list[Callable[..., Tensor]], *tensors: Tensor) -> Tensor:
+        pairs = zip(functions, self._rows, strict=True)
+        return torch.cat([f(*(t[rows] for t in tensors)) for f, rows in pairs])[self._order]
 
 
 def feature_scales(squares: Tensor, uncentered: Tensor | None = None) -> Tensor:
