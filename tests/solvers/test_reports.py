@@ -15,9 +15,9 @@ NO_MATRICES = mtl.solvers.Auto(memory_limit=0)
 
 def solve_both_ways(monkeypatch, *arguments, **options):
     """The solution and the callback's arguments if all iterations are slow, checked without."""
-    monkeypatch.setattr(_reporter, "PULSE_SECONDS", float("inf"))
+    monkeypatch.setattr(_reporter, "REPORT_SECONDS", float("inf"))
     quiet, heard = mtl.solve(*arguments, **options), []
-    monkeypatch.setattr(_reporter, "PULSE_SECONDS", 0.0)
+    monkeypatch.setattr(_reporter, "REPORT_SECONDS", 0.0)
     fit = mtl.solve(*arguments, **options, callback=heard.append)
     assert torch.equal(fit.weight, quiet.weight)
     assert (fit.n_iter, fit.gap) == (quiet.n_iter, quiet.gap)

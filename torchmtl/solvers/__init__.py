@@ -38,7 +38,7 @@ from torchmtl.solvers._objective import (
 )
 from torchmtl.solvers._plan import ridge_decomposition as ridge_decomposition
 from torchmtl.solvers._problem import Problem as Problem
-from torchmtl.solvers._progress import solve_counter as solve_counter
+from torchmtl.solvers._reporter import solve_counter as solve_counter
 from torchmtl.solvers._result import LinearModel as LinearModel, predict as predict
 from torchmtl.solvers._start import starting_point as starting_point
 

@@ -4,6 +4,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 
 from torch import Tensor
@@ -25,7 +26,6 @@ from torchmtl.solvers._objective import (
     ranks_agree,
 )
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._progress import progress_bar
 from torchmtl.solvers._reporter import Reporter
 from torchmtl.solvers._result import LinearModel, Solution, rounded
 from torchmtl.solvers._sharing import learn_sharing
@@ -82,21 +82,15 @@ def run(
         # A bare weight need not have exact zeros, and W = 0 is a fixed point of many proxes that
         # are not convex. Either gets one step at least.
         must_step = must_step or isinstance(init, Tensor) or not penalty.convex
-        with progress_bar(progress) as show:
-            reporter = Reporter(regularizer, method, term.ranks, callback, show, began)
-            job = method.set_up(
-                replace(problem, report_progress=reporter.report_progress), max_iter
-            )
+        with closing(Reporter(regularizer, method, term.ranks, callback, progress, began)) as out:
+            job = method.set_up(replace(problem, report_progress=out.report_progress), max_iter)
             problem, loop = job.problem, _Loop(job, method.check_every)
             if start is not None:
                 bias = problem.term.null_fit.bias if isinstance(init, Tensor) else start.bias
                 start = Iterate(term.ranks.first(start.parts), term.ranks.first(bias))
-            try:
-                for iterate, certificate in loop.checks(start, must_step):
-                    reporter.report(problem, iterate, certificate)
-                result = reporter.solution()
-            finally:
-                reporter.close()
+            for iterate, certificate in loop.checks(start, must_step):
+                out.report(problem, iterate, certificate)
+            result = out.solution()
 
         if data_warnings:
             warn_about_data(problem, iterate)

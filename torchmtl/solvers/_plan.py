@@ -3,10 +3,14 @@
 The functions here only decide. The method that acts on a decision calls `Problem.record`, which
 gives `fit.plan`. Costs are counted in multiplications, and a fixed overhead is stated as the
 multiplications that take as long.
+
+For a convex problem `Auto` asks, in this order: `suits_blocks`, `compresses_rows`,
+`starts_in_float32`, `uses_working_set`, and on each set `choose_hessian` and `choose_inner`.
 """
 
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmtl.data import SharedDesign, SparseMatrix
@@ -62,13 +66,13 @@ class Hessian(NamedTuple):
 
     Attributes:
         form: `"gram"` is features × features for each output, `"kernel"` rows × rows for each
-            output, and `"coupled"` one matrix over all outputs and features.
+            output, `"coupled"` one matrix over all outputs and features, `"diagonal"` none.
         cost: That of building and factorising it.
         memory: Its bytes.
         refactoring: The number of solves with it that cost as much as factorising it again.
     """
 
-    form: Literal["gram", "kernel", "coupled"]
+    form: Literal["gram", "kernel", "coupled", "diagonal"]
     cost: float
     memory: float
     refactoring: float
@@ -98,8 +102,7 @@ def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian
         whole = size * design.n_outputs
         cost = rows * size * size * max(term.widths) / 2 + whole**3
         return Hessian("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))
-    few_rows = design.tiles_are_outputs and not term.ranks.distributed and length < 0.7 * size
-    if few_rows and count * size**3 > KERNEL_FROM:
+    if _suits_kernel(term, count):
         designs = design.n_grams(weights[:1])
         cost = designs * length * length * size + count * length**3
         memory = each * (count * length**2 + 0.6 * designs * length * size)
@@ -107,6 +110,26 @@ def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian
     missing = term.n_features_without_gram() if fixed else size
     cost = rows * missing * (size - missing / 2) + count * size**3
     return Hessian("gram", cost, each * count * size**2, size / (3 * sides))
+
+
+def choose_mean_hessian(term: DataTerm, memory_limit: float) -> Hessian:
+    """The cheapest form that fits, for one matrix that stands for all outputs' Hessians."""
+    design, each = term.design, term.task_weights.element_size() * MATRIX_COPIES
+    size, length, count = design.n_features, design.length, design.n_grams(term.summary.weights[:1])
+    memory = each * length * (length + 0.6 * size)
+    if count == 1 and _suits_kernel(term, 1) and memory <= memory_limit:
+        return Hessian("kernel", length**2 * (size + length), memory, 0)
+    cost = term.n_scores * count / design.n_outputs * size**2 / 2 + size**3
+    memory = each * (count + 1) / 2 * size**2
+    return (
+        Hessian("gram", cost, memory, 0) if memory <= memory_limit else Hessian("diagonal", 0, 0, 0)
+    )
+
+
+def _suits_kernel(term: DataTerm, count: int) -> bool:
+    design, size = term.design, term.design.n_features
+    is_wide = design.tiles_are_outputs and design.length < 0.7 * size
+    return is_wide and not term.ranks.distributed and count * size**3 > KERNEL_FROM
 
 
 # ---- Compressing the rows of a least-squares problem
@@ -139,6 +162,9 @@ def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
 FLOAT32_FROM = 2e6
 # Float32 holds the squares of losses in this range.
 FLOAT32_LOSSES = 1e-12, 1e12
+# It serves Hessian products where the features' mean squares lie within the first factor of 1, and
+# their squared means are at most the second factor times those.
+FLOAT32_SQUARES, FLOAT32_MEANS = 1e20, 1e2
 
 
 def starts_in_float32(problem: Problem) -> bool:
@@ -149,6 +175,16 @@ def starts_in_float32(problem: Problem) -> bool:
         and term.product_cost >= FLOAT32_FROM
         and FLOAT32_LOSSES[0] < term.null_fit.scale < FLOAT32_LOSSES[1]
     )
+
+
+def product_dtype(term: DataTerm) -> torch.dtype:
+    """The dtype of Hessian products. The next Newton step corrects their errors, at any `tol`."""
+    design, most = term.design, FLOAT32_SQUARES
+    squares = term.squares / term.output_weights.mean()
+    fits = (squares < most) & ((squares > 1 / most) | (squares == 0))
+    if design.center is not None:
+        fits &= design.scaled(design.center).square() <= FLOAT32_MEANS * squares
+    return torch.float32 if fits.all() and 1 / most < term.null_fit.scale < most else squares.dtype
 
 
 # ---- Quasi-Newton steps on blocks of rows
@@ -232,6 +268,10 @@ MOSTLY_LINEAR, TALL = 0.95, 30
 SQUARE_ROOT_ROUNDS, NEAR_EXACT_FIT = 20, 1e-3
 # Douglas–Rachford splitting has a step for each label if their Hessian costs so many iterations.
 LABEL_STEPS_UP_TO = 300
+# Least squares under L21 gets Newton's method on the column norms up to the second number of
+# features in use. From the first on, ADMM costs less if many more are about to enter, as they will
+# from W = 0 where the largest gradient is `LOW_STRENGTH` times its strength.
+FEW_COLUMNS, MOST_COLUMNS, LOW_STRENGTH = 100, 200, 30
 
 InnerMethod = Literal["newton", "hessian_free", "splitting"]
 

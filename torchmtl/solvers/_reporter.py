@@ -1,11 +1,15 @@
-"""Who hears from a solve: the history, the progress bar and the callback."""
+"""A solve's reports: the history, the progress bar and the callback."""
 
 import copy
 import math
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from torchmtl.data import Ranks
 from torchmtl.regularizers import Regularizer
@@ -17,7 +21,9 @@ from torchmtl.solvers._result import Record, Solution, to_solution
 
 # Between a method's own checks, the clock is read after this many iterations. A report follows if
 # the last one is this old, so that none is more than twice as long in coming.
-PULSE_ITERATIONS, PULSE_SECONDS = 20, 0.5
+REPORT_ITERATIONS, REPORT_SECONDS = 20, 0.5
+# Unless it is asked for, a bar appears after this many seconds, and only on a terminal.
+QUIET_SECONDS = 2.0
 
 
 class Reporter:
@@ -29,24 +35,27 @@ class Reporter:
         method: Method,
         ranks: Ranks,
         callback: Callable[[Solution], object] | None,
-        show: Callable[[Record], None],
+        progress: bool | None,
         began: float,
     ) -> None:
         self._regularizer, self._method, self._ranks = regularizer, method, ranks
-        self._callback, self._show, self._began = callback, show, began
+        self._callback, self._bar, self._began = callback, _bar(progress, desc="solve"), began
         # Where one rank has a callback, all take part in making its argument.
         self._watched = any(ranks.gather(callback is not None))
         self._history: list[Record] = []
         self._latest: tuple[Problem, Iterate, Certificate] | None = None
-        self._pulses = 0
+        self._ticks = 0
 
     def report(self, problem: Problem, iterate: Iterate, certificate: Certificate) -> None:
         history, seconds = self._history, time.perf_counter() - self._began
         if history and history[-1].iteration == iterate.n_iter:
             history.pop()  # that iteration has been reported before
         history.append(Record(iterate.n_iter, certificate.objective, certificate.gap, seconds))
-        self._latest, self._pulses = (problem, iterate, certificate), 0
-        self._show(history[-1])
+        self._latest, self._ticks = (problem, iterate, certificate), 0
+        if self._bar is not None:
+            gap = "" if certificate.gap is None else f", gap {certificate.gap:.1e}"
+            self._bar.set_postfix_str(f"objective {certificate.objective:.6g}{gap}", refresh=False)
+            self._bar.update(iterate.n_iter - self._bar.n)
         if self._watched:
             so_far = self.solution()
             with self._ranks.together():
@@ -54,12 +63,12 @@ class Reporter:
                     self._callback(so_far)
 
     def report_progress(self, so_far: Callable[[], Iterate] | None) -> None:
-        """See `Problem.pulse`. The clock never changes the iterates, nor where a solve stops."""
-        self._pulses += 1
-        if self._latest is None or self._pulses % max(PULSE_ITERATIONS, self._method.check_every):
+        """See `Problem`. The clock never changes the iterates, nor where a solve stops."""
+        self._ticks += 1
+        if self._latest is None or self._ticks % max(REPORT_ITERATIONS, self._method.check_every):
             return
         problem, iterate, certificate = self._latest
-        due = time.perf_counter() - self._began - self._history[-1].seconds >= PULSE_SECONDS
+        due = time.perf_counter() - self._began - self._history[-1].seconds >= REPORT_SECONDS
         ranks = self._ranks if self._watched else problem.term.ranks
         if ranks.distributed:
             due = bool(ranks.first(torch.full_like(iterate.bias[:1], due)))
@@ -81,3 +90,21 @@ class Reporter:
     def close(self) -> None:
         """Let go of the problem, which points back here and would wait for the cycle collector."""
         self._latest = None
+        if self._bar is not None:
+            self._bar.close()
+
+
+@contextmanager
+def solve_counter(wanted: bool | None, title: str, total: int) -> Iterator[Callable[[], object]]:
+    """A function that counts one of `total` solves as done."""
+    if (bar := _bar(wanted, desc=title, total=total, unit="solve")) is None:
+        yield lambda: None
+    else:
+        with bar:
+            yield bar.update
+
+
+def _bar(wanted: bool | None, **options: Any) -> tqdm | None:
+    if wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty()):
+        return tqdm(leave=False, delay=0 if wanted else QUIET_SECONDS, **options)
+    return None

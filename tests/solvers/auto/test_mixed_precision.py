@@ -35,7 +35,7 @@ def in_float32(seed):
 @pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize("seed", range(2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
 def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._reporter.PULSE_SECONDS", 0)
+    monkeypatch.setattr("torchmtl.solvers._reporter.REPORT_SECONDS", 0)
     arguments, oracle = in_float32(seed)
     check_whole_and_cut_short(arguments, oracle, max_iter=2 + seed % 5)
 

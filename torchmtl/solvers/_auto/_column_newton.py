@@ -18,16 +18,13 @@ from torch import Tensor
 from torchmtl._numerics import solve_factored
 from torchmtl.prox import Amount
 from torchmtl.solvers._algorithms import backtrack
+from torchmtl.solvers._plan import FEW_COLUMNS, LOW_STRENGTH, MOST_COLUMNS
 
 # The most steps for one model, and the most lengths that one step may try.
 MOST_STEPS, MOST_TRIALS = 20, 4
-# A step takes in so many features.
+# The most features that enter in one step.
 ENTERING = 48
-# Splitting costs less with more features than the most, and with more than a few of which many
-# have stayed and more wait than a step takes in.
-FEW, MOST_FEATURES = 100, 200
-# From W = 0 that is to be expected where the largest gradient is this many times its strength.
-LOW_STRENGTH = 30
+# The guesses at which norms a step sets to 0.
 GUESSES = 2
 
 
@@ -68,14 +65,14 @@ class ColumnNewton:
         self, start: Tensor, gradient: Tensor, target: float
     ) -> tuple[Tensor, int] | None:
         sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
-        if (n_used := int(sizes.count_nonzero())) > MOST_FEATURES:
+        if (n_used := int(sizes.count_nonzero())) > MOST_COLUMNS:
             return None
         cross = torch.addmm(gradient, self._bare, start, beta=-1)
         if n_used:
             fit = self._fit(sizes, cross)
         else:
             none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
-            if len(cross) > FEW and (norms / self._strengths).amax() > LOW_STRENGTH:
+            if len(cross) > FEW_COLUMNS and (norms / self._strengths).amax() > LOW_STRENGTH:
                 return None
             fit = _Fit(sizes, none, none, cross, norms)
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
@@ -124,7 +121,9 @@ class ColumnNewton:
         excess = fit.norms / self._strengths - 1
         urgency = excess.masked_fill(fit.sizes > 0, math.inf)
         n_used, n_wanted = len(fit.rows), int((urgency > 0).sum())
-        if n_used > ENTERING / 2 and n_wanted > min(max(n_used + ENTERING, FEW), MOST_FEATURES):
+        if n_used > ENTERING / 2 and n_wanted > min(
+            max(n_used + ENTERING, FEW_COLUMNS), MOST_COLUMNS
+        ):
             return None
         count = min(n_wanted, n_used + ENTERING)
         free = urgency.topk(count, sorted=False).indices

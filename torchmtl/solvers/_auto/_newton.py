@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl.data import SparseMatrix
 from torchmtl.regularizers import ask
 from torchmtl.solvers._algorithms import backtrack
 from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
@@ -16,12 +17,11 @@ from torchmtl.solvers._curvature import (
     Curvature,
     GramCurvature,
     ProductCurvature,
-    ProductRows,
     fixed_curvature,
     local_curvature,
 )
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._plan import Hessian
+from torchmtl.solvers._plan import Hessian, product_dtype
 from torchmtl.solvers._problem import Problem
 
 # How far a fully damped step may move a logit on account of its own label.
@@ -199,24 +199,22 @@ class ProductNewton(Newton):
 
     def __init__(self, problem: Problem, state: NewtonState) -> None:
         super().__init__(problem, state)
-        self._rows = ProductRows(problem.term)
+        design, self._squared, self._dtype = problem.term.design, None, product_dtype(problem.term)
+        if isinstance(design.matrix, SparseMatrix):
+            self._squared = replace(design, matrix=design.matrix.squared(), center=None)
         self._solver = ModelDescent(problem, state.lipschitz)
         self._curvature: ProductCurvature | None = None
 
     def _minimize(
         self, start: Iterate, model: Model, error: float, target: float, budget: int
     ) -> Iterate:
-        if self._curvature is None or model.hessian_weights is not None:
-            hessian_weights = (
-                torch.ones_like(model.derivatives)
-                if model.hessian_weights is None
-                else model.hessian_weights
-            )
-            damping = self._state.damping**0.5
+        term, (derivatives, weights, *_) = self._problem.term, model
+        if self._curvature is None or weights is not None:
+            weights = torch.ones_like(derivatives) if weights is None else weights
             self._curvature = ProductCurvature(
-                self._rows, hessian_weights, model.derivatives, damping
+                term, self._squared, self._dtype, weights, derivatives, self._state.damping**0.5
             )
         gradient = self._curvature.pack(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)
         self._state.lipschitz = self._solver.lipschitz
-        return replace(step, scores=self._problem.term.scores(step.weight, step.bias))
+        return replace(step, scores=term.scores(step.weight, step.bias))

@@ -1,20 +1,18 @@
-"""The loss's Hessian: its forms, and the choice among them."""
+"""The loss's Hessian: its forms, and how each is built."""
 
-from torchmtl.solvers._curvature._choice import (
-    Plan,
+from torchmtl.solvers._curvature._build import (
     diagonal_bound,
     fixed_curvature,
     least_squares_outputs,
     local_curvature,
-    plan_curvature,
-    step_cost,
+    mean_curvature,
 )
 from torchmtl.solvers._curvature._classes import ClassAxes, Classes
 from torchmtl.solvers._curvature._forms import Curvature, GramCurvature, feature_scales
 from torchmtl.solvers._curvature._moments import Moments, measure
 from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._curvature._pooled import pooled_curvature
-from torchmtl.solvers._curvature._products import ProductCurvature, ProductRows
+from torchmtl.solvers._curvature._products import ProductCurvature
 from torchmtl.solvers._curvature._secants import Secants
 from torchmtl.solvers._curvature._shared import (
     SharedBasis,
@@ -29,9 +27,7 @@ __all__ = [
     "GramCurvature",
     "Moments",
     "OffsetCurvature",
-    "Plan",
     "ProductCurvature",
-    "ProductRows",
     "Secants",
     "SharedBasis",
     "SharedCurvature",
@@ -40,9 +36,8 @@ __all__ = [
     "fixed_curvature",
     "least_squares_outputs",
     "local_curvature",
+    "mean_curvature",
     "measure",
-    "plan_curvature",
     "pooled_curvature",
     "spread_scales",
-    "step_cost",
 ]

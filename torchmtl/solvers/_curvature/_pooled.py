@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchmtl.solvers._curvature._choice import COPIES, KERNEL_FROM
 from torchmtl.solvers._curvature._forms import (
     Curvature,
     DiagonalCurvature,
@@ -11,6 +10,8 @@ from torchmtl.solvers._curvature._forms import (
     feature_scales,
 )
 from torchmtl.solvers._objective import DataTerm
+
+COPIES, KERNEL_FROM = 5, 2e7
 
 
 def pooled_curvature(

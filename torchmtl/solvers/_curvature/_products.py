@@ -1,35 +1,15 @@
 """The Hessian, known by its diagonal and by products."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.data import SparseMatrix
+from torchmtl.data import Design
 from torchmtl.solvers._curvature._forms import feature_scales
 from torchmtl.solvers._objective import DataTerm
 
 # No entry of the diagonal lies further below its feature's mean.
 FLOOR = 1e-4
-# Float32 serves features whose squares lie within this factor of 1, and of their mean's square.
-RANGE, OFFSET = 1e20, 1e2
-
-
-class ProductRows:
-    """What the Hessians of one term share.
-
-    Attributes:
-        squared: For a sparse X, the design of the entries' squares. A dense X has no rare features,
-            so there one diagonal serves all outputs, up to a factor.
-        dtype: That of the products.
-    """
-
-    def __init__(self, term: DataTerm) -> None:
-        design = term.design
-        self.term, self.dtype, self.squared = term, _product_dtype(term), None
-        if isinstance(design.matrix, SparseMatrix):
-            self.squared = replace(design, matrix=design.matrix.squared(), center=None)
 
 
 class ProductCurvature:
@@ -44,9 +24,16 @@ class ProductCurvature:
     """
 
     def __init__(
-        self, rows: ProductRows, hessian_weights: Tensor, derivatives: Tensor, damping: float
+        self,
+        term: DataTerm,
+        squared: Design | None,
+        dtype: torch.dtype,
+        hessian_weights: Tensor,
+        derivatives: Tensor,
+        damping: float,
     ) -> None:
-        term, self._dtype = rows.term, rows.dtype
+        """`squared` is the design of a sparse X's squared entries, and `dtype` that of products."""
+        self._dtype = dtype
         self._term, design, loss = term, term.design, term.loss
         # A rare label that is scored wrong has a derivative and hardly any curvature. Without
         # damping its logit would overshoot, and the line search would hold all tasks back for it.
@@ -55,16 +42,16 @@ class ProductCurvature:
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
-        self._layout = _for_products if rows.squared else Tensor.to
+        self._layout = _for_products if squared else Tensor.to
         weights = self._layout(weights / self._size, self._dtype)
         self._means = term.zeros()
         if design.center is not None:
             sums = design.adjoint(weights)[0].contiguous().to(totals) * self._size
             self._means = divide_or_zero(sums, totals[:, None])
-        if rows.squared is None:
+        if squared is None:  # A dense X has no rare features, so the outputs' diagonals are alike.
             squares = totals[:, None] * (term.squares / term.output_weights.mean())
         else:
-            squares = design.scaled(rows.squared.adjoint(weights)[0].contiguous().to(totals))
+            squares = design.scaled(squared.adjoint(weights)[0].contiguous().to(totals))
             squares = squares * self._size
             if design.center is not None:
                 means = self._means + design.scaled(design.center)
@@ -114,12 +101,3 @@ class ProductCurvature:
 def _for_products(values: Tensor, dtype: torch.dtype) -> Tensor:
     """In the layout of the sparse kernel, which spares each product two transpositions."""
     return values.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T
-
-
-def _product_dtype(term: DataTerm) -> torch.dtype:
-    design, dtype = term.design, term.squares.dtype
-    squares = term.squares / design.output_sums(term.loss.weights).mean()
-    fits = (squares < RANGE) & ((squares > 1 / RANGE) | (squares == 0))
-    if design.center is not None:
-        fits &= design.scaled(design.center).square() <= OFFSET * squares
-    return torch.float32 if fits.all() and 1 / RANGE < term.null_fit.scale < RANGE else dtype

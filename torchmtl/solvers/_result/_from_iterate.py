@@ -48,8 +48,7 @@ def to_solution(
         converged=problem.shortfall(certificate) <= 1,
         n_iter=iterate.n_iter,
         method=method,
-        plan="; then ".join(problem.stages)
-        or (f"{method} in {problem.precision}" if iterate.n_iter else "no iteration was taken"),
+        plan=_plan(problem, method, iterate.n_iter),
         history=tuple(history),
         regularizer=regularizer,
         task_names=dataset.task_names,
@@ -62,6 +61,18 @@ def to_solution(
         _flat=dataset.flat_targets,
         _shares=term_shares(problem, iterate, certificate),
     )
+
+
+def _plan(problem: Problem, method: str, n_iter: int) -> str:
+    if not problem.stages:
+        return f"{method} in {problem.precision}" if n_iter else "no iteration was taken"
+    # A precision is named where it first applies.
+    stages, last = [], None
+    for stage in problem.stages:
+        what, _, precision = stage.rpartition(" in float")
+        stages.append(what if precision == last else stage)
+        last = precision if what else last
+    return "; then ".join(stages)
 
 
 def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:

@@ -1,7 +1,4 @@
-"""Which form of the Hessian suits a problem, what it costs, and building it."""
-
-from dataclasses import dataclass
-from typing import Literal
+"""Building the Hessian in the form that the plan has chosen."""
 
 import torch
 from torch import Tensor
@@ -19,66 +16,12 @@ from torchmtl.solvers._curvature._forms import (
 from torchmtl.solvers._curvature._offset import OffsetCurvature, centered_if_offset
 from torchmtl.solvers._objective import DataTerm
 
-# A matrix lives beside its shifted copy, its factor and its inverse.
-COPIES = 5
 POWER_STEPS = 30
-# With fewer right-hand sides than this, a solve waits on memory and costs the same.
-FEWEST_SIDES = 8
-# A Gram matrix is the more accurate form, and wins while it takes less than this to factorise.
-KERNEL_FROM = 2e7
-# What an iteration costs beyond its products with X, in multiplications: fixed, and for each score.
-FIXED_OVERHEAD = 5e6
-SCORE_OVERHEAD = 300
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A form of the Hessian, with the multiplications to build and factorise it, and its bytes.
-
-    `refactoring` is the number of solves with it that cost as much as factorising it again.
-    """
-
-    form: Literal["gram", "kernel", "coupled"]
-    cost: float
-    memory: float
-    refactoring: float
-
-
-def step_cost(term: DataTerm) -> float:
-    """The multiplications that take as long as one first-order iteration."""
-    return 4 * term.product_cost + SCORE_OVERHEAD * term.n_scores + FIXED_OVERHEAD
-
-
-def plan_curvature(term: DataTerm, fixed: bool, coupled: bool = True) -> Plan:
-    """The cheapest form. `fixed` means the labels' own weights, as under the squared loss.
-
-    Without `coupled`, the classes of a task are taken one by one.
-    """
-    design, weights = term.design, term.summary.weights
-    size, length = design.n_features, design.length
-    count = design.n_grams(term.loss.weights) if fixed else design.n_outputs
-    rows = term.n_scores * count / design.n_outputs
-    sides = max(design.n_outputs / count, FEWEST_SIDES)
-    each = weights.element_size() * COPIES
-
-    if term.summary.multiclass and coupled and not fixed:
-        whole = size * design.n_outputs
-        cost = rows * size * size * max(term.widths) / 2 + whole**3
-        return Plan("coupled", cost, each * whole**2, whole / (3 * FEWEST_SIDES))
-    few_rows = design.tiles_are_outputs and not term.ranks.distributed and length < 0.7 * size
-    if few_rows and count * size**3 > KERNEL_FROM:
-        designs = design.n_grams(weights[:1])
-        cost = designs * length * length * size + count * length**3
-        memory = each * (count * length**2 + 0.6 * designs * length * size)
-        return Plan("kernel", cost, memory, length / (2 * sides))
-    missing = term.n_features_without_gram() if fixed else size
-    cost = rows * missing * (size - missing / 2) + count * size**3
-    return Plan("gram", cost, each * count * size**2, size / (3 * sides))
-
-
-def fixed_curvature(term: DataTerm, form: str | Plan) -> Curvature:
+def fixed_curvature(term: DataTerm, form: str) -> Curvature:
     """The Hessian of ½ Σ weights·z²."""
-    return _by_output(term, getattr(form, "form", form), term.loss.weights)
+    return _by_output(term, form, term.loss.weights)
 
 
 def diagonal_bound(term: DataTerm) -> Curvature:
@@ -104,6 +47,21 @@ def local_curvature(term: DataTerm, form: str, curvature: Tensor, derivatives: T
     grams, bias = design.grams(weights), design.center is not None
     first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(derivatives))
     return CoupledCurvature(grams, sum(rest, first), bias)
+
+
+def mean_curvature(term: DataTerm, form: str, weights: Tensor) -> Curvature:
+    """One matrix for all outputs: the mean of their Hessians of ½ Σ weights·z²."""
+    design, bias = term.design, term.design.center is not None
+    if form == "diagonal":
+        totals = design.output_sums(weights).mean(0, keepdim=True)
+        return DiagonalCurvature(feature_scales(design.squares(weights))[None], totals)
+    if design.n_grams(weights) > 1 and design.n_grams(weights[:1]) == 1:
+        weights = weights.mean(0, keepdim=True)
+    if form == "kernel":
+        return KernelCurvature(design.tile_rows(slice(None)).to(weights.dtype), weights, bias)
+    is_kept = weights is term.loss.weights and design.n_grams(weights) == 1
+    grams = term.grams() if is_kept else design.grams(weights)
+    return GramCurvature(grams.mean(0, keepdim=True), bias)
 
 
 def least_squares_outputs(term: DataTerm) -> Tensor | None:
