@@ -18,6 +18,7 @@ from torchmtl.solvers._papers import (
 )
 from torchmtl.solvers._result import Record, Sharing, Solution
 from torchmtl.solvers._solve import solve
+from torchmtl.solvers._subset import SubsetSearch
 
 # isort: split
 # For the other packages, and not public.
@@ -41,6 +42,7 @@ from torchmtl.solvers._problem import Problem as Problem
 from torchmtl.solvers._reporter import solve_counter as solve_counter
 from torchmtl.solvers._result import LinearModel as LinearModel, predict as predict
 from torchmtl.solvers._start import starting_point as starting_point
+from torchmtl.solvers._subset import Cut as Cut, cut_features as cut_features
 
 __all__ = [
     "ADMM",
@@ -60,5 +62,6 @@ __all__ = [
     "Solution",
     "SpaRSA",
     "Subgradient",
+    "SubsetSearch",
     "solve",
 ]

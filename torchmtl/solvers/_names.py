@@ -17,12 +17,14 @@ from torchmtl.solvers._papers import (
     Subgradient,
 )
 from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._subset import SubsetSearch
 
 # In the order in which an error message suggests them.
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         Auto(),
+        SubsetSearch(),
         FoBa(),
         ReducedRank(),
         Alternating(),
@@ -76,6 +78,7 @@ def _handed_over(method: Method, problem: Problem) -> Method:
         return method
     limit = method.memory_limit
     local = (
+        SubsetSearch(memory_limit=limit),
         FoBa(scaled=True, memory_limit=limit),
         ReducedRank(memory_limit=limit),
         Alternating(memory_limit=limit),
@@ -93,14 +96,14 @@ def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
 def _check_distributed(problem: Problem, method: Method) -> None:
     blocks = problem.term.summary.blocks
     refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.of_residual_norm)]
-    if not (problem.penalty.convex or isinstance(method, Alternating | ReducedRank)):
+    if not (problem.penalty.convex or isinstance(method, Alternating | ReducedRank | SubsetSearch)):
         refused.append("a regularizer that is not convex")
     if refused:
         raise ValueError(
             "A solve with process_group takes the smooth losses and the calibrated loss with a "
-            "convex regularizer or one for method 'alternating' or 'reduced_rank', but this one "
-            f"has {' and '.join(refused)}. Gather the rows in one process, and solve there without "
-            "process_group."
+            "convex regularizer or one for method 'alternating', 'reduced_rank' or 'subset', but "
+            f"this one has {' and '.join(refused)}. Gather the rows in one process, and solve "
+            "there without process_group."
         )
 
 

@@ -1,6 +1,7 @@
 """From an iterate to the solution that the user gets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ def to_solution(
     weight = parts.sum(0)
     names = () if regularizer is None else ask.parts(regularizer)
     path = tuple(
-        to_solution(problem, *rounded(problem, earlier), regularizer, method, ())
+        to_solution(problem, *_judged(problem, earlier, certificate), regularizer, method, ())
         for earlier in iterate.earlier
     )
     noise = _noise(term, certificate.scores)
@@ -73,6 +74,14 @@ def _plan(problem: Problem, method: str, n_iter: int) -> str:
         stages.append(what if precision == last else stage)
         last = precision if what else last
     return "; then ".join(stages)
+
+
+def _judged(problem: Problem, earlier: Iterate, last: Certificate) -> tuple[Iterate, Certificate]:
+    """A model on the path whose loss the method knows costs no pass over the rows."""
+    if earlier.loss is None or earlier.residual is None:
+        return rounded(problem, earlier)
+    objective = earlier.loss + float(problem.penalty.value(earlier.parts))
+    return earlier, replace(last, objective=objective, residual=earlier.residual, scores=None)
 
 
 def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:
