@@ -88,12 +88,25 @@ def test_the_variance_is_over_the_rows_that_train():
 def test_constant_and_dead_columns_get_no_weight(form, regularizer):
     X, Y = make_problem()
     noise = torch.randn(40, dtype=X.dtype)
-    dead = torch.stack([0 * noise, 0 * noise + 0.1, 1e-9 * noise - 1e-7, 7 + 3e-7 * noise], 1)
+    dead = torch.stack([0 * noise, 0 * noise + 0.1, 1e-14 * noise - 1e-7, 7 + 3e-7 * noise], 1)
     x = form(torch.cat([X, dead], 1).float().numpy())
     fit = mtl.solve(x, Y, regularizer, standardize=True)
     assert fit.support.tolist() == [True] * 8 + [False] * 4
     alone = mtl.solve(X, Y, regularizer, standardize=True)
     assert fit.objective == pytest.approx(alone.objective, rel=1e-3)
+
+
+def test_a_column_is_judged_by_its_own_rounding():
+    X, Y = make_problem(n=200)
+    units = torch.tensor([1e-4] + [1e5] * 7)
+    fit = mtl.solve((X * units).float(), Y, mtl.L21(0.01), standardize=True)
+    expected = mtl.solve(X, Y, mtl.L21(0.01), standardize=True)
+    assert fit.support[0]
+    assert fit.objective == pytest.approx(expected.objective, rel=1e-3)
+
+    Y, X[:, 0] = Y + 20 * X[:, :1], 1.7e9 + 200 * X[:, 0] / X[:, 0].std()
+    with pytest.warns(mtl.DataWarning, match="columns 0 of X .* left out"):
+        mtl.solve(X.float(), Y, mtl.L21(0.01), standardize=True)
 
 
 def test_without_a_bias_a_constant_column_stands_in_for_one():

@@ -10,8 +10,8 @@ from torchmtl.data._arrays import (
     read_numbers,
 )
 from torchmtl.data._dataset import MANY_LABELS, Dataset
-from torchmtl.data._dense import DenseMatrix, rows_times
-from torchmtl.data._design import Design, panels
+from torchmtl.data._dense import DenseMatrix
+from torchmtl.data._design import Design, SharedDesign, panels
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (
@@ -33,9 +33,8 @@ from torchmtl.data._probabilities import (
 )
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._read import read_dataset
-from torchmtl.data._shared_design import SharedDesign
 from torchmtl.data._sparse import SparseMatrix
-from torchmtl.data._standard import is_dust, moments, standardized
+from torchmtl.data._standard import is_constant, moments, standardized
 from torchmtl.data._task_ids import check_ids, distinct_tasks, locate_tasks, positions_of
 from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort_labels
 from torchmtl.data._validity import check_tensor, should_raise, spoil
@@ -67,8 +66,8 @@ __all__ = [
     "distinct_tasks",
     "floating_dtype",
     "ignored_values",
+    "is_constant",
     "is_dict",
-    "is_dust",
     "is_pandas",
     "lay_out",
     "list_some",
@@ -85,7 +84,6 @@ __all__ = [
     "read_task_labels",
     "read_with_probabilities",
     "renumber",
-    "rows_times",
     "should_raise",
     "sort_labels",
     "spoil",

@@ -8,16 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmtl.data._arrays import floating_dtype
+from torchmtl.data._device import Uploader
 from torchmtl.data._matrix import chunks
 
 # A converted or gathered copy is kept up to this size. Larger ones are made chunk by chunk.
 COPY_ENTRIES = 2**22
 # Some columns are gathered where they are a third of the matrix at most, up to this size.
 GATHERED_ENTRIES = 2**27
-# With fewer rows than this, a thread would spend its time on reading the other factor.
-ROWS_FOR_A_THREAD = 128
-# A float64 product with so few columns can take twice as long as its transpose.
-FEW_COLUMNS = 96
 
 
 class DenseMatrix:
@@ -31,6 +28,7 @@ class DenseMatrix:
     ) -> None:
         self._x, self._features = x, features
         self._device = x.device if device is None else device
+        self._upload = Uploader(self._device)
         self._by_dtype = {x.dtype: x} if x.device == self._device else {}
         self.shape = (x.shape[0], x.shape[1] if features is None else len(features))
         self.n_entries = x.numel()
@@ -87,7 +85,7 @@ class DenseMatrix:
         # The narrower form is the one that crosses to the device.
         if dtype.itemsize < rows.element_size():
             rows = rows.to(dtype)
-        return rows.to(self._device).to(dtype)
+        return self._upload(rows).to(dtype)
 
     def _whole(self, dtype: torch.dtype) -> Tensor | None:
         if dtype not in self._by_dtype and self.n_entries <= COPY_ENTRIES:
@@ -124,25 +122,6 @@ class DenseTiles:
         if dtype not in self._by_dtype:
             self._by_dtype[dtype] = self._matrix.rows(self._rows).to(dtype)
         yield slice(None), self._by_dtype[dtype]
-
-
-def rows_times(x: Tensor, matrix: Tensor) -> Tensor:
-    """`x @ matrix` for a tall `x`, in the form that is fastest on its device."""
-    if x.device.type != "cpu":
-        return x @ matrix
-    if x.dtype == torch.float64 and matrix.shape[1] <= FEW_COLUMNS:
-        return (matrix.T @ x.T).T.contiguous()
-    # Each thread gets its own rows, where BLAS may split the columns.
-    threads = torch.get_num_threads()
-    even = len(x) - len(x) % threads
-    if threads == 1 or even < ROWS_FOR_A_THREAD * threads or not x.is_contiguous():
-        return x @ matrix
-    product = x.new_empty(len(x), matrix.shape[1])
-    shares, out = (each[:even].unflatten(0, (threads, -1)) for each in (x, product))
-    torch.bmm(shares, matrix.expand(threads, -1, -1), out=out)
-    if even < len(x):
-        torch.mm(x[even:], matrix, out=product[even:])
-    return product
 
 
 def _gather_columns(x: Tensor, features: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from typing_extensions import Self
 from torchmtl._numerics import divide_or_zero
 from torchmtl.data._matrix import Matrix, Products, chunks
 from torchmtl.data._ranks import Ranks
+from torchmtl.data._sparse import SparseMatrix
 
 # A Gram matrix is symmetric, so it is built in panels that stop at the diagonal.
 PANEL_WIDTH = 96
@@ -45,9 +47,17 @@ class Design(ABC):
     ranks: Ranks
     scale: Tensor | None = field(default=None, kw_only=True)
 
+    # Whether every output scores all the rows.
+    shares_rows: ClassVar[bool] = False
+
     @property
     def n_features(self) -> int:
         return self.matrix.shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a product costs in proportion to the non-zero entries."""
+        return isinstance(self.matrix, SparseMatrix)
 
     @property
     @abstractmethod
@@ -85,7 +95,7 @@ class Design(ABC):
 
     @abstractmethod
     def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
-        """Add the lower triangle from row `first` on."""
+        """Add the rows from `first` on."""
 
     @cached_property
     def _map(self) -> Products:
@@ -161,9 +171,7 @@ class Design(ABC):
         for part in chunks(self.length, groups * width * size, at_least=64):
             rows = self._with_ones(self.tile_rows(tiles[:, 0], part).to(coupling.dtype))
             outer = (coupling[:, part, :, None] * rows[:, :, None, :]).flatten(2)
-            for panel in panels(0, width * size):
-                blocks[:, panel, : panel.stop] += outer[..., panel].mT @ outer[..., : panel.stop]
-        blocks = blocks.tril() + blocks.tril(-1).mT
+            blocks.baddbmm_(outer.mT, outer)
         index = self.outputs[tiles[:, :1]] * size + torch.arange(width * size, device=tiles.device)
         gram = coupling.new_zeros(self.n_outputs * size, self.n_outputs * size)
         gram.index_put_((index[:, :, None], index[:, None, :]), blocks, accumulate=True)
@@ -186,6 +194,50 @@ class Design(ABC):
 
     def _with_ones(self, rows: Tensor) -> Tensor:
         return rows if self.center is None else torch.nn.functional.pad(rows, (1, 0), value=1.0)
+
+
+@dataclass(frozen=True)
+class SharedDesign(Design):
+    """One tile for each output, over all the rows."""
+
+    shares_rows: ClassVar[bool] = True
+
+    @property
+    def length(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def product_cost(self) -> float:
+        return self.matrix.n_entries * self.n_outputs
+
+    @property
+    def tiles_are_outputs(self) -> bool:
+        return True
+
+    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
+        return self._centered(self.matrix.rows(within))[None]
+
+    def n_grams(self, weights: Tensor) -> int:
+        return len(weights)
+
+    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
+        return tiles.T @ weight
+
+    def _products(self) -> Products:
+        return self.matrix
+
+    def _row_weights(self, weights: Tensor) -> Tensor:
+        return (weights.mean(0) * self.n_outputs).expand(self.length)
+
+    def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
+        for part in chunks(self.length, grams.shape[-1], at_least=256):
+            rows = self._with_ones(self.tile_rows(slice(None), part)[0].to(grams.dtype))
+            if weights.shape[1] == 1:
+                grams[:, first:].addcmul_(weights[:, None], rows[:, first:].T @ rows)
+                continue
+            left = rows[:, first:].T.contiguous()
+            for some in chunks(len(weights), left.numel()):
+                grams[some, first:] += (weights[some, None, part] * left) @ rows
 
 
 def panels(first: int, size: int) -> Iterator[slice]:

@@ -12,6 +12,7 @@ from torchmtl._numerics import kernel_device, precise_dtype
 SPARE = 0.5
 # No method holds fewer arrays of the weight's size than this.
 WEIGHT_COPIES = 8
+DEVICES_WITH_STREAMS = {"cuda", "xpu"}
 
 
 def read_device(device: Any) -> torch.device:
@@ -45,6 +46,33 @@ def moved_if_it_fits(x: Tensor, device: torch.device) -> Tensor:
         return x.to(precise_dtype(device)) if x.dtype == torch.float64 else x
     streamed = x.layout == torch.strided and x.device.type == "cpu" and x.device != device
     return x if streamed and x.nbytes > (1 - SPARE) * free_memory(device) else moved(x, device)
+
+
+class Uploader:
+    """Copies blocks of host memory to a device, each while the device works on the one before."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._copies: Any = None
+        self._earlier_work: Any = None
+
+    def __call__(self, block: Tensor) -> Tensor:
+        if not block.is_cpu or self._device.type not in DEVICES_WITH_STREAMS:
+            return block.to(self._device)
+        backend = torch.get_device_module(self._device)
+        work = backend.current_stream(self._device)
+        if self._copies is None:
+            self._copies = backend.Stream(self._device)
+        else:  # The host runs ahead by one block only, or all of X would end up queued.
+            self._earlier_work.synchronize()
+        self._earlier_work = work.record_event()
+        # torch reuses a pinned buffer only once the copy from it has ended.
+        pinned = block.contiguous().pin_memory()
+        with backend.stream(self._copies):
+            copy = pinned.to(self._device, non_blocking=True)
+        work.wait_stream(self._copies)
+        copy.record_stream(work)
+        return copy
 
 
 def free_memory(device: torch.device) -> int:

@@ -9,11 +9,10 @@ from torchmtl._numerics import precise_dtype
 from torchmtl.data._arrays import floating_dtype
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._dense import DenseMatrix
-from torchmtl.data._design import Design
+from torchmtl.data._design import Design, SharedDesign
 from torchmtl.data._device import check_fits
 from torchmtl.data._matrix import Matrix
 from torchmtl.data._ranks import Ranks
-from torchmtl.data._shared_design import SharedDesign
 from torchmtl.data._sparse import SparseMatrix
 from torchmtl.data._tiled_design import TiledDesign, Tiling, tile
 
@@ -39,12 +38,14 @@ class Layout:
         task: Each label tile's task.
         source: Each score tile's label tile, ascending.
         tiling: The rows of the label tiles; None where each has all the rows.
+        widths: Each task's number of outputs.
     """
 
     design: Design
     task: Tensor
     source: Tensor
     tiling: Tiling | None
+    widths: tuple[int, ...]
 
     def tiles(self, per_label: Tensor, padding: float) -> Tensor:
         """Values in the shape of the targets, or one for each row, laid out as label tiles."""
@@ -79,10 +80,12 @@ def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks)
         outputs = (width.cumsum(0) - width)[task[source]] + offset
 
     if tiling is None:
-        return Layout(SharedDesign(matrix, center, outputs, n_outputs, ranks), task, source, None)
+        return Layout(
+            SharedDesign(matrix, center, outputs, n_outputs, ranks), task, source, None, widths
+        )
     rows = tiling.rows[source]
     design = TiledDesign(matrix, center, outputs, n_outputs, ranks, rows, tiling.one_each)
-    return Layout(design, task, source, tiling)
+    return Layout(design, task, source, tiling, widths)
 
 
 def as_matrix(x: Tensor, device: torch.device | None = None) -> Matrix:

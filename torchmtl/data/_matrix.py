@@ -8,10 +8,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmtl.data._device import free_memory
+
 # Temporaries of this many numbers stay in the cache, and the allocator reuses their memory.
 CHUNK_ENTRIES = 2**19
 # An accelerator pays for each operation that it starts, so its chunks are larger by this factor.
 ACCELERATOR_FACTOR = 64
+# They shrink to leave this many free bytes for each number: room for 16 temporaries in float64.
+FREE_BYTES = 128
 
 
 class Products(Protocol):
@@ -52,6 +56,9 @@ def chunks(
     count: int, entries_each: int, at_least: int = 1, device: torch.device | None = None
 ) -> Iterator[slice]:
     """Slices of `range(count)` that hold as many numbers each as suit the device."""
-    factor = 1 if device is None or device.type == "cpu" else ACCELERATOR_FACTOR
-    size = max(at_least, factor * CHUNK_ENTRIES // max(entries_each, 1))
+    entries = CHUNK_ENTRIES
+    if device is not None and device.type != "cpu" and count * entries_each > entries:
+        most = ACCELERATOR_FACTOR * entries
+        entries = max(entries, min(most, free_memory(device) // FREE_BYTES or most))
+    size = max(at_least, entries // max(entries_each, 1))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

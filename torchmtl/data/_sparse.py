@@ -30,6 +30,8 @@ class SparseMatrix:
         self.n_entries = SPARSE_OVERHEAD * len(value)
         self._patterns = {} if patterns is None else patterns
         self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
+        self._squared: SparseMatrix | None = None
+        self._tiles: tuple[Tensor, SparseTiles] | None = None
         self._blocks: dict[tuple[int, int, int], SparseMatrix] = {}
 
     @classmethod
@@ -46,8 +48,10 @@ class SparseMatrix:
 
     def squared(self) -> SparseMatrix:
         """The matrix of the entries' squares."""
-        value = self._value.to(precise_dtype(self._value.device)).square()
-        return SparseMatrix(self._row, self._column, value, self.shape, self._patterns)
+        if self._squared is None:
+            value = self._value.to(precise_dtype(self._value.device)).square()
+            self._squared = SparseMatrix(self._row, self._column, value, self.shape, self._patterns)
+        return self._squared
 
     def rows(self, index: Tensor | slice) -> Tensor:
         index = self._positions(index)
@@ -86,11 +90,14 @@ class SparseMatrix:
         return stored + absent.clamp_min(0).masked_fill(is_full, 0) * center.square()
 
     def tiles(self, rows: Tensor, outputs: Tensor, n_outputs: int) -> SparseTiles:
+        if self._tiles is not None and self._tiles[0] is rows:
+            return self._tiles[1]
         position, entry = self._entries_of(rows.flatten())
         column = outputs[position // rows.shape[1]] * self.shape[1] + self._column[entry]
         shape = (rows.numel(), n_outputs * self.shape[1])
         expanded = SparseMatrix(position, column, self._value[entry], shape)
-        return SparseTiles(expanded, rows.shape, n_outputs)
+        self._tiles = rows, SparseTiles(expanded, rows.shape, n_outputs)
+        return self._tiles[1]
 
     def _product(self, dense: Tensor, transposed: bool) -> Tensor:
         if (form := self._forms.get((transposed, dense.dtype))) is None:
@@ -102,6 +109,8 @@ class SparseMatrix:
                 )
             form = self._patterns[transposed].filled(self._value.to(dense.dtype))
             self._forms[transposed, dense.dtype] = form
+        if len(dense) == 1:
+            return form.mv(dense[0].contiguous().to(form.device)).to(dense.device)[None]
         # The kernel wants the outputs side by side. Who gives them so gets them back so.
         product = (form @ dense.T.contiguous().to(form.device)).T.to(dense.device)
         return product.contiguous() if dense.stride(1) <= 1 else product

@@ -11,11 +11,11 @@ from torchmtl.data._dataset import Dataset
 from torchmtl.data._design import Design
 from torchmtl.data._matrix import chunks
 
-# A spread of this many rounding errors is no signal.
-DUST = 2
+# A column is numerically constant if its spread is at most this many rounding errors.
+ROUNDING_ERRORS = 2
 
 
-class Moments(NamedTuple):
+class FeatureMoments(NamedTuple):
     """What the rows that train say about each feature.
 
     Attributes:
@@ -29,14 +29,15 @@ class Moments(NamedTuple):
     spread: Tensor
 
 
-def moments(design: Design, dataset: Dataset) -> Moments:
+def moments(design: Design, dataset: Dataset) -> FeatureMoments:
     """The moments of X in its own units, in two passes, so that a large mean costs no accuracy."""
     weights, ranks = _row_weights(dataset), design.ranks
     shares = divide_or_zero(weights, ranks.sum(weights.sum()))
     mean = ranks.sum(design.matrix.transposed_times(shares[None])[0])
     spread = ranks.sum(design.matrix.squares(shares, mean)).sqrt()
-    dust = is_dust(spread, mean, dataset.dtype)
-    return Moments(shares, mean, spread.masked_fill(dust, 0))
+    return FeatureMoments(
+        shares, mean, spread.masked_fill(is_constant(spread, mean, dataset.dtype), 0)
+    )
 
 
 def standardized(design: Design, dataset: Dataset) -> Design:
@@ -44,9 +45,7 @@ def standardized(design: Design, dataset: Dataset) -> Design:
     _, mean, spread = moments(design, dataset)
     if design.center is None:
         # Without a bias a constant column stands in for one. It becomes a column of ones.
-        size = mean.hypot(spread)
-        dust = is_dust(size, torch.zeros_like(mean), dataset.dtype)
-        spread = torch.where(spread > 0, spread, size.masked_fill(dust, 0))
+        spread = torch.where(spread > 0, spread, mean.abs())
     return replace(design, scale=divide_or_zero(torch.ones_like(spread), spread))
 
 
@@ -63,8 +62,7 @@ def _row_weights(dataset: Dataset) -> Tensor:
     return weights
 
 
-def is_dust(spread: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
-    """Which columns vary only by rounding in `dtype`: of their mean, or of a typical column."""
-    eps = DUST * torch.finfo(dtype).eps
-    typical = spread.masked_fill(spread == 0, torch.nan).nanmedian().nan_to_num(0)
-    return spread <= eps * (mean.abs() + typical) + 64 * torch.finfo(mean.dtype).eps * mean.abs()
+def is_constant(spread: Tensor, size: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which columns vary by no more than `dtype` rounds a number of this size."""
+    eps = ROUNDING_ERRORS * torch.finfo(dtype).eps + 64 * torch.finfo(size.dtype).eps
+    return spread <= eps * size.abs()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmtl.data._design import Design, panels
+from torchmtl.data._design import Design
 from torchmtl.data._matrix import CHUNK_ENTRIES, Products, chunks
 
 
@@ -47,7 +47,7 @@ def tile(task_index: Tensor, n_tasks: int, n_features: int) -> Tiling:
 
 @dataclass(frozen=True)
 class TiledDesign(Design):
-    """One tile for each tile and each output of the tile's task."""
+    """One tile of scores for each tile of labels and each output of its task."""
 
     rows: Tensor
     one_each: bool
@@ -89,7 +89,5 @@ class TiledDesign(Design):
         size = grams.shape[-1]
         for part in chunks(len(self.rows), size * max(size, self.length)):
             rows = self._with_ones(self.tile_rows(part).to(grams.dtype))
-            weighted = (rows * weights[part, :, None]).mT
-            for panel in panels(first, size):
-                product = weighted[:, panel] @ rows[..., : panel.stop]
-                grams[:, panel, : panel.stop].index_add_(0, self.outputs[part], product)
+            weighted = (rows[..., first:] * weights[part, :, None]).mT
+            grams[:, first:].index_add_(0, self.outputs[part], weighted @ rows)

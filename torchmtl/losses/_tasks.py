@@ -23,8 +23,9 @@ def group_tasks(losses: Sequence[Loss]) -> list[tuple[Loss, list[int]]]:
 
     A loss with a weight for each task has just as many tasks, and the next equal one starts anew.
     """
-    groups: list[tuple[Loss, list[int]]] = []
-    for task, loss in enumerate(losses):
+    alike = len(losses) > 0 and all([loss is losses[0] for loss in losses])  # noqa: C419
+    groups = [(losses[0], list(range(len(losses))))] if alike else []
+    for task, loss in enumerate(() if alike else losses):
         # torch.compile can trace this search, and not list.index.
         for known, tasks in groups:
             if known is loss or (

@@ -40,7 +40,6 @@ from torchmtl.prox._l21 import (
     kept_share as kept_share,
     project_l21 as project_l21,
     root as root,
-    shorten_columns as shorten_columns,
     shrink_groups as shrink_groups,
     summed_axis as summed_axis,
 )

@@ -45,9 +45,7 @@ def capped_l1(w: Tensor, t: float | Tensor, cap: float | Tensor) -> Tensor:
 
 def clip(w: Tensor, bound: Amount) -> Tensor:
     """Each entry, held between `−bound` and `bound`."""
-    if not isinstance(bound, Tensor):
-        return w.clamp(-bound, bound)
     if tracked(bound):
-        # A single clamp drops the gradient of its lower end where the two ends meet.
-        return w.clamp_min(-bound).clamp_max(bound)
+        # Where its two ends meet, a clamp gives the gradient to the wrong one, or to both.
+        return torch.where(w > bound, bound, torch.where(w < -bound, -bound, w))
     return w.clamp(-bound, bound)

@@ -52,6 +52,15 @@ def group_lasso(w: Tensor, t: float | Tensor, groups: Tensor) -> Tensor:
             f"each of the {x.shape[1]} features."
         )
     n_groups = len(t) if isinstance(t, Tensor) and t.numel() > 1 else x.shape[1]
+    if (
+        groups.is_cpu
+        and not torch.compiler.is_compiling()
+        and not 0 <= groups.min() <= groups.max() < n_groups
+    ):
+        raise ValueError(
+            f"groups runs from {int(groups.min())} to {int(groups.max())}; number them from 0 to "
+            f"{n_groups - 1}."
+        )
     return shrink_groups(x, amount(t, x, n_groups), groups.long(), n_groups).to(w.dtype)
 
 
@@ -87,12 +96,6 @@ def max_features(w: Tensor, k: int) -> Tensor:
     squares = x.detach().square().sum(0)
     longest = squares.topk(min(whole_number(k, "k", 0), len(squares)), sorted=False).indices
     return (x * torch.zeros_like(squares).index_fill(0, longest, 1)).to(w.dtype)
-
-
-def shorten_columns(w: Tensor, t: Amount) -> Tensor:
-    """`l21` in the fewest operations, without checks or gradients."""
-    lost = (w * w).sum(0).clamp_min_(torch.finfo(w.dtype).tiny).rsqrt_().mul_(t).clamp_max_(1)
-    return w.addcmul(w, lost, value=-1)
 
 
 def project_l21(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Tensor:

@@ -9,9 +9,17 @@ from torchmtl._constants import placed
 from torchmtl._numerics import divide_or_zero
 from torchmtl.prox import Amount
 
+# A sparse argument is made dense up to this size, which is 2 GiB.
+MOST_ENTRIES = 2**28
 
-def read_array(value: Any, name: str) -> Tensor:
-    """A float64 copy on the CPU of finite numbers that are at least 0."""
+
+def read_array(value: Any, name: str, infinite: bool = False) -> Tensor:
+    """A float64 copy on the CPU of numbers that are at least 0. An array's may be `infinite`."""
+    if isinstance(value, Tensor) and value.layout != torch.strided and value.numel() > MOST_ENTRIES:
+        raise ValueError(
+            f"{name} has the shape {tuple(value.shape)}, and is held dense; give at most "
+            f"{MOST_ENTRIES:,} entries."
+        )
     try:
         if isinstance(value, Tensor):
             array = value.detach().to_dense().cpu().to(torch.float64, copy=True)
@@ -21,16 +29,17 @@ def read_array(value: Any, name: str) -> Tensor:
             array = torch.tensor(plain, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is {value!r}; give a number or an array of numbers.") from error
-    wrong = ~(array.isfinite() & (array >= 0))
+    wrong = ~((array.isfinite() | (infinite and array.ndim > 0)) & (array >= 0))
     if wrong.any():
         place = f" at {wrong.nonzero()[0].tolist()}" if array.ndim else ""
-        raise ValueError(f"{name} is {array[wrong][0]}{place}; it must be finite and at least 0.")
+        finite = "" if infinite and array.ndim else "finite and "
+        raise ValueError(f"{name} is {array[wrong][0]}{place}; it must be {finite}at least 0.")
     return array
 
 
-def read_numbers(value: Any, name: str) -> Amount:
+def read_numbers(value: Any, name: str, infinite: bool = False) -> Amount:
     """One number or a vector. A tensor that requires grad is kept itself, so that it can learn."""
-    array = read_array(value, name)
+    array = read_array(value, name, infinite)
     if array.ndim > 1 or array.numel() == 0:
         raise ValueError(f"{name} has shape {tuple(array.shape)}; give a number or a flat list.")
     if is_learnt(value):

@@ -212,7 +212,7 @@ def _settle(value: Any, name: str, like: Tensor) -> Any:
     if not isinstance(value, Tensor):
         return value
     if is_learnt(value):
-        read_array(value, name.lstrip("_"))  # It may have changed since it was checked.
+        read_array(value, name.lstrip("_"), infinite=True)  # It may have changed since.
     if value.ndim == 0:
         return value.item()
     return value.to(like if value.is_floating_point() else like.device).detach()

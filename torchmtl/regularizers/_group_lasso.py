@@ -17,7 +17,7 @@ class GroupLasso(BlockNorm):
 
     Args:
         strength: One number, or one for each group in the order of the sorted labels. 0 leaves a
-            group unpenalised. Nothing corrects for the sizes of the groups.
+            group unpenalised, and infinity excludes it. Nothing corrects for the groups' sizes.
         groups: `(n_features,)` integer labels.
 
     Examples:
@@ -59,7 +59,7 @@ class GroupLasso(BlockNorm):
         return self._n_groups, "groups"
 
     def _spread(self, per_block: Tensor) -> Tensor:
-        return per_block[self._ids.to(per_block.device)]
+        return per_block[placed(self._ids, per_block)]
 
     def check_shape(self, w: Tensor) -> None:
         if len(self.groups) != w.shape[1]:

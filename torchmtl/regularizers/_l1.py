@@ -13,7 +13,8 @@ class L1(BlockNorm):
     """`s·Σ|W|`: each task selects its own features.
 
     Args:
-        strength: One number, or one for each feature. 0 leaves a feature unpenalised.
+        strength: One number, or one for each feature. 0 leaves a feature unpenalised, and
+            infinity excludes it.
 
     Examples:
         >>> import torch, torchmtl as mtl

@@ -12,7 +12,8 @@ class L1Inf(BlockNorm):
     """`s·Σ_j max_t |W[t, j]|`: the tasks share features, and tend to weights of equal size.
 
     Args:
-        strength: One number, or one for each feature. 0 leaves a feature unpenalised.
+        strength: One number, or one for each feature. 0 leaves a feature unpenalised, and
+            infinity excludes it.
 
     Examples:
         >>> import torch, torchmtl as mtl

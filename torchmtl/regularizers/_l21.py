@@ -1,13 +1,12 @@
 """The ℓ2,1 norm, over features or over tasks."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Literal
 
 from torch import Tensor
 
 from torchmtl import prox
-from torchmtl.prox import Amount, EntryProx, l21_by_entry, root, shorten_columns, summed_axis
+from torchmtl.prox import Amount, EntryProx, l21_by_entry, root, summed_axis
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
@@ -19,7 +18,7 @@ class L21(BlockNorm):
 
     Args:
         strength: One number, or one for each feature (for each row of the weight, over tasks).
-            0 leaves it unpenalised.
+            0 leaves it unpenalised, and infinity excludes it.
         over: `"tasks"` sums the norms of the rows instead, so that whole tasks become 0.
 
     Examples:
@@ -58,16 +57,11 @@ class L21(BlockNorm):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l21(w, step * self._strength(w), self.over)
 
-    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
-        if self._axis or isinstance(self.strength, Tensor):
-            return super().prox_at(step)
-        return partial(shorten_columns, t=step * self.strength)
-
     def entry_prox(self) -> EntryProx | None:
         return None if self._axis else l21_by_entry(self.strength)
 
     def column_norms(self) -> tuple[Amount, Amount] | None:
-        return None if self._axis else (self.strength, 0.0)
+        return None if self._axis or self._excludes else (self.strength, 0.0)
 
     def nesting(self) -> Nesting:
         if self._axis:
@@ -76,6 +70,9 @@ class L21(BlockNorm):
 
     def feature_steps(self, steps: Tensor) -> Tensor:
         return steps.amin() if self._axis else steps
+
+    def _spread(self, per_block: Tensor) -> Tensor:
+        return per_block[:, None] if self._axis else per_block
 
     def _count_blocks(self, w: Tensor) -> tuple[int, str]:
         return w.shape[1 - self._axis], self.over

@@ -2,15 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl._frames import by_position
 from torchmtl._numerics import divide_or_zero
+from torchmtl.prox import Amount, widen
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasFreeSpace
-from torchmtl.regularizers._arguments import per_strength, read_numbers
+from torchmtl.regularizers._arguments import cast, is_zero, per_strength, read_numbers
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable, Term, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
@@ -26,13 +29,67 @@ class Norm(Term):
         return g.new_zeros(())
 
 
-class BlockNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
+class GroupNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
+    """A norm with a strength for each group of entries. An infinite one holds its group at 0."""
+
+    # Known from the start, so that a training step never has to look into a tensor.
+    _excludes: bool = False
+
+    @abstractmethod
+    def _excluded(self, w: Tensor) -> Tensor:
+        """A mask of the entries of `w` that are held at 0."""
+
+    def _set_strength(self, strength: Amount) -> None:
+        super()._set_strength(strength)
+        self._set(_excludes=isinstance(strength, Tensor) and bool(strength.isinf().any()))
+
+    def _strength(self, like: Tensor) -> Any:
+        # A huge strength has the same prox, and its products with 0 are not NaN.
+        strength: Any = cast(self.strength, like)
+        return (
+            strength.clamp_max(torch.finfo(like.dtype).max ** 0.45) if self._excludes else strength
+        )
+
+    def __call__(self, w: Tensor) -> Tensor:
+        value = super().__call__(w)
+        return (
+            value.masked_fill((w * self._excluded(w)).any(), torch.inf) if self._excludes else value
+        )
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return w * ~self._excluded(w) if self._excludes else w
+
+    def times(self, factor: Amount) -> Regularizer:
+        if not self._excludes:
+            return super().times(factor)
+        return self._replace(
+            strength=scaled_strengths(self.strength, factor),
+            _excludes=not is_zero(factor),
+            _all_zero=is_zero(factor),
+        )
+
+    def plus(self, other: Regularizer) -> Regularizer | None:
+        if isinstance(both := super().plus(other), GroupNorm) and isinstance(other, GroupNorm):
+            both._set(_excludes=self._excludes or other._excludes)
+        return both
+
+
+def scaled_strengths(strength: Amount, factor: Amount) -> Amount:
+    """The product. Infinity stays, unless the factor is the plain number 0."""
+    if not isinstance(strength, Tensor):
+        return strength * factor
+    strength = placed(strength, factor) if isinstance(factor, Tensor) else strength
+    product = strength.masked_fill(infinite := strength.isinf(), 0) * factor
+    return product if is_zero(factor) else product.masked_fill(infinite, torch.inf)
+
+
+class BlockNorm(GroupNorm):
     """`Σ_b strength_b·size(block b)`. The blocks are the columns, unless a subclass has others."""
 
     _precedence = 4
 
     def __init__(self, strength: float | Sequence[float] | Tensor) -> None:
-        self._set_strength(read_numbers(by_position(self, strength), "strength"))
+        self._set_strength(read_numbers(by_position(self, strength), "strength", infinite=True))
 
     @abstractmethod
     def _sizes(self, w: Tensor) -> Tensor:
@@ -50,8 +107,11 @@ class BlockNorm(Weighted, Separable, Norm, HasFreeSpace, Nests):
         return w.shape[1], "features"
 
     def _spread(self, per_block: Tensor) -> Tensor:
-        """For each feature, the entry of its block."""
+        """The entry of each weight's block, in a shape that broadcasts to the weight."""
         return per_block
+
+    def _excluded(self, w: Tensor) -> Tensor:
+        return self._spread(torch.as_tensor(cast(self.strength, widen(w))).isinf())
 
     def _costs(self, w: Tensor) -> Tensor:
         return self._sizes(w) * self._strength(w)

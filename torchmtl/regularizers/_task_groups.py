@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchmtl._frames import by_position
 from torchmtl.prox import Amount
-from torchmtl.regularizers._arguments import cast, read_numbers
+from torchmtl.regularizers._arguments import read_numbers
 from torchmtl.regularizers._base import Regularizer, multiply
 from torchmtl.regularizers._builtin import LONGEST_SHOWN, show
 from torchmtl.regularizers._merge import merge
 from torchmtl.regularizers._merged import Merged
+from torchmtl.regularizers._norm import scaled_strengths
 from torchmtl.regularizers._task_tree import Groups, TaskTree
 
 
@@ -22,7 +23,8 @@ class TaskGroups(Merged):
     `prox` and `dual_norm` iterate as those of a `Sum` do. A task in no group is not penalised.
 
     Args:
-        strength: One number, or one for each group. Nothing corrects for the groups' sizes.
+        strength: One number, or one for each group, where infinity holds a group's rows at 0.
+            Nothing corrects for the groups' sizes.
         groups: For each group, the numbers of its rows in the weight.
 
     Examples:
@@ -42,7 +44,7 @@ class TaskGroups(Merged):
         self, strength: float | Sequence[float] | Tensor, groups: Sequence[Sequence[int]]
     ) -> None:
         strengths, rows = (
-            read_numbers(by_position(self, strength), "strength"),
+            read_numbers(by_position(self, strength), "strength", infinite=True),
             _read_groups(groups),
         )
         if isinstance(strengths, Tensor) and strengths.ndim and len(strengths) != len(rows):
@@ -60,8 +62,8 @@ class TaskGroups(Merged):
 
     def times(self, factor: Amount) -> Regularizer:
         trees = tuple(multiply(tree, factor) for tree in self._members)
-        strength = cast(self.strength, factor) if isinstance(factor, Tensor) else self.strength
-        return self._replace(strength=strength * factor, _members=trees, _merged=merge(trees))
+        strength = scaled_strengths(self.strength, factor)
+        return self._replace(strength=strength, _members=trees, _merged=merge(trees))
 
 
 def _read_groups(groups: Sequence[Sequence[int]]) -> Groups:

@@ -5,17 +5,16 @@ from torch import Tensor
 
 from torchmtl._constants import placed
 from torchmtl._numerics import divide_or_zero
-from torchmtl.prox import Amount, kept_share, root, without_autocast
-from torchmtl.regularizers._abilities import HasFreeSpace
-from torchmtl.regularizers._builtin import Separable, Weighted
+from torchmtl.prox import Amount, kept_share, root, widen, without_autocast
+from torchmtl.regularizers._arguments import cast
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import Nesting, Nests, Pattern
-from torchmtl.regularizers._norm import Norm, silencing_step
+from torchmtl.regularizers._nesting import Nesting, Pattern
+from torchmtl.regularizers._norm import GroupNorm, silencing_step
 
 Groups = tuple[tuple[int, ...], ...]
 
 
-class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
+class TaskTree(GroupNorm):
     """Some of the groups of a `TaskGroups`. The prox shortens them from the leaves up.
 
     `layers` lists them by their numbers: those of one layer are disjoint, and the leaves are first.
@@ -26,26 +25,35 @@ class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
     _structure = frozenset({"groups"})
     groups: Groups
     layers: Groups
-    # The groups' numbers, layer after layer, and a row of zeros and ones for each.
+    # The groups' numbers, layer after layer, the rows that any names, and which names which.
     _order: Tensor
+    _rows: Tensor
+    _last_row: int
     _members: Tensor
 
     def __init__(self, strength: Amount, groups: Groups, layers: Groups) -> None:
         order = [index for layer in layers for index in layer]
-        members = torch.zeros(len(order), 1 + max(map(max, groups)), device="cpu")
+        rows = sorted({row for group in groups for row in group})
+        column = {row: place for place, row in enumerate(rows)}
+        members = torch.zeros(len(order), len(rows), device="cpu")
         for place, index in enumerate(order):
-            members[place, list(groups[index])] = 1
+            members[place, [column[row] for row in groups[index]]] = 1
         self._set_strength(strength)
-        self._set(groups=groups, layers=layers, _members=members)
-        self._set(_order=torch.tensor(order, device="cpu"))
+        self._set(groups=groups, layers=layers, _members=members, _last_row=rows[-1])
+        self._set(_order=torch.tensor(order, device="cpu"), _rows=torch.tensor(rows, device="cpu"))
 
-    def _tables(self, w: Tensor) -> tuple[Tensor, Tensor]:
+    def _tables(self, w: Tensor, strength: Amount | None = None) -> tuple[Tensor, Tensor]:
         """`_members` for all the rows of `w`, and a column with each group's strength."""
-        members = torch.nn.functional.pad(
-            placed(self._members, w), (0, len(w) - self._members.shape[1])
+        members = w.new_zeros(len(self._order), len(w))
+        members.index_copy_(1, placed(self._rows, w), placed(self._members, w))
+        strengths = w.new_ones(len(self.groups)) * (
+            self._strength(w) if strength is None else strength
         )
-        strengths = w.new_ones(len(self.groups)) * self._strength(w)
         return members, strengths[placed(self._order, w), None]
+
+    def _excluded(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(widen(w), cast(self.strength, widen(w)))
+        return (members * strengths.isinf()).any(0)[:, None]
 
     def column_values(self, w: Tensor) -> Tensor:
         members, strengths = self._tables(w)
@@ -84,9 +92,9 @@ class TaskTree(Weighted, Separable, Norm, HasFreeSpace, Nests):
         return FreeSpace.of_tasks(w, self._unpenalised(w))
 
     def check_shape(self, w: Tensor) -> None:
-        if self._members.shape[1] > len(w):
+        if self._last_row >= len(w):
             raise ValueError(
-                f"groups names the row {self._members.shape[1] - 1}, but the weight has {len(w)} "
+                f"groups names the row {self._last_row}, but the weight has {len(w)} "
                 "rows; number them from 0."
             )
 

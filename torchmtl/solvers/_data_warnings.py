@@ -2,9 +2,14 @@
 
 import torch
 
+from torchmtl._frames import list_some
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.solvers._objective import Iterate, WeightedLoss, name_tasks
+from torchmtl.regularizers import Sum, ask
+from torchmtl.solvers._objective import DataTerm, Iterate, WeightedLoss, name_tasks
 from torchmtl.solvers._problem import Problem
+
+# A column that was left out is named if its gain is this many times what chance would give it.
+SIGNIFICANT = 25.0
 
 
 def warn_about_data(problem: Problem, result: Iterate) -> None:
@@ -23,6 +28,7 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
             "scale.",
             DataWarning,
         )
+    _warn_about_limits(problem)
     if not any(block.least_at_infinity for block in term.summary.blocks):
         return
 
@@ -47,3 +53,49 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
                 "penalty, so the size of the weights is arbitrary. Add a regularizer, say Ridge.",
                 DataWarning,
             )
+
+
+def warn_about_constant_columns(term: DataTerm, result: Iterate) -> None:
+    """Name the columns that were set to 0, if the fit has more need of one than of any other."""
+    if (scale := term.design.scale) is None or scale.all():
+        return
+    given, weight = term.unscaled, term.design.scaled(result.weight)
+    if not (dropped := (scale == 0) & (given.squares > 0)).any():
+        return
+    gradient = given.neg_gradient(weight, given.user_bias(weight, result.bias))
+    gains = torch.where(given.squares > 0, gradient.square().sum(0) / given.squares, 0)
+    squares = given.summed(lambda loss, z: loss.squares(loss.derivatives(z)), weight, result.bias)
+    chance = squares * term.design.n_outputs / term.n_scores
+    least = (SIGNIFICANT * chance).maximum(gains.masked_fill(dropped, 0).amax())
+    if (missed := dropped & (gains > least)).any():
+        names = term.dataset.feature_names or range(len(missed))
+        columns = list_some([names[index] for index in missed.nonzero()[:, 0].tolist()])
+        warn(
+            f"The columns {columns} of X vary by no more than {term.dataset.dtype} rounds their "
+            "means or the other columns, so they were taken for rounding errors and left out. Yet "
+            "they would help the fit: if they are real, centre and rescale them.",
+            DataWarning,
+        )
+
+
+def _warn_about_limits(problem: Problem) -> None:
+    """A limit shrinks nothing, so it overfits badly where a model can come near every label.
+
+    A rank leaves all the features in. A count does harm from about a quarter of the rows.
+    """
+    term, groups = problem.term, problem.penalty.groups
+    if problem.penalty.convex or len(groups) > 1:
+        return
+    rest, counts = Sum(groups[0]), []
+    for limit in (limits := ask.limits(rest)):
+        rest = ask.with_limit(rest, limit, None)
+        counts += [] if limit.of == "rank" else [limit.size]
+    n_features, n_rows = term.design.n_features, int(term.total(term.design.matrix.shape[0]))
+    if counts and term.dataset.sample_weight is None:  # Each task fits its own weights.
+        n_rows = int(term.label_counts.median())
+    if limits and not ask.terms(rest) and n_rows < min([n_features, *(4 * k for k in counts)]):
+        warn(
+            f"X has more features than rows ({n_features} and {n_rows}), and a limit alone shrinks "
+            "nothing, so the fit may predict far worse than a constant. Add a Ridge.",
+            DataWarning,
+        )

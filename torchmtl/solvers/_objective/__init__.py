@@ -1,11 +1,7 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
 from torchmtl.solvers._objective._block import Block
-from torchmtl.solvers._objective._compression import (
-    compressed,
-    roughly_compressed,
-    suits_rough_gram,
-)
+from torchmtl.solvers._objective._compression import compressed
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
@@ -43,9 +39,7 @@ __all__ = [
     "ranks_agree",
     "read_data",
     "read_term",
-    "roughly_compressed",
     "stack",
-    "suits_rough_gram",
     "term_of",
     "with_task_weight",
 ]

@@ -10,25 +10,14 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, solve_factored
-from torchmtl.data import SharedDesign
 from torchmtl.solvers._objective._data_term import DataTerm
 
-# The Gram matrix costs as much as d / 2 outputs' scores, a solve about this many sets of scores.
-PRODUCTS_IN_A_SOLVE = 8
-# Below this many outputs a product waits on memory, and costs the same.
-FEWEST_OUTPUTS = 20
 # The share of the tolerance that the Gram matrix's rounding errors may take.
 ROUNDING_SHARE = 0.01
-# A draft is made from this many features for each output, and up to this many scores in memory.
-DRAFT_FROM, DRAFT_SCORES = 12, 2**23
-# What a draft adds to the correlations' diagonal, until they are positive definite.
-RIDGES = (2e-7, 4e-6, 1e-4)
 
 
-def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
-    """The term on few rows where that pays off and is accurate enough; else the term itself."""
-    if not _pays(term, memory_limit):
-        return term
+def compressed(term: DataTerm, tol: float, _: float = 0) -> DataTerm:
+    """The term on few rows if that is accurate enough; else the term itself."""
     if term.on_few_rows is None:
         term.on_few_rows = (_compress(term, term.grams()[0]),)
     (few,) = term.on_few_rows
@@ -37,50 +26,7 @@ def compressed(term: DataTerm, tol: float, memory_limit: float) -> DataTerm:
     return few if few is not None and few.inexactness <= allowed else term
 
 
-def roughly_compressed(term: DataTerm) -> DataTerm | None:
-    """The term on few rows from products in float32; None if they lose too much.
-
-    Nothing bounds its error. It gives a point, which only the true rows can certify.
-    """
-    size = term.loss.weights.amax()
-    gram = term.design.grams((term.loss.weights / size).float())[0].to(size.dtype).mul_(size)
-    for ridge in RIDGES:
-        if (few := _compress(term, gram, ridge)) is not None:
-            return few
-    return None
-
-
-def _pays(term: DataTerm, memory_limit: float) -> bool:
-    design, loss = term.design, term.loss
-    size, rows = design.n_features, term.n_scores / design.n_outputs
-    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
-    return (
-        isinstance(design, SharedDesign)
-        and len(loss.blocks) == design.n_grams(loss.weights) == 1
-        and loss.blocks[0].of_residual_norm
-        and rows >= max(3 * size, 500)
-        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
-        and 5 * loss.weights.element_size() * size**2 <= memory_limit
-    )
-
-
-def suits_rough_gram(term: DataTerm, memory_limit: float) -> bool:
-    """Whether the Gram matrix would cost more than certifying one solve on the rows."""
-    design = term.design
-    return (
-        term.dataset.dtype != term.task_weights.dtype
-        and term.loss.quadratic
-        and term.n_solves == 1
-        and term.on_few_rows is None
-        and design.n_features >= DRAFT_FROM * max(design.n_outputs, FEWEST_OUTPUTS)
-        and term.n_scores <= DRAFT_SCORES
-        and term.n_features_without_gram() > 0
-        and _pays(term, memory_limit)
-    )
-
-
-def _compress(term: DataTerm, gram: Tensor, ridge: float | None = None) -> DataTerm | None:
-    """With a ridge on the correlations, it makes a draft."""
+def _compress(term: DataTerm, gram: Tensor) -> DataTerm | None:
     design, labels, total = term.design, term.loss.blocks[0].labels, term.task_weights[0]
     y = labels.y
     if design.center is not None:
@@ -88,16 +34,13 @@ def _compress(term: DataTerm, gram: Tensor, ridge: float | None = None) -> DataT
         y = y - mean_y[:, None]
         mean_x = gram[0, 1:] / total
         gram = gram[1:, 1:].addr(gram[0, 1:], mean_x, alpha=-1)
-    if ridge is None:
-        cross = term.gradient(y)[0]
-    else:
-        cross = design.adjoint((y * term.loss.weights).float())[0].to(y.dtype)
+    cross = term.gradient(y)[0]
     squares = labels.task_sums(y.square())
 
     scales = gram.diagonal().clamp_min(0).sqrt()
     inverse_scales = divide_or_zero(torch.ones_like(scales), scales)
     correlations = gram * inverse_scales * inverse_scales[:, None]
-    factor, failed = torch.linalg.cholesky_ex(correlations.fill_diagonal_(1 + (ridge or 0)))
+    factor, failed = torch.linalg.cholesky_ex(correlations.fill_diagonal_(1))
     explained = torch.linalg.solve_triangular(factor, (cross * inverse_scales).T, upper=False)
     left = (squares - explained.square().sum(0)).clamp_min(0)
 
@@ -120,14 +63,12 @@ def _compress(term: DataTerm, gram: Tensor, ridge: float | None = None) -> DataT
     else:
         rows = design.unscaled(rows)
     rows, targets = term.ranks.first(rows), term.ranks.first(targets)
-    return term.with_rows(rows, targets, error if ridge is None else None)
+    return term.with_rows(rows, targets, error)
 
 
 def _inverse_norm(factor: Tensor) -> Tensor:
     """An estimate of 1 over the least eigenvalue of factor·factorᵀ, by inverse iteration."""
-    vector = torch.arange(1, len(factor) + 1, dtype=factor.dtype, device=factor.device).sin()[
-        :, None
-    ]
+    vector = torch.ones_like(factor[:, :1]).cumsum(0).sin()
     for _ in range(2):
         vector = solve_factored(factor, vector / vector.norm())
     return vector.norm().maximum(factor.diagonal().amin().pow(-2))

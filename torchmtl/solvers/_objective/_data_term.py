@@ -16,24 +16,23 @@ from torchmtl.data import (
     Design,
     Layout,
     Ranks,
-    is_dust,
+    is_constant,
     standardized,
 )
-from torchmtl.losses import Loss, width
+from torchmtl.losses import Loss
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
+from torchmtl.solvers._objective._penalty import Penalty
 from torchmtl.solvers._objective._row_blocks import (
-    OnRows,
     RowBlocks,
     SumOverLabels,
     suits_row_blocks,
-    without_idle_rows,
 )
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 from torchmtl.solvers._objective._weighting import weigh
 
 # What a term keeps that comes from its design, and from its labels.
-_OF_THE_DESIGN = "squares", "product_cost", "dusted", "narrowed", "_busy_rows"
+_OF_THE_DESIGN = "squares", "product_cost", "_without_constant_columns", "unscaled", "in_float32"
 _OF_THE_LABELS = "n_scores", "output_weights", "_unlabelled"
 
 
@@ -62,7 +61,7 @@ class DataTerm:
         self.layout, self.standardize = layout, standardize
         self.design = standardized(layout.design, dataset) if standardize else layout.design
         self.ranks = self.design.ranks
-        self.widths = tuple(map(width, losses))
+        self.widths = layout.widths
         weighed = weigh(dataset, layout, losses, reduction)
         self.summary, self.label_counts, self.task_weights, self._deferred = weighed
         if not self.task_weights.any():
@@ -75,7 +74,7 @@ class DataTerm:
         self._features: Tensor | None = None
         self._whole: DataTerm | None = None
         self._grams = GramCache(self.design)
-        self._row_blocks: dict[torch.dtype, RowBlocks | None] = {}
+        self._row_blocks: dict[torch.dtype, RowBlocks] = {}
         self.n_solves, self.reported = 1, True
         self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
@@ -90,11 +89,10 @@ class DataTerm:
         """Say how many solves will share whatever is computed once."""
         self.n_solves = max(self.n_solves, count)
 
-    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float | None) -> DataTerm:
+    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float) -> DataTerm:
         """The same term from other rows, of equal weight, which every rank holds in full.
 
-        Its loss may be off by `inexactness` times the loss at W = 0. With None it is a term of its
-        own, which shares no Gram matrix with this one.
+        Its loss may be off by `inexactness` times the loss at W = 0.
         """
         (block,) = self.loss.blocks
         weights = self.task_weights[:1, None] / len(rows)
@@ -107,8 +105,7 @@ class DataTerm:
             ranks=ranks,
             design=design,
             summary=WeightedLoss([replace(block, labels=labels)], weights),
-            inexactness=inexactness or 0.0,
-            _grams=GramCache(design) if inexactness is None else self._grams,
+            inexactness=inexactness,
             _uniform=True,
         )
 
@@ -121,22 +118,34 @@ class DataTerm:
             _whole=self._whole or self,
         )
 
-    @cached_property
-    def dusted(self) -> DataTerm | None:
-        """The term in which the columns that vary only by rounding are 0; None if none does."""
-        design = self.design
-        if self.standardize:
-            return None
-        spread = (self.squares / self.output_weights.mean()).sqrt()
-        mean = torch.zeros_like(spread) if design.center is None else design.center
-        if not (dust := is_dust(spread, mean, self.dataset.dtype) & (spread > 0)).any():
-            return None
-        design = replace(design, scale=design.scaled((~dust).to(spread.dtype)))
-        grams = GramCache(design)
-        return self._variant(design=design, on_few_rows=None, _grams=grams, _features=None)
+    def under(self, penalty: Penalty) -> DataTerm:
+        """The term to solve with. Unless the penalty holds them down, numerically constant columns
+        would get huge weights, so they are set to 0. Standardising has done that already.
+        """
+        if self.standardize or penalty.is_coercive(self.zeros()):
+            return self
+        return self._without_constant_columns or self
 
     @cached_property
-    def narrowed(self) -> DataTerm:
+    def _without_constant_columns(self) -> DataTerm | None:
+        design, spread = self.design, (self.squares / self.output_weights.mean()).sqrt()
+        # What a network leaves in a dead unit is the rounding of its typical unit.
+        size = spread.masked_fill(spread == 0, torch.nan).nanmedian().nan_to_num(0)
+        size = size if design.center is None else size + design.center.abs()
+        if not (constant := is_constant(spread, size, self.dataset.dtype) & (spread > 0)).any():
+            return None
+        return self._with_design(replace(design, scale=(~constant).to(spread.dtype)))
+
+    @cached_property
+    def unscaled(self) -> DataTerm:
+        """The term of the columns as they were given."""
+        return self._with_design(self.layout.design)
+
+    def _with_design(self, design: Design) -> DataTerm:
+        return self._variant(design=design, on_few_rows=None, _grams=GramCache(design))
+
+    @cached_property
+    def in_float32(self) -> DataTerm:
         """The same term in the dtype of X. Nothing bounds its rounding errors."""
         dtype = self.dataset.dtype
         design, loss = self.design.to(dtype), self.loss.to(dtype)
@@ -151,6 +160,8 @@ class DataTerm:
             _features=None,
             _whole=None,
         )
+
+    narrowed = property(lambda self: self.in_float32)
 
     def _variant(self, **changes: Any) -> DataTerm:
         """A copy with the same null fit, and without what was computed from the design."""
@@ -267,18 +278,15 @@ class DataTerm:
 
     def row_blocks(self, dtype: torch.dtype) -> RowBlocks | None:
         """The term in blocks of rows, where it is a sum over many rows that tasks share."""
+        whole = self._whole or self
+        if not suits_row_blocks(whole.design, self.summary, self.n_scores, self.dataset.dtype):
+            return None
         if dtype not in self._row_blocks:
-            whole, blocks = self._whole or self, None
-            if suits_row_blocks(whole.design, self.summary, self.n_scores, self.dataset.dtype):
-                design, on_rows = self._busy_rows
-                blocks = RowBlocks(design, self.summary, on_rows, dtype)
-            self._row_blocks[dtype] = blocks
+            # Blocks of two dtypes are walked side by side, so they hold the same rows.
+            parts = next((blocks.parts for blocks in self._row_blocks.values()), None)
+            on_rows = (self._deferred or self.summary).on_rows
+            self._row_blocks[dtype] = RowBlocks(self.design, self.summary, on_rows, dtype, parts)
         return self._row_blocks[dtype]
-
-    @cached_property
-    def _busy_rows(self) -> tuple[Design, OnRows]:
-        source = self._deferred or self.summary
-        return without_idle_rows(self.design, self.summary.weights, source.on_rows)
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)

@@ -85,6 +85,14 @@ class Penalty:
         """Whether some part can hold the whole weight for free."""
         return any(isinstance(term, Unpenalized) for term in self.terms)
 
+    def is_coercive(self, like: Tensor) -> bool:
+        """Whether it is known to grow without bound in every direction."""
+        grows = all(
+            any(own.dual_norm(like) is not None or ask.strong_convexity(own) > 0 for own in group)
+            for group in self.groups
+        )
+        return grows and self.convex and not self.free_space(like).blocks
+
     def computes_in(self, like: Tensor) -> bool:
         """Whether a weight like this keeps its dtype. A user's constants may be wider."""
         try:

@@ -1,14 +1,13 @@
 """The loss and its gradient, one block of rows at a time. No array has all rows and all outputs."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl.data import DenseMatrix, Design, SharedDesign, SparseMatrix, chunks, rows_times
+from torchmtl.data import Design, SparseMatrix, chunks
 from torchmtl.solvers._objective._block import by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
@@ -23,8 +22,6 @@ LARGE_AND_SPARSE = 2**22
 FEWEST_ROWS = 1024
 # The blocks' labels are kept in the working dtype while they take no more bytes than this.
 KEPT_LABELS = 2**26
-# Rows without a weight are left out if they are this share of an X of at most so many entries.
-IDLE, COPIED = 0.08, 2**25
 
 OnRows = Callable[[Tensor | slice, torch.dtype], WeightedLoss]
 # From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
@@ -50,29 +47,17 @@ class RowBlock(NamedTuple):
         if isinstance(self.x, SparseMatrix):
             scores = self.x.times(weight).add_(offset[:, None])
         else:
-            scores = rows_times(self.x, weight.T).add_(offset).T
+            scores = torch.addmm(offset, self.x, weight.T).T
         if self.loss.weights.shape[1] > 1 and not self.loss.bounded_curvature:
             scores.masked_fill_(self.loss.weights == 0, 0)  # It might overflow in the loss.
         return scores
 
 
-def without_idle_rows(design: Design, weights: Tensor, on_rows: OnRows) -> tuple[Design, OnRows]:
-    """A copy of the rows that have a weight, as a fold's do, where that is small and saves work."""
-    matrix = design.matrix
-    if weights.shape[1] == 1 or not isinstance(matrix, DenseMatrix) or matrix.n_entries > COPIED:
-        return design, on_rows
-    kept = weights.any(0).nonzero()[:, 0]
-    if not 0 < len(kept) <= (1 - IDLE) * design.length:
-        return design, on_rows
-    design = replace(design, matrix=DenseMatrix(matrix.rows(kept)))
-    return design, lambda rows, dtype: on_rows(kept[rows], dtype)
-
-
 def suits_row_blocks(design: Design, loss: WeightedLoss, n_scores: int, dtype: torch.dtype) -> bool:
     """Whether the loss is a smooth sum over many rows that all outputs share."""
-    if not (loss.smooth and isinstance(design, SharedDesign)):
+    if not (loss.smooth and design.shares_rows):
         return False
-    if isinstance(design.matrix, SparseMatrix):
+    if design.is_sparse:
         return n_scores >= LARGE_AND_SPARSE
     sooner = SOONER if loss.multiclass or dtype == torch.float32 else 1
     return sooner * n_scores * (design.n_features + SCORE_COST) >= LARGE
@@ -91,17 +76,18 @@ class RowBlocks:
         summary: WeightedLoss,
         on_rows: OnRows,
         dtype: torch.dtype,
+        parts: list[slice] | None = None,
     ) -> None:
         self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
-        self._parts = self.chunks(design.length)
+        self.parts = parts or self.chunks(design.length)
         width = most_weights(summary.blocks[0].labels.n_tasks, design.n_outputs)
         kept = width * design.length * dtype.itemsize <= KEPT_LABELS
-        self._losses = [on_rows(part, dtype) for part in self._parts] if kept else None
+        self._losses = [on_rows(part, dtype) for part in self.parts] if kept else None
 
     def __iter__(self) -> Iterator[RowBlock]:
         """A block's rows are good until the next block is taken."""
         room: Tensor | None = None
-        for part, loss in zip(self._parts, self.losses(), strict=True):
+        for part, loss in zip(self.parts, self.losses(), strict=True):
             x = self._stored(part)
             if isinstance(x, Tensor) and x.dtype != self.dtype:
                 # Fresh memory for each block would cost more than the conversion.
@@ -111,13 +97,13 @@ class RowBlocks:
 
     def losses(self) -> Iterator[WeightedLoss]:
         """Each block's loss, for work that needs no features."""
-        return iter(self._losses or (self._on_rows(part, self.dtype) for part in self._parts))
+        return iter(self._losses or (self._on_rows(part, self.dtype) for part in self.parts))
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of so many rows, each the size of a block. A rank without rows has one too."""
         size, n_outputs = self.design.n_features, self.design.n_outputs
         widest, fewest = max(size, n_outputs), FEWEST_ROWS
-        if isinstance(self.design.matrix, SparseMatrix):
+        if self.design.is_sparse:
             # Each block's product fills an array the size of the weight.
             widest, fewest = n_outputs, max(fewest, size)
         parts = chunks(n_rows, widest // 2, fewest, self.summary.weights.device)

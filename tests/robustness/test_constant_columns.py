@@ -10,7 +10,7 @@ LOOSE = [None, mtl.TaskVariance(0.1), mtl.MaxFeatures(7), mtl.MaxRank(2), mtl.No
 
 @pytest.mark.parametrize("regularizer", LOOSE, ids=repr)
 @pytest.mark.parametrize("mean", [0.0, 100.0])
-def test_a_column_of_dust_gets_no_weight(regularizer, mean):
+def test_a_numerically_constant_column_gets_no_weight(regularizer, mean):
     X, Y = (tensor.float() for tensor in make_problem())
     X[:, -1] = mean + (2e-9 + 4e-8 * mean) * X[:, -1].roll(1)
     assert X[:, -1].std() > 0
@@ -20,7 +20,7 @@ def test_a_column_of_dust_gets_no_weight(regularizer, mean):
     assert not mtl.solve(X, Y, regularizer, init=fit.weight + 1).weight[:, -1].any()
 
 
-def test_a_real_feature_that_looks_like_dust_is_named():
+def test_a_real_feature_that_looks_constant_is_named():
     X, Y = (tensor.float() for tensor in make_problem(n=200))
     Y = Y + 20 * X[:, :1]
     X[:, 0] *= 2e-9
