@@ -136,7 +136,7 @@ def test_long_work_shows_a_bar_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("torchmtl.solvers._progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("torchmtl.solvers._reporter.QUIET_SECONDS", 0)
     mtl.path(*make_problem(), mtl.L21(1.0), n_strengths=3)
     assert ("path" in stream.getvalue()) == terminal
 

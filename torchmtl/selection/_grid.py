@@ -18,6 +18,8 @@ from torchmtl.solvers import DataTerm
 STIFFER = 30.0
 # The default `min_ratio`. With more features than rows, weak norms only interpolate.
 NORM_RATIO, WIDE_NORM_RATIO, SMOOTH_RATIO = 1e-3, 1e-2, 1e-7
+# A grid is built before the first solve, so a mistaken size must not fill the memory.
+MOST_STRENGTHS = 100_000
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,26 @@ def make_grid(
     n_strengths: int,
     min_ratio: float | None,
     options: Mapping[str, Any],
+    vary: str = "strength",
 ) -> Grid:
     """See `path`."""
-    whole_number(n_strengths, "n_strengths", 1)
+    if whole_number(n_strengths, "n_strengths", 1) > MOST_STRENGTHS:
+        raise ValueError(f"n_strengths is {n_strengths}; give at most {MOST_STRENGTHS}.")
+    if vary not in ("strength", "limit"):
+        raise ValueError(f"vary is {vary!r}; give 'strength' or 'limit'.")
     if min_ratio is not None and not (isinstance(min_ratio, Real) and 0 < min_ratio < 1):
         raise ValueError(f"min_ratio is {min_ratio!r}; give a number between 0 and 1.")
+    limits = ask.limits(regularizer) if isinstance(regularizer, Regularizer) else ()
+    if vary == "limit" and not limits:
+        raise ValueError(
+            f"vary='limit' needs one regularizer with MaxFeatures or MaxRank, not {regularizer!r}."
+        )
     if not isinstance(regularizer, Regularizer):
         return Grid(_read_list(regularizer), None)
     members = regularizer.terms if isinstance(regularizer, Sum) else [regularizer]
-    if all(isinstance(each, Constraint) for each in members) and len(ask.limits(regularizer)) == 1:
-        (limit,), design = ask.limits(regularizer), term.design
-        most = design.n_features if limit.of == "features" else min(term.zeros().shape)
+    if vary == "limit" or (limits and all(isinstance(each, Constraint) for each in members)):
+        limit = min(limits, key=lambda each: ["features", "per_output", "rank"].index(each.of))
+        most = min(term.zeros().shape) if limit.of == "rank" else term.design.n_features
         sizes = tuple(range(min(limit.size, most) + 1))
         return Grid(tuple(ask.with_limit(regularizer, limit, size) for size in sizes), sizes)
     if isinstance(regularizer, Ball):
@@ -123,7 +134,7 @@ def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float
         return 0.0
     derivatives = term.summary.constant_derivative_squares(term.design.per_tile(null.bias))
     change = term.summed(lambda loss, z: loss.squares(z), direction, null.bias * 0)
-    # A parabola with these slopes that falls by `null.scale` has this curvature.
+    # A parabola with these derivatives that falls by `null.scale` has this curvature.
     hessian_weights = derivatives / (2 * null.scale) * change
     return float(term.ranks.first(hessian_weights / (2 * penalty(direction))))
 

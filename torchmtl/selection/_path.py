@@ -7,12 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import MaxFeatures, Regularizer
+from torchmtl.regularizers import Limit, Regularizer, ask, feature_budget
 from torchmtl.selection._debias import Debias
-from torchmtl.selection._forecast import MeanPath, forecast
 from torchmtl.selection._grid import Grid, make_grid
 from torchmtl.selection._options import read_problem
-from torchmtl.solvers import DataTerm, Solution, run, solve_counter
+from torchmtl.solvers import (
+    Auto,
+    DataTerm,
+    Penalty,
+    Problem,
+    Solution,
+    SubsetSearch,
+    resolve_method,
+    run,
+    solve_counter,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,13 +62,15 @@ def path(
     n_strengths: int = 50,
     min_ratio: float | None = None,
     debias: bool = False,
+    vary: str = "strength",
     **options: Any,
 ) -> Path:
-    """Solve for a grid of regularizers, each from a forecast by the solutions before it.
+    """Solve for a grid of regularizers, each from the solution before it.
 
     One regularizer stands for its multiples, evenly spaced on a log scale. They fall from
     `max_strength`, or for a smooth penalty such as `Ridge` from where the weight is nearly 0. A
     ball stands for radii that rise to its own, and `MaxFeatures(k)` or `MaxRank(k)` for 0 to k.
+    In a sum with a penalty, such as `MaxFeatures(k) + Ridge(s)`, the limit stays as it is.
 
     Args:
         X: As in `solve`.
@@ -70,6 +81,8 @@ def path(
             more features than rows), 1e-7 for a smooth penalty and 1e-2 for a ball.
         debias: Whether to refit each solution without a penalty, within the structure found:
             its zeros, its ties between tasks, and the directions of its factors.
+        vary: `"limit"` runs through the counts or the ranks, and leaves the other terms as they
+            are. Of several limits it takes the first of `k`, `per_output` and the rank.
         **options: The keywords of `solve`. `init` starts the first solve.
 
     Examples:
@@ -80,7 +93,7 @@ def path(
         [0, 1, 2, 3]
     """
     term, options = read_problem(X, y, options)
-    grid = make_grid(term, regularizer, n_strengths, min_ratio, options)
+    grid = make_grid(term, regularizer, n_strengths, min_ratio, options, vary)
     solutions, last = [], len(grid.regularizers) - 1
     refit = Debias(term, options) if debias else None
     with solve_counter(options.pop("progress", None), "path", last + 1) as count:
@@ -93,47 +106,42 @@ def path(
 
 
 def solve_along(
-    term: DataTerm,
-    grid: Grid,
-    options: Mapping[str, Any],
-    warns_at: int | None = None,
-    guide: MeanPath | None = None,
+    term: DataTerm, grid: Grid, options: Mapping[str, Any], warns_at: int | None = None
 ) -> Iterator[Solution]:
     """The solution for each regularizer. Only the one at `warns_at` warns about the data."""
     options = {**options, "progress": False}
     init = options.pop("init", None)
     term.expect_solves(len(grid.regularizers))
-    if searched := _one_search(term, grid.regularizers, options, warns_at is not None):
+    if searched := _one_search(term, grid.regularizers, options, warns_at):
         yield from searched
         return
-    earlier: list[Solution] = []
     for index, regularizer in enumerate(grid.regularizers):
-        guess = None
-        if grid.strengths is not None and regularizer.convex:
-            guess = forecast(earlier, grid.strengths, guide)
-        init = run(
-            term,
-            regularizer,
-            init=guess or init,
-            must_step=guess is not None,
-            data_warnings=index == warns_at,
-            **options,
+        yield (
+            init := run(term, regularizer, init=init, data_warnings=index == warns_at, **options)
         )
-        earlier.append(init)
-        yield init
 
 
 def _one_search(
-    term: DataTerm,
-    regularizers: Sequence[Regularizer],
-    options: Mapping[str, Any],
-    data_warnings: bool,
+    term: DataTerm, grid: Sequence[Regularizer], options: Mapping[str, Any], warns_at: int | None
 ) -> list[Solution]:
-    """The solutions for limits on the features, which one greedy search passes through."""
-    counts = [each.k for each in regularizers if isinstance(each, MaxFeatures)]
-    if len(counts) < max(len(regularizers), 2):
+    """The solutions for a grid that differs only in k and is dense, from one search's path."""
+    budgets = [feature_budget(each) for each in grid if ask.limits(each)]
+    counts = [each.k for each in budgets if each and each.k is not None and each.per_output is None]
+    if len(counts) < max(len(grid), 2) or 4 * len(counts) < max(counts):
         return []
-    met = run(term, MaxFeatures(max(counts)), data_warnings=data_warnings, **options).path
+    top = grid[counts.index(max(counts))]
+    if any(ask.with_limit(each, Limit("features", 0), max(counts)) != top for each in grid):
+        return []
+    method = resolve_method(options.get("method", "auto"))
+    search = SubsetSearch(every_size=True, memory_limit=method.memory_limit)
+    objection, memory = search.demands(Problem(term, Penalty.of(top, term.zeros()), 1.0))
+    if isinstance(method, SubsetSearch):
+        method = replace(method, every_size=True)
+    elif isinstance(method, Auto) and objection is None and memory <= search.memory_limit:
+        method = search
+    options = {**options, "method": method, "data_warnings": warns_at is not None}
+    met = run(term, top, **options).path
     if not met:
         return []
-    return [replace(met[min(k, len(met) - 1)], regularizer=MaxFeatures(k)) for k in counts]
+    pairs = zip(counts, grid, strict=True)
+    return [replace(met[min(k, len(met) - 1)], regularizer=each) for k, each in pairs]

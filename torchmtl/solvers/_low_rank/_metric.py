@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import eigh_psd
-from torchmtl.solvers._curvature import pooled_curvature
+from torchmtl.solvers._curvature import mean_curvature
 from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._plan import choose_mean_hessian
 
 # Of the mean curvature, what an output is taken to have at least.
 FLATTEST = 1e-6
@@ -30,7 +31,8 @@ class Metric:
         weights = (
             term.loss.weights if hessian_weights is None else term.loss.weights * hessian_weights
         )
-        self._curvature, self.cost = pooled_curvature(term, weights, memory_limit)
+        hessian = choose_mean_hessian(term, memory_limit)
+        self._curvature, self.cost = mean_curvature(term, hessian.form, weights), hessian.cost
         totals, scales = term.design.output_sums(weights), self._curvature.scales
         self._loss_factors = (totals / totals.mean()).nan_to_num(1).clamp_min(FLATTEST)
         share = ridge.mean() / (ridge.mean() + scales.mean())

@@ -51,7 +51,7 @@ def sparse_steps(
             basis = term.ranks.first(svd(point.weight)[0][:, :rank])
             point = within(InSubspace(norm, basis), point.expand(columns, like.shape[1]))
         n_iter += 1
-        point = Iterate(point.parts, point.bias, n_iter, point.scores, residual=0.0)
+        point = Iterate(point.parts, point.bias, n_iter, residual=0.0)
         before, objective = objective, problem.certify(point).objective
         fall = (before - objective) / max(INNER_SHARE * problem.threshold, 1e-300)
         yield replace(point, residual=problem.tol * max(fall, 0.0))
