@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 import torchmtl as mtl
-from benchmarks.pruning.results import Results
+from benchmarks.pruning.results import Results, cell
 from benchmarks.pruning.run import Run, plan
 from benchmarks.pruning.sets import PROBLEMS, goemotions
 from benchmarks.pruning.ways import DENSE, FEATURES, RANK, Way
@@ -39,7 +39,7 @@ def table(results: Results, names: list[str], kind: str, ways: dict[str, Way]) -
             *baselines, ours = means = [statistics.fmean(own) for own in scores]
             closed.append(ours - max(baselines))
             distances.append(dense - max(baselines))
-            cells = [_cell(own, best=max(means)) for own in scores]
+            cells = [cell(own, best=max(means)) for own in scores]
             # A share of next to nothing is noise.
             share = f"{closed[-1] / distances[-1]:.0%}" if distances[-1] > 0.005 else "–"
             yield f"| {problem.title} | {size} | {dense:.3f} | {' | '.join(cells)} | {share} |"
@@ -48,12 +48,6 @@ def table(results: Results, names: list[str], kind: str, ways: dict[str, Way]) -
         f"\nClosed: {statistics.fmean(shares or [float('nan')]):.0%} on average, "
         f"and {sum(closed) / sum(distances):.0%} of the summed distance.\n"
     )
-
-
-def _cell(scores: list[float], best: float) -> str:
-    mean = statistics.fmean(scores)
-    text = f"**{mean:.3f}**" if mean == best else f"{mean:.3f}"
-    return f"{text} ± {statistics.stdev(scores):.3f}" if len(scores) > 1 else text
 
 
 def share_of_the_solves() -> str:

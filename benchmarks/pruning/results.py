@@ -1,6 +1,7 @@
 """Runs, kept on disk, and each way's choice of options."""
 
 import json
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -46,3 +47,9 @@ class Results:
             path.write_text(json.dumps(scores), encoding="utf-8")
             print(f"{label}: {time.process_time() - began:.1f} s", file=sys.stderr, flush=True)
         return json.loads(path.read_text(encoding="utf-8"))
+
+
+def cell(scores: list[float], best: float) -> str:
+    mean = statistics.fmean(scores)
+    text = f"**{mean:.3f}**" if mean == best else f"{mean:.3f}"
+    return f"{text} ± {statistics.stdev(scores):.3f}" if len(scores) > 1 else text

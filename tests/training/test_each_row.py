@@ -18,7 +18,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torchmtl.training._each_row import each_row_once
+from torchmtl.training import each_row_once
 
 ROWS = torch.arange(11)
 ONCE = dict.fromkeys(range(11), 1)

@@ -1,4 +1,4 @@
-"""The last solve's ridge follows the labels' noise, as the first passes have shown it."""
+"""The last solve's ridge follows the labels' noise, as early epochs or held-out rows show it."""
 
 import copy
 
@@ -8,7 +8,6 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchmtl as mtl
-from torchmtl.training import _prior
 
 N_ROWS, EPOCHS = 200, 20
 LIMITS = pytest.mark.parametrize("limit", [mtl.MaxFeatures(4), mtl.MaxRank(2)], ids=repr)
@@ -33,29 +32,28 @@ def run_but_for_the_last_step(limit, noise, n_inputs):
         optimizer.step()
         schedule.step()
 
-    def finished():
+    def finished(validation=False, **changes):
         """A resumed copy after its last solve, and its loss on new rows."""
-        twin = copy.deepcopy(model)
-        resumed = mtl.RefitSchedule(twin, batches, **options)
-        resumed.load_state_dict(schedule.state_dict())
-        return resumed.finish(), float(criterion(twin(x[N_ROWS:]), y[N_ROWS:]).detach())
+        twin, held_out = copy.deepcopy(model), [(x[-N_ROWS:], y[-N_ROWS:])] if validation else None
+        resumed = mtl.RefitSchedule(twin, batches, validation=held_out, **options)
+        resumed.load_state_dict(schedule.state_dict() | changes)
+        new = slice(N_ROWS, -N_ROWS)
+        return resumed.finish(), float(criterion(twin(x[new]), y[new]).detach())
 
     return schedule, finished
 
 
 @LIMITS
-def test_noisy_labels_get_a_head_that_is_less_sure_and_better_on_new_rows(limit, monkeypatch):
+def test_noisy_labels_get_a_head_that_is_less_sure_and_better_on_new_rows(limit):
     schedule, finished = run_but_for_the_last_step(limit, noise=4, n_inputs=60)
     resumed, loss = finished()
-    monkeypatch.setattr(_prior, "NOISE_WEAR", 0)
-    assert loss < 0.8 * finished()[1]
-    monkeypatch.undo()
+    assert loss < 0.8 * finished(noise=0)[1]
+    # Held-out rows find a ridge at least as good, even from a guess that is far off.
+    assert finished(validation=True, noise=0)[1] < 1.01 * loss
     assert_close(schedule.finish().weight, resumed.weight, rtol=0, atol=0)
 
 
 @LIMITS
-def test_clean_labels_keep_the_wide_prior(limit, monkeypatch):
+def test_clean_labels_keep_the_wide_prior(limit):
     _, finished = run_but_for_the_last_step(limit, noise=0, n_inputs=4)
-    solution, _ = finished()
-    monkeypatch.setattr(_prior, "NOISE_WEAR", 0)
-    assert_close(solution.weight, finished()[0].weight, rtol=0, atol=0)
+    assert_close(finished()[0].weight, finished(noise=0)[0].weight, rtol=0, atol=0)

@@ -165,6 +165,22 @@ def test_a_mistake_is_named_and_changes_nothing(batches, options, message):
     assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
+def test_a_weight_that_another_layer_shares_is_refused():
+    embedding, head = nn.Embedding(6, 8), mtl.MultiTaskLinear(8, 6)
+    head.weight, ids = embedding.weight, torch.arange(6)
+    with pytest.raises(ValueError, match="shares a parameter with the layer '0'"):
+        mtl.refit(nn.Sequential(embedding, head), [(ids, ids)], loss="cross_entropy")
+
+
+def test_a_solve_takes_the_weights_that_the_loss_has_learnt_by_then():
+    model = network(PENALTY)
+    criterion = mtl.MultiTaskLoss("squared", balance="uncertainty", tasks=4).double()
+    schedule = mtl.RefitSchedule(model, [(X, Y)], loss=criterion, steps=1)
+    criterion.log_variance.data.copy_(torch.tensor([0.0, 2.0, -1.0, 1.0]))
+    schedule.finish()
+    assert_solves(model, task_weight=(-criterion.log_variance.detach()).exp().tolist())
+
+
 def test_one_of_two_heads_must_be_chosen():
     first = mtl.MultiTaskLinear(6, 6, dtype=X.dtype)
     model = nn.Sequential(first, network(PENALTY))

@@ -1,6 +1,7 @@
 """A run with solves tightens its limit, ends at a solution, and resumes exactly."""
 
 import io
+import itertools
 
 import pytest
 import torch
@@ -9,7 +10,6 @@ from torch.testing import assert_close
 
 import torchmtl as mtl
 from tests.training.runs import N_UNITS, data, features, loader, network, optimizer_of, train
-from torchmtl.training._cuts import spread
 
 X, Y = data()
 STEPS = 10
@@ -51,7 +51,8 @@ def test_the_last_solve_is_a_light_ridge_on_the_kept_features():
     model, optimizer, schedule = setup(mtl.MaxFeatures(3), tol=1e-12)
     train(model, optimizer, schedule, STEPS)
     kept = features(model, X)[:, model[-1].support]
-    scaled = kept / spread(kept.T.cov(correction=0))
+    variance = kept.var(0, correction=0)
+    scaled = kept / variance.lerp(variance.median(), 0.1).sqrt()
     expected = Ridge(3 / 10).fit(scaled, Y).predict(scaled)
     assert_close(model(X).detach(), torch.as_tensor(expected), atol=1e-5, rtol=0)
     assert schedule.solution.objective == pytest.approx(loss_of(model))
@@ -89,7 +90,7 @@ def test_a_limit_among_other_terms_is_met(regularizer):
     ("limit", "rest"),
     [
         (mtl.MaxFeatures(3), mtl.L21(0.01)),
-        (mtl.MaxFeatures(4), mtl.MaxRank(2)),
+        (mtl.MaxFeatures(4), mtl.MaxRank(2) + mtl.Ridge(0.01)),
         (mtl.MaxRank(2), mtl.Ridge(0.01)),
     ],
     ids=repr,
@@ -144,22 +145,30 @@ def test_a_schedule_runs_under_autocast_and_a_gradient_scaler():
 
 @pytest.mark.parametrize("stop", [2, 3])
 @pytest.mark.parametrize(
-    "regularizer", [mtl.MaxFeatures(3), mtl.MaxRank(1), mtl.L21(0.05)], ids=repr
+    ("regularizer", "options"),
+    [
+        (mtl.MaxFeatures(3), {}),
+        (mtl.MaxFeatures(5, per_output=2), {"layers": {"0": mtl.MaxFeatures(2)}}),
+        (mtl.MaxRank(1), {"validation": [(X[:20], Y[:20])]}),
+        (mtl.L21(0.05), {}),
+    ],
+    ids=["features", "per_output", "rank", "L21"],
 )
-def test_a_resumed_run_equals_an_uninterrupted_one(regularizer, stop):
-    whole = setup(regularizer, sample_rows=32)
+def test_a_resumed_run_equals_an_uninterrupted_one(regularizer, options, stop):
+    whole = setup(regularizer, sample_rows=32, **options)
     train(*whole, stop)
     file = io.BytesIO()
     torch.save([[part.state_dict() for part in whole], torch.get_rng_state()], file)
     train(*whole, STEPS - stop)
 
-    resumed = setup(regularizer, sample_rows=32)
+    resumed = setup(regularizer, sample_rows=32, **options)
     states, stream = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     for part, state in zip(resumed, states, strict=True):
         part.load_state_dict(state)
     torch.set_rng_state(stream)
     train(*resumed, STEPS - stop)
     assert_close(resumed[0].state_dict(), whole[0].state_dict(), rtol=0, atol=0)
+    assert resumed[2].state_dict() == whole[2].state_dict()
 
 
 def test_only_the_last_solve_reads_all_the_rows():
@@ -203,6 +212,102 @@ def test_a_run_that_ends_with_no_feature_says_so():
         train(*setup(mtl.L21(50.0), solves=0), STEPS)
 
 
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        mtl.MaxFeatures(5, per_output=2, keep=[7]),
+        mtl.MaxFeatures(None, per_output=2) + mtl.Ridge(0.01),
+        mtl.MaxFeatures(4, keep=[0]) + mtl.MaxRank(2),
+        mtl.L21(0.05) + mtl.MaxRank(2),
+    ],
+    ids=repr,
+)
+def test_joined_limits_hold_from_the_last_cut_on(regularizer):
+    model, optimizer, schedule = setup(regularizer, solves=2)
+    train(model, optimizer, schedule, 5)
+    assert schedule.within_limit
+    assert model[-1].penalty().isfinite()
+    train(model, optimizer, schedule, STEPS - 5)
+    assert model[-1].penalty().isfinite()
+    assert loss_of(model) < 0.15 * float(Y.var(0).sum()) / 2
+
+
+def test_the_curve_has_the_held_out_loss_at_each_size():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(1), validation=loader(shuffle=True))
+    train(model, optimizer, schedule, STEPS)
+    assert list(schedule.curve) == [12, 5, 2, 1]
+    assert schedule.curve[1] == pytest.approx(loss_of(model))
+    assert schedule.curve[1] > 2 * schedule.curve[5]  # The targets have two directions.
+
+
+def test_accumulated_batches_make_the_run_that_whole_ones_do():
+    labels, ends = (Y > 0).double(), []
+    for size, options in (48, {}), (12, {"batches_per_step": 4}):
+        model = network(mtl.MaxFeatures(3), noisy=False)
+        batches = list(zip(X.split(size), labels.split(size), strict=True))
+        schedule = mtl.RefitSchedule(model, batches, loss="logistic", steps=12, solves=1, **options)
+        train(model, optimizer_of(model), schedule, 12, labels=labels, loss="logistic")
+        ends.append(model(X).detach())
+    assert_close(*ends, rtol=0, atol=0.01)
+
+
+def test_the_last_solve_reads_as_much_of_a_stream_as_the_run_took():
+    class Stream:
+        def __iter__(self):
+            return itertools.cycle(zip(X.split(8), Y.split(8), strict=True))
+
+    model, read = network(mtl.L21(0.05)), []
+    schedule = mtl.RefitSchedule(model, Stream(), loss="squared", steps=3, batches_per_step=4)
+    schedule.start()
+    model.register_forward_pre_hook(lambda _, x: read.append(len(x[0])))
+    schedule.finish()
+    assert sum(read) == 3 * 4 * 8
+
+
+@pytest.mark.parametrize("change", ["step", "refit", "finish", "load", "looser", "penalty"])
+@pytest.mark.parametrize("limit", [mtl.MaxFeatures(3), mtl.MaxRank(2)], ids=repr)
+def test_one_step_after_a_change_of_the_head_leaves_it_about_as_it_was(limit, change):
+    model, labels = network(limit, noisy=False), (Y > 0).double()
+    head, optimizer = model[-1], optimizer_of(model)
+    schedule = mtl.RefitSchedule(model, [(X, labels)], loss="logistic", steps=12, solves=2)
+    train(
+        model, optimizer, schedule, 7 if change == "finish" else 12, slice(32), labels, "logistic"
+    )
+    if change == "refit":
+        head.regularizer = limit + mtl.Ridge(0.01)
+        mtl.refit(model, [(X, labels)], loss="logistic")
+    elif change == "finish":
+        schedule.finish()
+    elif change == "load":
+        head.load_state_dict({name: value / 2 for name, value in head.state_dict().items()})
+    elif change != "step":
+        head.regularizer = type(limit)(4) if change == "looser" else mtl.L21(0.01)
+    before = head.weight.detach().clone()
+    train(model, optimizer, schedule, 1, slice(32), labels, "logistic")
+    assert (head.weight - before).abs().max() < 5 * optimizer.param_groups[0]["lr"]
+
+
+def test_a_frozen_head_is_left_as_it_is_until_it_thaws():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(3))
+    before = model[-1].requires_grad_(False).weight.clone()
+    with pytest.warns(UserWarning, match="frozen"):
+        train(model, optimizer, schedule, 5)
+    with pytest.warns(UserWarning, match="frozen"):
+        mtl.RefitSchedule(model, loader(), loss="squared", steps=1).finish()
+    assert_close(model[-1].weight, before, rtol=0, atol=0)
+    model[-1].requires_grad_(True)
+    train(model, optimizer, schedule, 1)
+    assert model[-1].support.sum() == 3
+
+
+def test_features_that_are_not_finite_name_the_backbone_and_the_step():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(3))
+    train(model, optimizer, schedule, 2)
+    model[0].weight.data[0] = torch.nan
+    with pytest.raises(ValueError, match=r"backbone of this Sequential.*at step 3"):
+        schedule.step()
+
+
 def test_a_half_precision_model_ends_within_its_limit():
     model = network(mtl.MaxFeatures(3), noisy=False).bfloat16()
     batches = [data(torch.bfloat16)]
@@ -221,6 +326,12 @@ def test_a_half_precision_model_ends_within_its_limit():
         ({"loss": "logit"}, "logit"),
         ({"method": "fastest"}, "fastest"),
         ({"ignore_index": "none"}, "ignore_index"),
+        ({"validation": iter([])}, "used up by one pass"),
+        ({"batches_per_step": 0}, "batches_per_step is 0"),
+        ({"layers": [0]}, "give a dict"),
+        ({"layers": {"4": mtl.MaxFeatures(2)}}, "key '4'"),
+        ({"layers": {"0": mtl.L21(0.1)}}, r"give MaxFeatures\(k\)"),
+        ({"layers": {"0": mtl.MaxFeatures(2, keep=[6])}}, "column 6"),
         ({"init": torch.zeros(4, 12)}, "init has no meaning"),
     ],
 )

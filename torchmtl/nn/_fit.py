@@ -19,8 +19,7 @@ from torchmtl.nn._task_losses import (
     named_columns,
     resolve_losses,
 )
-from torchmtl.solvers import DataTerm, LossChoice, term_of, with_task_weight
-from torchmtl.solvers._objective import read_data
+from torchmtl.solvers import DataTerm, LossChoice, read_data, term_of, with_task_weight
 
 Tasks = int | Mapping[Any, int]
 

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl.nn import flatten_rows
-from torchmtl.nn._fit import join_by_name
+from torchmtl.nn import flatten_rows, join_by_name
 
 
 class Keywords(dict[str, Any]):

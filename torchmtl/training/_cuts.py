@@ -1,58 +1,145 @@
-"""The head with fewer features, or a lower rank, whose scores stay closest to a given one's.
+"""The head within a limit whose scores on some rows stay closest to the trained head's.
 
-Both minimise Σ_t c_t·(w_t − w'_t)ᵀ Σ (w_t − w'_t), where Σ is the covariance of the features and c
-says how much each output counts. What is dropped is thus taken over by what is kept.
+A cut minimises Σ_t c_t·(w_t − w'_t)ᵀ Σ (w_t − w'_t), where Σ is the covariance of the features and
+c is each output's importance. The features that stay thus take over from those that go.
 """
+
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-# Added to the features' correlations, which are singular for a small sample or dead units.
-DAMPING = 1e-2
-# The share of the features that one round of the elimination may drop.
-ROUND = 0.02
-# Each of two features that stand in for each other is cheap to drop, but not both at once.
-ENTANGLED = 0.3
+from torchmtl._sharding import gather, working_dtype
+from torchmtl.nn import MultiTaskLinear
+from torchmtl.regularizers import MaxFeatures
+from torchmtl.solvers import DataTerm, cut_features
+from torchmtl.training._batch import Batch
+from torchmtl.training._options import Options
+
+# A task counts in a cut by the share of its loss that the head explains, and at least by this.
+LEAST_IMPORTANCE = 0.05
+# A cut reads at most this many rows on each rank.
+MOST_ROWS = 2**14
 
 
-def best_columns(weight: Tensor, covariance: Tensor, say: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Backward elimination: the positions of k columns, and the weight on them.
+class Cut(NamedTuple):
+    """A head on some of the columns, or on orthonormal directions among those.
 
-    With H = Σ⁻¹, dropping feature j costs Σ_t c_t·w_tj² / H_jj.
+    Attributes:
+        support: The entries that may be used, `(1, in_features)` if the outputs share them.
+        spread: The standard deviations of the columns that stay.
+        unexplained: The share of the rows' loss at W = 0 that the head left before the cut.
     """
-    scale = spread(covariance)
-    correlation = covariance / scale / scale[:, None]
-    inverse = torch.linalg.inv(correlation + DAMPING * torch.diag(torch.ones_like(scale)))
-    weight, columns = weight * scale, torch.arange(len(scale), device=scale.device)
-    while len(columns) > k:
-        costs = say @ weight.square() / inverse.diagonal()
-        cheapest = costs.argsort(stable=True)[: min(len(costs) - k, 1 + int(ROUND * len(costs)))]
-        among = inverse[cheapest][:, cheapest]
-        partial = among.square() / among.diagonal() / among.diagonal()[:, None]
-        dropped = cheapest[~(partial.tril(-1) > ENTANGLED**2).any(1)]
-        kept = torch.ones_like(columns, dtype=torch.bool).index_fill(0, dropped, False)
-        takeover = torch.linalg.solve(inverse[dropped][:, dropped], inverse[dropped][:, kept])
-        weight = weight[:, kept] - weight[:, dropped] @ takeover
-        inverse = inverse[kept][:, kept] - inverse[kept][:, dropped] @ takeover
-        columns = columns[kept]
-    return columns, weight / scale[columns]
+
+    weight: Tensor
+    bias: Tensor
+    support: Tensor
+    directions: Tensor | None
+    spread: Tensor
+    unexplained: float
 
 
-def best_directions(
-    weight: Tensor, covariance: Tensor, say: Tensor, r: int
-) -> tuple[Tensor, Tensor]:
-    """Reduced-rank regression: r orthonormal directions `(r, features)`, and the weight on them."""
-    root = say.sqrt()[:, None]
-    weighted = root * weight
-    leading = torch.linalg.eigh(weighted @ covariance @ weighted.T).eigenvectors[:, -r:]
-    directions, triangle = torch.linalg.qr(weighted.T @ leading)
-    # Uncorrelated directions spare the next solve most of its iterations.
-    turn = torch.linalg.eigh(directions.T @ covariance @ directions).eigenvectors
-    return (directions @ turn).T, (leading / root) @ triangle.T @ turn
+def cut_head(
+    head: MultiTaskLinear,
+    rows: Batch,
+    options: Options,
+    budget: MaxFeatures | None,
+    rank: int | None,
+) -> Cut:
+    weight = on_host(gather(head.weight))
+    bias = weight.new_zeros(len(weight)) if head.bias is None else on_host(gather(head.bias))
+    term = options.term(head, rows, standardize=False)
+    task = each_output(term, torch.arange(len(term.widths))).long()
+
+    def task_sums(of_each_output: Tensor) -> Tensor:
+        return torch.zeros_like(of_each_output).index_add(0, task, of_each_output)[task]
+
+    if head.bias is not None:  # What all classes of a task share changes no probability.
+        sizes = each_output(term, torch.tensor(term.widths))[:, None]
+        weight = weight - (sizes > 1) * task_sums(weight) / sizes
+    like = term.zeros()
+    left = term.task_losses(weight.to(like), bias.to(like))
+    gain = (term.task_losses(like, term.null_fit.bias) - left).clamp_min(0)
+    explained = (gain.sum() / term.null_fit.scale).nan_to_num(0).clamp_max(1)
+
+    stride = math.ceil(len(rows.x) / MOST_ROWS) or 1
+    x = rows.x[::stride].to(working_dtype(rows.x))
+    row_weights = stride * _row_weights(term)[::stride].to(x)
+    row_weights, total = row_weights / term.ranks.sum(row_weights.sum()), term.ranks.sum
+    mean = total(row_weights @ x) * (head.bias is not None)
+    centred = (x - mean) * row_weights.sqrt()[:, None]
+
+    def covariance(directions: Tensor) -> Tensor:
+        projected = centred @ directions.to(x).T
+        return on_host(total(projected.T @ projected))
+
+    # A task is measured by the variance of its own scores. By the loss, a regression would lose
+    # its features to a classifier, whose scores grow for as long as it trains.
+    variance = task_sums(on_host(total((centred @ weight.to(x).T).square().sum(0))))
+    emphasis = term.task_weights.maximum(term.task_weights.amax() * 1e-6)
+    emphasis = emphasis * (gain / (gain + left.abs())).nan_to_num(0).clamp_min(LEAST_IMPORTANCE)
+    importance = each_output(term, emphasis) / torch.where(variance > 0, variance, 1)
+
+    new, support, directions = weight, torch.ones_like(weight[:1], dtype=torch.bool), None
+    if budget is not None:
+        held = None if head.held is None else head.held.support
+        live = weight.any(0) | (held is not None and torch.atleast_2d(held).any(0).cpu())
+        how = {"row_weights": row_weights, "importance": importance.to(x), "ranks": term.ranks}
+        found = cut_columns(weight.to(x), x, budget, live, centred=head.bias is not None, **how)
+        support, new = found[0].cpu(), on_host(found[1])
+    if rank is not None:  # Reduced-rank regression.
+        columns, root = support[0], importance.sqrt()[:, None]
+        rank = min(rank, len(new), int(columns.sum()))
+        leading = torch.linalg.eigh(covariance(root * new)).eigenvectors[:, -rank:]
+        directions = new.new_zeros(rank, len(columns))
+        directions[:, columns] = torch.linalg.qr((root * new[:, columns]).T @ leading).Q.T
+        new = (leading / root) @ (leading.T @ (root * new))
+        # Uncorrelated directions spare the next solve most of its iterations.
+        directions = torch.linalg.eigh(covariance(directions)).eigenvectors.T @ directions
+    spread = _spread(on_host(total(centred.square().sum(0)))[support.any(0)])
+    bias = bias + (weight - new) @ on_host(mean)
+    return Cut(new, bias, support, directions, spread, 1 - float(term.ranks.first(explained)))
 
 
-def spread(covariance: Tensor) -> Tensor:
-    """The standard deviations, drawn towards their mean so that a dead feature is not blown up."""
-    variance = covariance.diagonal().clamp_min(0)
+def cut_columns(
+    weight: Tensor, x: Tensor, budget: MaxFeatures, live: Tensor, **how: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`cut_features` among the `live` columns: the support, the weight and the columns' mean."""
+    live = live.to(x.device) | budget.kept_mask(x)
+    if int(live.sum()) < (budget.k or 0) + len(budget.keep):
+        live = torch.ones_like(live)
+    columns = live.nonzero()[:, 0]
+    x = x if live.all() else x[:, columns]
+    cut = cut_features(weight[:, columns], x, budget.on_features(columns), **how)
+    support, weight, mean = (
+        own.new_zeros(*own.shape[:-1], len(live)).index_copy(-1, columns, own) for own in cut
+    )
+    return support, weight, mean
+
+
+def _row_weights(term: DataTerm) -> Tensor:
+    """A row's largest share of a task's labels, so that sentences count as much as their tokens."""
+    dataset = term.dataset
+    weights = (~dataset.counted_targets().isnan()).reshape(len(dataset.y), -1).to(dataset.dtype)
+    if dataset.sample_weight is not None:
+        weights = weights * dataset.sample_weight.reshape(len(weights), -1).to(weights)
+    counts = term.label_counts.where(term.label_counts > 0, 1)
+    return (
+        weights / (counts if dataset.task_index is None else counts[dataset.task_index, None])
+    ).amax(1)
+
+
+def _spread(variance: Tensor) -> Tensor:
+    """Standard deviations, drawn towards their median so that a dead feature is not blown up."""
     blended = variance.lerp(variance.nanquantile(0.5).maximum(variance.mean() * 1e-3), 0.1)
     return torch.where(blended > 0, blended, 1).sqrt()
+
+
+def each_output(term: DataTerm, of_each_task: Tensor) -> Tensor:
+    return on_host(of_each_task).repeat_interleave(torch.tensor(term.widths))
+
+
+def on_host(tensor: Tensor) -> Tensor:
+    """A head is small, and a cut needs float64 and factorisations, which not every device has."""
+    return tensor.detach().cpu().double()

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
+from torchmtl._torch_internals import compiler_is_imported
 from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear, resolve_losses
 from torchmtl.training._batch import (
@@ -53,13 +54,13 @@ class Reader:
         _refuse_tied(self.model, self.head)
 
     def rows(
-        self, batches: Any, options: Options, amount: Amount, step: int | None = None
+        self, batches: Any, options: Options, amount: Amount, step: int | None = None, seed: int = 0
     ) -> tuple[Batch, int]:
         """This rank's rows with features for inputs, and the number of batches that held them."""
-        sample, n_batches = self.sample(batches, options, amount, step or 0, self._features)
+        sample, n_batches = self.sample(batches, options, amount, seed, self._features)
         with Ranks(options.group).together():
             rows = sample.joined(reweigh=options.of_the_data["reduction"] != "task_mean")
-            self.check_finite(rows.x, "the head", step)
+            self.check_finite(rows.x, step)
         return rows, n_batches
 
     def sample(
@@ -111,14 +112,14 @@ class Reader:
 
     def run(self, batch: Batch) -> Any:
         """The model's output. Compiled code would miss a hook, or be compiled again for it."""
-        compiled = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
+        compiled = compiler_is_imported() and not torch.compiler.is_compiling()
         with torch.compiler.set_stance("force_eager") if compiled else nullcontext():
             return (self._forward or self._call_model)(batch)
 
-    def check_finite(self, x: Tensor, receiver: str, step: int | None) -> None:
+    def check_finite(self, x: Tensor, step: int | None) -> None:
         if not x.isfinite().all():
             raise ValueError(
-                f"The backbone of this {type(self.model).__name__} gave {receiver} NaN or infinite "
+                f"The backbone of this {type(self.model).__name__} gave NaN or infinite "
                 f"features{'' if step is None else f' at step {step}'}. Check the inputs; if they "
                 "are finite, training has diverged or overflowed, so lower the learning rate."
             )

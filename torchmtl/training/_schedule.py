@@ -2,27 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchmtl._numerics import solving
+from torchmtl._sharding import gather
 from torchmtl._warnings import warn
 from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear
 from torchmtl.optim import is_applied, restart
-from torchmtl.regularizers import Limit, Regularizer, ask
+from torchmtl.regularizers import Limit, MaxFeatures, Sum, ask
 from torchmtl.selection import warn_no_feature
-from torchmtl.solvers import Solution, run
-from torchmtl.training._batch import Batch
+from torchmtl.solvers import Solution
 from torchmtl.training._each_row import length_of
+from torchmtl.training._layers import LayerBudget, cut_layers
 from torchmtl.training._options import Options, check_count
-from torchmtl.training._prior import Exposure
+from torchmtl.training._prior import History
 from torchmtl.training._reader import Reader, each_loader
 from torchmtl.training._sample import Amount
-from torchmtl.training._within_limit import Sample, as_start, limit_to_cut, solve_within
+from torchmtl.training._solves import HeadSolve, can_cut
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
@@ -31,8 +33,6 @@ FIRST_CUT, LAST_CUT = 0.05, 0.4
 # The samples together read this share of the run's batches. Reading one costs a third of training.
 SAMPLED_SHARE = 0.25
 FEWEST_ROWS, MOST_ROWS = 512, 8192
-# A sample's own error is far above this.
-SAMPLE_TOL = 1e-2
 
 
 class RefitSchedule:
@@ -41,7 +41,7 @@ class RefitSchedule:
     Under `MaxFeatures` or `MaxRank` the head starts with no limit. Each solve in between cuts it by
     the same factor, and the last of them, at 40% of the run, reaches the limit. A cut keeps the
     features or directions that best reproduce the head's scores, and the solve is for those. The
-    last solve may turn the directions. Where the limit is the whole regularizer, the solves add a
+    last solve may turn the directions. Where limits are the whole regularizer, the solves add a
     ridge.
 
     Args:
@@ -52,18 +52,24 @@ class RefitSchedule:
         solves: The number of solves between the first and the last.
         sample_rows: The rows for each solve but the last. By default the samples take about a tenth
             of the run's time, with 512 to 8,192 rows each.
-        max_rows: The most rows for the last solve. By default it reads all the batches, or `steps`
-            of them if they have no length.
+        max_rows: The most rows for the last solve. By default it reads all the batches, or as many
+            as the run took if they have no length.
         head: As in `refit`.
         read: As in `refit`.
         forward: As in `refit`.
         process_group: As in `refit`.
         batches_per_step: How many of this rank's batches go into one step of the optimizer, as when
             gradients accumulate.
+        validation: Held-out batches, read at each solve up to `sample_rows` or 8,192 rows. They set
+            the ridge that the solves add, and give `curve`.
+        layers: A `MaxFeatures` for the inputs of other linear or convolution layers, by module or
+            by name. They are cut when the head is, and each `step` keeps dropped inputs at 0.
         **options: The other keywords of `head.fit`, but for `init`.
 
     Attributes:
         solution: That of the latest solve, or None. Under a limit it has no gap.
+        curve: With `validation`, the least held-out loss at each size of the head's first limit,
+            or else of the first layer's. Later sizes have had more training.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -81,7 +87,11 @@ class RefitSchedule:
         (0, 1)
     """
 
+    # A schedule that version 1.1 pickled has none of these.
+    curve: Mapping[int, float] = {}
     _batches_per_step: float = 1
+    _validation: Any = None
+    _layers: Mapping[Any, LayerBudget] = {}
 
     def __init__(
         self,
@@ -98,17 +108,20 @@ class RefitSchedule:
         forward: Callable[[Any], Any] | None = None,
         process_group: Any = "auto",
         batches_per_step: float = 1,
+        validation: Iterable[Any] | None = None,
+        layers: Mapping[Any, MaxFeatures] | None = None,
         **options: Any,
     ) -> None:
-        for loader in each_loader(batches).values():
+        for loader in *each_loader(batches).values(), *each_loader(validation).values():
             if isinstance(loader, Iterator):
                 raise TypeError(
-                    f"batches is a {type(loader).__name__}, which is used up by one pass; give a "
-                    "loader or a list."
+                    f"A {type(loader).__name__} is used up by one pass, but the batches are read "
+                    "many times; give a loader or a list."
                 )
+        if not isinstance(layers, Mapping | None):
+            raise TypeError(f"layers is {layers!r}; give a dict, as {{layer: MaxFeatures(k)}}.")
         if not (isinstance(batches_per_step, Real) and 0 < batches_per_step < math.inf):
             raise ValueError(f"batches_per_step is {batches_per_step!r}; give a positive number.")
-        self._batches_per_step = batches_per_step
         if "init" in options:
             raise TypeError("init has no meaning here: each solve starts from the head as it is.")
         self.steps = check_count(steps, "steps")
@@ -117,7 +130,11 @@ class RefitSchedule:
         self._max_rows = check_count(max_rows, "max_rows", optional=True)
         self._reader, self._batches = Reader(model, head, read, forward), batches
         self._options = Options(loss, process_group, options)
-        self._head = self._reader.head
+        self._head, self._validation = self._reader.head, validation
+        self._batches_per_step, self.curve = batches_per_step, {}
+        self._layers = {
+            key: LayerBudget(self._reader.model, key, own) for key, own in (layers or {}).items()
+        }
         self.solution: Solution | None = None
         self._taken, self._cuts, self._started, self._finished = 0, 0, False, False
         self._support: Tensor | None = None
@@ -131,8 +148,15 @@ class RefitSchedule:
 
     @property
     def within_limit(self) -> bool:
-        """Whether the head's own regularizer holds by now, and not a looser one."""
-        return self._finished or self._regularizer(self._cuts) is self._head.regularizer
+        """Whether the head's own regularizer and the layers' budgets hold, and not looser ones."""
+        if self._finished:
+            return True
+        return self._regularizer(self._cuts) is self._head.regularizer and not self._due(None)
+
+    @property
+    def selected_inputs(self) -> dict[Any, tuple[int, ...]]:
+        """For each key of `layers`, the positions of the inputs that the layer still reads."""
+        return {key: tuple(own.kept.nonzero()[:, 0].tolist()) for key, own in self._layers.items()}
 
     def start(self) -> None:
         """Make the first solve now, unless it is done. Otherwise the first `step` makes it."""
@@ -140,11 +164,18 @@ class RefitSchedule:
             self._solve(0, last=False)
 
     def step(self) -> None:
-        """Call it after each step of the optimizer. Calls beyond `steps` do nothing."""
+        """Call it after each step of the optimizer. Calls beyond `steps` solve nothing."""
+        for layer in self._layers.values():
+            layer.apply()
         if self._finished:
             return
-        if self._taken == 0:
-            self._warn_if_unapplied()
+        head = self._head
+        if self._taken == 0 and head.regularizer is not None and not is_applied(head):
+            warn(
+                f"No optimizer applies the head's {head.regularizer!r}, so it holds only right "
+                "after each solve. Wrap the optimizer: ProximalOptimizer(optimizer, model).",
+                UserWarning,
+            )
         self._taken += 1
         self.start()  # A cut must never go by the random start.
         due = sum(self._step_of(cut) <= self._taken for cut in range(self.solves))
@@ -155,8 +186,12 @@ class RefitSchedule:
 
     def finish(self) -> Solution:
         """Make the last solve now, within the limit: after an early stop, or for other weights."""
+        for layer in self._layers.values():
+            layer.note_live_inputs()
         self.start()
-        return self._solve(self.solves, last=True)
+        self._solve(self.solves, last=True)
+        assert self.solution is not None
+        return self.solution
 
     def state_dict(self) -> dict[str, Any]:
         """The place in the run and the features still in use, as plain numbers and lists."""
@@ -168,6 +203,8 @@ class RefitSchedule:
             "finished": self._finished,
             "support": None if self._support is None else self._support.tolist(),
             "noise": self._noise,
+            "curve": [list(point) for point in self.curve.items()],
+            "inputs": [own.kept.tolist() for own in self._layers.values()],
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -177,104 +214,100 @@ class RefitSchedule:
                 f"state_dict has the format {state_dict.get('format')!r}, but this version of "
                 f"torchmtl reads a RefitSchedule's format {FORMAT}."
             )
-        support = state_dict["support"]
-        if support is not None and len(support) != self._head.in_features:
+        support = None if state_dict["support"] is None else torch.tensor(state_dict["support"])
+        inputs = state_dict.get("inputs", [])
+        ours = [self._head.in_features, *(len(own.kept) for own in self._layers.values())]
+        saved = [ours[0] if support is None else support.shape[-1], *map(len, inputs)]
+        if saved != ours:
             raise ValueError(
-                f"state_dict was saved for a head of {len(support)} features, but this one has "
-                f"{self._head.in_features}."
+                f"state_dict was saved for a head of {saved[0]} features and layers of {saved[1:]} "
+                f"inputs, but these have {ours[0]} and {ours[1:]}."
             )
+        for layer, kept in zip(self._layers.values(), inputs, strict=True):
+            layer.kept = torch.tensor(kept)
         self._taken, self._started = state_dict["step"], state_dict["started"]
         self._cuts = self.solves if state_dict["finished"] else min(state_dict["cuts"], self.solves)
         self._finished = state_dict["finished"] and self._taken >= self.steps
-        self._support = None if support is None else torch.tensor(support)
-        self._noise = state_dict.get("noise")
+        self._support, self._noise = support, state_dict.get("noise")
+        self.curve = dict(state_dict.get("curve", ()))
         self._hold()
 
     def _step_of(self, cut: int) -> int:
         done = cut / (self.solves - 1) if self.solves > 1 else 0.5
         return math.ceil(self.steps * (FIRST_CUT + (LAST_CUT - FIRST_CUT) * done))
 
-    def _regularizer(self, cuts: int, last: bool = False) -> Regularizer | None:
-        """The head's regularizer, with its limits as they are after so many cuts."""
-        regularizer, head = self._head.regularizer, self._head
-        if regularizer is None or last or (cuts > 0 and cuts == self.solves):
+    def _loosened(self, regularizer: Any, shape: tuple[int, ...], cuts: int | None) -> Any:
+        """The regularizer of a weight, with its limits as after so many cuts, or all if None."""
+        if regularizer is None or cuts is None or (cuts > 0 and cuts == self.solves):
             return regularizer
         for limit in ask.limits(regularizer):
-            full = _full_size(limit, head)
-            if limit.size < full:
+            if limit.size < (full := _full_size(limit, shape)):
                 size = full * (max(limit.size, 1) / full) ** (cuts / max(self.solves, 1))
                 regularizer = ask.with_limit(regularizer, limit, round(size))
         return regularizer
 
+    def _regularizer(self, cuts: int | None) -> Any:
+        head = self._head
+        return self._loosened(head.regularizer, (head.out_features, head.in_features), cuts)
+
+    def _due(self, cuts: int | None) -> dict[LayerBudget, MaxFeatures]:
+        """The layers that read more inputs than they may after so many cuts, with their budgets."""
+        layers = self._layers.values()
+        budgets = {own: self._loosened(own.budget, own.layer.weight.shape, cuts) for own in layers}
+        return {own: new for own, new in budgets.items() if own.kept.sum() > new.k + len(new.keep)}
+
     def _hold(self) -> None:
         """Tell the optimizer what applies until the next solve."""
-        regularizer = self._regularizer(self._cuts)
+        head, regularizer = self._head, self._regularizer(self._cuts)
         if self._finished or regularizer is None or not ask.limits(regularizer):
-            self._head.release()
+            head.release()
             return
-        fixed = limit_to_cut(regularizer) if self._support is not None else None
         for limit in ask.limits(regularizer):
-            if limit == fixed or limit.size >= _full_size(limit, self._head):
+            is_met = limit.of != "rank" and self._support is not None
+            if is_met or limit.size >= _full_size(limit, (head.out_features, head.in_features)):
                 regularizer = ask.with_limit(regularizer, limit, None)
-        self._head.hold(regularizer, self._support)
+        head.hold(regularizer, self._support)
 
-    def _solve(self, cuts: int, last: bool) -> Solution:
-        head, regularizer = self._head, self._regularizer(cuts, last)
-        ranks, method = Ranks(self._options.group), dict(self._options.of_the_method)
-        rows, n_batches = self._reader.rows(
-            self._batches, self._options, self._amount(last), self._taken
-        )
-        if not last:
-            # A rare label may be missing from a sample, which is no fault of the data.
-            method.update(tol=method.get("tol") or SAMPLE_TOL, data_warnings=False)
-        support = None
-        if regularizer is not None and (limit := limit_to_cut(regularizer)) is not None:
-            trained = self._taken * self._batches_per_step
-            lengths = [
-                length_of(loader) or math.inf for loader in each_loader(self._batches).values()
-            ]
-            seen = min(max(trained, 1), sum(lengths))
-            shares, passes = zip(*ranks.gather((n_batches / seen, trained / seen)), strict=True)
-            sample = Sample(rows, min(1.0, *shares), Exposure(min(passes), self._noise))
-            solution, support, exposure = solve_within(
-                head, sample, self._options, regularizer, limit, last=last, method=method
+    def _solve(self, cuts: int, last: bool) -> None:
+        head, reader, options = self._head, self._reader, self._options
+        if (frozen := self._warn_if_frozen()) and not last:
+            return
+        ranks, stage = Ranks(options.group), None if last else cuts
+        held_out = self._read_validation()
+        if self._started:
+            self._record(held_out, self._cuts)
+        if not frozen and (due := self._due(stage)):
+            sample = partial(
+                reader.sample, self._batches, options, self._amount(False), self._taken
             )
-            if self._started:  # A random start says nothing of the labels.
-                self._noise = exposure.noise
-        else:
-            solution = self._solve_as_it_is(rows, regularizer, last, method)
-        head.load_solution(solution)
-        restart(head)
-        self.solution, self._support = solution, support
-        self._cuts, self._started, self._finished = cuts, True, last
-        self._hold()
-        if last and not solution.support.any():
-            warn_no_feature(self._options.term(head, rows), regularizer)
-        return solution
+            cut_layers(due, reader, sample, ranks, self._taken)
+            held_out = self._read_validation()
 
-    def _solve_as_it_is(
-        self, rows: Batch, regularizer: Regularizer | None, last: bool, method: dict[str, Any]
-    ) -> Solution:
-        head, term = self._head, self._options.term(self._head, rows)
-        start = as_start(term, head.weight, head.bias, dict(head.parts))
-        init = start if self._started else None
-        solution = run(term, regularizer, init=init, must_step=True, **method)
-        if last:
-            return solution
-        # A task that the sample missed keeps what it has learnt. So does a head that would be
-        # left empty: the backbone would get no gradient, and its features could never grow.
-        missed = (term.task_weights == 0) | ~solution.support.any()
-        missed = missed.repeat_interleave(torch.tensor(term.widths, device=missed.device))
-
-        def kept(old: Tensor, new: Tensor) -> Tensor:
-            return old.to(new).where(missed.view(-1, *[1] * (new.ndim - 1)), new)
-
-        return replace(
-            solution,
-            weight=kept(start.weight, solution.weight),
-            bias=kept(start.bias, solution.bias),
-            parts={name: kept(start.parts[name], part) for name, part in solution.parts.items()},
+        rows, n_batches = reader.rows(
+            self._batches, options, self._amount(last), self._taken, self._taken
         )
+        trained = self._taken * self._batches_per_step
+        lengths = (length_of(loader) or math.inf for loader in each_loader(self._batches).values())
+        seen = min(max(trained, 1), sum(lengths))
+        shares, epochs = zip(*ranks.gather((n_batches / seen, trained / seen)), strict=True)
+        history = History(min(epochs), self._noise)
+        solve = HeadSolve(head, rows, options, last, min(1.0, *shares), history, held_out)
+        regularizer, support = self._regularizer(stage), None
+        with solving(rows.x.device):
+            if can_cut(regularizer) or (regularizer is None and self._layers):
+                self.solution, support = solve.within(regularizer)
+            else:
+                self.solution = solve.plain(regularizer, warm=self._started)
+        if not frozen:
+            head.load_solution(self.solution)
+            restart(head)
+            self._record(held_out, stage)
+        if self._started:  # A random start says nothing of the labels.
+            self._noise = solve.history.noise
+        self._support, self._cuts, self._started, self._finished = support, cuts, True, last
+        self._hold()
+        if last and not self.solution.support.any():
+            warn_no_feature(options.term(head, rows), regularizer)
 
     def _amount(self, last: bool) -> Amount:
         n_batches = self.steps * self._batches_per_step
@@ -284,15 +317,41 @@ class RefitSchedule:
             return Amount(self._sample_rows)
         return Amount(MOST_ROWS, SAMPLED_SHARE * n_batches / (self.solves + 1), FEWEST_ROWS)
 
-    def _warn_if_unapplied(self) -> None:
-        if self._head.regularizer is not None and not is_applied(self._head):
+    def _read_validation(self) -> Callable[[Any], float] | None:
+        """The held-out loss of a solution or of the head, on the same rows at every solve."""
+        if self._validation is None:
+            return None
+        amount = Amount(self._sample_rows or MOST_ROWS)
+        rows, _ = self._reader.rows(self._validation, self._options, amount, self._taken)
+        term = self._options.term(self._head, rows, standardize=False)
+
+        def loss(fit: Any) -> float:
+            bias = term.zeros()[:, 0] if fit.bias is None else gather(fit.bias.detach())
+            with solving(rows.x.device):
+                return float(term.task_losses(gather(fit.weight.detach()), bias).sum())
+
+        return loss
+
+    def _record(self, held_out: Callable[[Any], float] | None, cuts: int | None) -> None:
+        if held_out is not None:
+            limits = ask.limits(self._regularizer(cuts) or Sum([]))
+            sizes = [limit.size for limit in limits]
+            sizes += [int(own.kept.sum()) - len(own.budget.keep) for own in self._layers.values()]
+            size = sizes[0] if sizes else int(gather(self._head.weight).any(0).sum())
+            least = min(held_out(self._head), self.curve.get(size, math.inf))
+            self.curve = {**self.curve, size: least}
+
+    def _warn_if_frozen(self) -> bool:
+        modules = self._head, *(own.layer for own in self._layers.values())
+        if frozen := not all(p.requires_grad for module in modules for p in module.parameters()):
             warn(
-                f"No optimizer applies the head's {self._head.regularizer!r}, so it holds only "
-                "right after each solve. Wrap the optimizer: ProximalOptimizer(optimizer, model).",
+                "The head, or a layer with a budget, has a frozen parameter, so the schedule "
+                "leaves them as they are and meets no limit. Unfreeze it, or call refit.",
                 UserWarning,
             )
+        return frozen
 
 
-def _full_size(limit: Limit, head: MultiTaskLinear) -> int:
+def _full_size(limit: Limit, shape: tuple[int, ...]) -> int:
     """The size from which on a limit excludes nothing."""
-    return head.in_features if limit.of == "features" else min(head.in_features, head.out_features)
+    return min(shape[:2]) if limit.of == "rank" else shape[1]
