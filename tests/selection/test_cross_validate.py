@@ -315,3 +315,11 @@ def test_a_grid_runs_from_a_simple_model_to_a_close_fit(regularizer):
     first, *_, last = (criterion(fit.predict(X[:25]), Y[:25]) for fit in fits)
     assert last < 0.9 * first
     assert all(getattr(each, "gamma", 3.0) in (3.0, 3.7) for each in tuned.regularizers)
+
+
+def test_the_number_of_features_is_tuned_under_a_fixed_ridge():
+    X = torch.randn(200, 12, dtype=torch.float64)
+    Y = X[:, :3] @ (1 + torch.rand(3, 8, dtype=X.dtype)) + torch.randn(200, 8)
+    tuned = mtl.cross_validate(X, Y, mtl.MaxFeatures(8) + mtl.Ridge(0.01), vary="limit")
+    assert tuned.best == mtl.MaxFeatures(3) + mtl.Ridge(0.01)
+    assert tuned.solution.selected_features == (0, 1, 2)

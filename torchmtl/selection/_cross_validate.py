@@ -91,6 +91,7 @@ def cross_validate(
     n_strengths: int = 50,
     min_ratio: float | None = None,
     debias: bool = False,
+    vary: str = "strength",
     **options: Any,
 ) -> CrossValidation:
     """Score a `path` on held-out rows, and solve on all rows with the best regularizer.
@@ -113,6 +114,7 @@ def cross_validate(
         n_strengths: As in `path`.
         min_ratio: As in `path`.
         debias: As in `path`. The refits are what is scored.
+        vary: As in `path`.
         **options: The keywords of `solve`.
 
     Warns:
@@ -128,7 +130,7 @@ def cross_validate(
     term, options = read_problem(X, y, options)
     sign, metric = _read_metric(metric, term.task_weights.device)
     folds = make_folds(term, cv, groups, seed)
-    grid = make_grid(term, regularizer, n_strengths, min_ratio, options)
+    grid = make_grid(term, regularizer, n_strengths, min_ratio, options, vary)
     if metric is not None:
         check_weighs(metric, term)
     size, progress = len(grid.regularizers), options.pop("progress", None)

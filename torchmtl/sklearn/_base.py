@@ -94,7 +94,7 @@ class Estimator(BaseEstimator):
         regularizer = self._object("regularizer")
         if not isinstance(regularizer, Regularizer) or isinstance(regularizer, LearnedSharing):
             return None
-        if any(limit.of == "features" for limit in ask.limits(regularizer)):
+        if any(limit.of != "rank" for limit in ask.limits(regularizer)):
             return "l1"
         parts = ask.parts(regularizer).values() or [regularizer]
         like = self.solution_.weight if hasattr(self, "solution_") else torch.zeros(1, 1)
