@@ -13,8 +13,7 @@ from torchmtl._numerics import full_float32, solving
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import LearnedSharing, Regularizer
 from torchmtl.solvers._certificate import Certificate
-from torchmtl.solvers._data_warnings import warn_about_data
-from torchmtl.solvers._dust import warn_about_dust, without_dust
+from torchmtl.solvers._data_warnings import warn_about_constant_columns, warn_about_data
 from torchmtl.solvers._method import Job, Method
 from torchmtl.solvers._names import method_for, resolve_method
 from torchmtl.solvers._objective import (
@@ -71,7 +70,7 @@ def run(
             "regularizer, method, tol, max_iter and kind of init",
             (regularizer, method, tol, max_iter, type(init)),
         )
-        given, term = term, without_dust(term, penalty)
+        given, term = term, term.under(penalty)
         if term is not given:
             start = starting_point(init, term, regularizer, penalty)
         if tol is None:
@@ -94,8 +93,7 @@ def run(
 
         if data_warnings:
             warn_about_data(problem, iterate)
-            if term is not given:
-                warn_about_dust(given, iterate)
+            warn_about_constant_columns(term, iterate)
         if not result.converged:
             warn(_stopped_short(problem, certificate, method, loop.reason), ConvergenceWarning)
         return result

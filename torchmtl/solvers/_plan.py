@@ -13,7 +13,6 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.data import SharedDesign, SparseMatrix
 from torchmtl.solvers._curvature import least_squares_outputs
 from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._problem import Problem
@@ -146,7 +145,7 @@ def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
     size, rows = design.n_features, term.n_scores / design.n_outputs
     worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
     return (
-        isinstance(design, SharedDesign)
+        design.shares_rows
         and len(blocks) == 1
         and blocks[0].of_residual_norm
         and design.n_grams(term.loss.weights) == 1
@@ -204,7 +203,7 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     term = problem.term
     if not any(block.least_at_infinity for block in term.summary.blocks):
         return False
-    if isinstance(term.design.matrix, SparseMatrix) and _holds_all_scores(term, memory_limit):
+    if term.design.is_sparse and _holds_all_scores(term, memory_limit):
         return False
     if problem.certifier.bound is None or term.row_blocks(problem.working_dtype) is None:
         return False

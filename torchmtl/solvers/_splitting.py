@@ -6,7 +6,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import FreeSpace, ask, last_result
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Penalty, stack
@@ -127,15 +126,16 @@ class Consensus:
         return self._penalty.make_feasible(last)
 
     def settled(self, copies: Tensor, curvature: Curvature, weight: Tensor) -> Tensor:
-        """`parts`, nudged towards the linear solve's weight if that spoils no exact structure."""
+        """`parts`, moved to meet the linear solve's weight along the large means of the columns.
+
+        Entries are scaled, which keeps zeros. A part with an exact rank or exact ties stays.
+        """
         parts = self.parts(copies)
         if not isinstance(curvature, OffsetCurvature):
             return parts
-        if any(ask.structure(term) - {"groups"} for term in self._penalty.terms):
-            return parts
-        total = parts.sum(0)
-        factors = divide_or_zero(curvature.settle(total, weight), total).where(total != 0, 1)
-        return self._penalty.make_feasible(parts * factors)
+        rigid = [bool(ask.structure(group[-1]) - {"groups"}) for group in self._penalty.groups]
+        sizes = stack([part.square() * (not own) for part, own in zip(parts, rigid, strict=True)])
+        return self._penalty.make_feasible(parts + curvature.settle(weight - parts.sum(0), sizes))
 
     def prox(self, copies: Tensor) -> Tensor:
         return stack([prox(copies[index]) for index, prox in enumerate(self._proxes)])

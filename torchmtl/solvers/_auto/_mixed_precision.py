@@ -26,7 +26,9 @@ def float32_start(problem: Problem, start: Iterate, max_iter: int, memory_limit:
         problem.report_progress(None if so_far is None else lambda: so_far().to(wide))
 
     tol = max(SHARE * problem.tol, FINEST)
-    single = replace(problem, term=problem.term.narrowed, tol=tol, report_progress=report_progress)
+    single = replace(
+        problem, term=problem.term.in_float32, tol=tol, report_progress=report_progress
+    )
     iterate = replace(start, derivatives=None).to(problem.working_dtype)
     with suppress(torch.linalg.LinAlgError):  # X overflows in float32.
         for iterate in default_steps(single, iterate, budget, memory_limit, PATIENCE):  # noqa: B020

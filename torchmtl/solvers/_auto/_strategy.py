@@ -47,7 +47,7 @@ class Auto(Method):
         if suits_blocks(problem, self.memory_limit):
             return replace(problem, in_blocks=True)
         if compresses_rows(problem.term, self.memory_limit):
-            term = compressed(problem.term, problem.tol, self.memory_limit)
+            term = compressed(problem.term, problem.tol)
             if term is not problem.term:
                 problem.record(f"rows compressed to {term.design.length}", "the Gram matrix pays")
                 return replace(problem, term=term)

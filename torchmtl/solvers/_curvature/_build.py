@@ -55,7 +55,7 @@ def mean_curvature(term: DataTerm, form: str, weights: Tensor) -> Curvature:
     if form == "diagonal":
         totals = design.output_sums(weights).mean(0, keepdim=True)
         return DiagonalCurvature(feature_scales(design.squares(weights))[None], totals)
-    if design.n_grams(weights) > 1 and design.n_grams(weights[:1]) == 1:
+    if design.shares_rows and len(weights) > 1:
         weights = weights.mean(0, keepdim=True)
     if form == "kernel":
         return KernelCurvature(design.tile_rows(slice(None)).to(weights.dtype), weights, bias)
@@ -67,7 +67,7 @@ def mean_curvature(term: DataTerm, form: str, weights: Tensor) -> Curvature:
 def least_squares_outputs(term: DataTerm) -> Tensor | None:
     """Beside other losses, the outputs under the squared loss, if several share one Hessian."""
     design, loss = term.design, term.summary
-    if len(loss.blocks) == 1 or design.n_grams(loss.weights[:1]) > 1:
+    if len(loss.blocks) == 1 or not design.shares_rows:
         return None
     mask = loss.for_each_tile(lambda b: b.of_residual_norm and b.loss.smooth, term.output_weights)
     weights = loss.weights.expand(len(mask), -1)[mask := mask.bool()]

@@ -1,7 +1,7 @@
 """The Hessian of a model without a bias, on columns whose means dwarf their spreads.
 
-The means make one direction so stiff that a Gram matrix loses the others to rounding. So the matrix
-is that of the centred rows, and the means come back as an update of rank one.
+The means give one eigenvalue so large that a Gram matrix loses the others to rounding. So the
+matrix is that of the centred rows, and the means come back as an update of rank one.
 """
 
 from dataclasses import replace
@@ -71,19 +71,17 @@ class OffsetCurvature(Curvature):
     def bias_step(self, weight_step: Tensor, bias_gradient: Tensor) -> Tensor:
         return torch.zeros_like(bias_gradient)
 
-    def settle(self, weight: Tensor, goal: Tensor) -> Tensor:
-        """A weight with the same zeros that meets `goal` along m. Large entries move most."""
-        direction = weight.square() * self._means
-        return weight + direction * divide_or_zero(
-            self._along(goal - weight), self._along(direction)
-        )
+    def settle(self, step: Tensor, sizes: Tensor) -> Tensor:
+        """Steps for a weight's parts, in proportion to `sizes`, that add up to `step` along m."""
+        directions = sizes * self._means
+        return directions * divide_or_zero(self._along(step), self._along(directions.sum(0)))
 
     def soft_part(self, gradient: Tensor) -> Tensor:
         """The gradient that is left after a step along m."""
         return gradient - self.derivative_sums(gradient)[:, None] * self._means
 
     def derivative_sums(self, gradient: Tensor) -> Tensor:
-        """For each output, the weighted sum of slopes that would explain the gradient along m."""
+        """For each output, the weighted sum of derivatives that explains the gradient along m."""
         size = self._along(self._means / self.scales)
         return divide_or_zero(self._along(gradient / self.scales), size)[:, 0]
 
