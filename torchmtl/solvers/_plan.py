@@ -230,6 +230,65 @@ def _holds_all_scores(term: DataTerm, memory_limit: float) -> bool:
     return NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores <= memory_limit
 
 
+# ---- The quasi-Newton model
+
+# The covariance is a full matrix while d² is at most this many times rows × outputs, counting at
+# least so many outputs. Its decomposition then costs a few passes over the rows.
+FULL_COVARIANCE, FEWEST_COUNTED = 1.5, 16
+# Moments are estimated from so many rows for each feature and for each output, and at least these.
+ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT, FEWEST_SAMPLED = 24, 100, 1024
+# The classes' confusion is decomposed for up to max(d, so many) outputs with so many rows each.
+CONFUSED_OUTPUTS, ROWS_FOR_A_CLASS = 128, 8
+# The BFGS updates that are kept.
+SECANTS = 8
+
+
+class QuasiNewtonModel(NamedTuple):
+    """The form of the model, and how exactly it is minimised.
+
+    Attributes:
+        full_covariance: Whether the rows' covariance is a matrix, and not only its diagonal.
+        confusion: Whether a softmax's Hessian has the confusion between its classes.
+        covariance_share: The share of the rows from which the covariance is estimated.
+        means_share: The same for the outputs' means and the confusion.
+        secants: The BFGS updates that are kept.
+        admm_round: The ADMM iterations between two checks.
+        inexactness: ADMM ends when its residual is this share of the step.
+    """
+
+    full_covariance: bool
+    confusion: bool
+    covariance_share: float
+    means_share: float
+    secants: int
+    admm_round: int
+    inexactness: float
+
+
+def choose_model(term: DataTerm, itemsize: int, memory_limit: float) -> QuasiNewtonModel:
+    """On an accelerator a pass costs less than an ADMM iteration, so passes are spent freely."""
+    size, n_outputs = term.design.n_features, term.design.n_outputs
+    rows, entries = term.n_scores / n_outputs, memory_limit / (6 * itemsize)
+    launches, sparse = device_of(term).launches, term.design.is_sparse
+
+    def share(wanted: int) -> float:
+        # A sample of a sparse X would miss its rare features.
+        found = max(wanted, FEWEST_SAMPLED) / rows
+        return 1.0 if sparse or found > (0.1 if launches else LARGEST_SET) else found
+
+    affordable = FULL_COVARIANCE * rows * max(n_outputs, FEWEST_COUNTED)
+    confused = min(max(size, CONFUSED_OUTPUTS), rows / ROWS_FOR_A_CLASS)
+    return QuasiNewtonModel(
+        full_covariance=not sparse and size**2 <= min(affordable, entries),
+        confusion=max(term.widths) > 2 and n_outputs <= confused,
+        covariance_share=share(ROWS_FOR_A_FEATURE * size),
+        means_share=share(ROWS_FOR_AN_OUTPUT * n_outputs),
+        secants=int(max(1, min(SECANTS, entries / (n_outputs * (size + 1))))),
+        admm_round=2 if launches else 3,
+        inexactness=0.5 if launches else 0.25,
+    )
+
+
 # ---- The working set
 
 # Up to this many features, one solve on all is faster than several on some. Quasi-Newton steps

@@ -44,17 +44,22 @@ class Reporter:
         self._watched = any(ranks.gather(callback is not None))
         self._history: list[Record] = []
         self._latest: tuple[Problem, Iterate, Certificate] | None = None
-        self._ticks = 0
+        self._ticks, self._bound = 0, -math.inf
 
     def report(self, problem: Problem, iterate: Iterate, certificate: Certificate) -> None:
         history, seconds = self._history, time.perf_counter() - self._began
         if history and history[-1].iteration == iterate.n_iter:
             history.pop()  # that iteration has been reported before
-        history.append(Record(iterate.n_iter, certificate.objective, certificate.gap, seconds))
+        gap = certificate.gap
+        if certificate.bound is not None:
+            # A report between checks may have found a bound that the solve itself does not use.
+            self._bound = max(self._bound, certificate.bound)
+            gap = max(certificate.objective - self._bound, 0.0)
+        history.append(Record(iterate.n_iter, certificate.objective, gap, seconds))
         self._latest, self._ticks = (problem, iterate, certificate), 0
         if self._bar is not None:
-            gap = "" if certificate.gap is None else f", gap {certificate.gap:.1e}"
-            self._bar.set_postfix_str(f"objective {certificate.objective:.6g}{gap}", refresh=False)
+            text = "" if gap is None else f", gap {gap:.1e}"
+            self._bar.set_postfix_str(f"objective {certificate.objective:.6g}{text}", refresh=False)
             self._bar.update(iterate.n_iter - self._bar.n)
         if self._watched:
             so_far = self.solution()
