@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmtl as mtl
 from tests.robustness.watch import PRODUCTS, TF32, Operations
 from tests.threads import threads
-from torchmtl.solvers._auto import _large
 
 cut_short = pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")
+IN_FLOAT32 = "quasi-Newton on blocks of rows in float32"
 
 
 def embeddings(n=4000, d=96, n_classes=40, seed=0):
@@ -44,12 +44,11 @@ def problem(loss, kind=mtl.L21, share=0.05, **sizes):
 
 
 @pytest.fixture(autouse=True)
-def precisions(monkeypatch):
-    """Every test here must take the path. This lists the dtypes that it worked in."""
-    found, steps_in = [], _large._steps_in
-    monkeypatch.setattr(_large, "_steps_in", lambda *a: (found.append(a[0]), steps_in(*a))[1])
-    yield found
-    assert found
+def quasi_newton(caplog):
+    """Some solve of the test must take quasi-Newton steps, which the plan's log tells."""
+    caplog.set_level("DEBUG", "torchmtl")
+    yield
+    assert any("quasi-Newton" in record.message for record in caplog.get_records("call"))
 
 
 class Multiplications(TorchDispatchMode):
@@ -65,13 +64,13 @@ class Multiplications(TorchDispatchMode):
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16], ids=str)
-def test_nine_tenths_of_the_work_are_in_float32(loss, dtype, precisions):
+def test_nine_tenths_of_the_work_are_in_float32(loss, dtype):
     X, y, regularizer = problem(loss)
     X = X.to(dtype)
     with Multiplications() as work:
         fit = mtl.solve(X, y, regularizer, loss=loss)
     assert work.counts[torch.float32] >= 9 * work.counts[torch.float64] > 0
-    assert (precisions, fit.weight.dtype) == ([torch.float32], torch.float32)
+    assert (fit.plan, fit.weight.dtype) == (IN_FLOAT32, torch.float32)
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
 
 
@@ -93,10 +92,10 @@ def test_ridge_matches_scikit_learn():
     assert -1e-7 <= objective(X, y, fit) - optimum <= fit.gap
 
 
-def test_a_tight_tolerance_moves_up_to_float64_and_meets_the_conditions(precisions):
+def test_a_tight_tolerance_moves_up_to_float64_and_meets_the_conditions():
     X, y, regularizer = problem("cross_entropy", share=0.2)
     fit = mtl.solve(X, y, regularizer, loss="cross_entropy", tol=1e-8)
-    assert precisions == [torch.float32, torch.float64]
+    assert fit.plan == f"{IN_FLOAT32}; then quasi-Newton on blocks of rows in float64"
     weight = fit.weight.double().requires_grad_()
     bias = fit.bias.double().requires_grad_()
     functional.cross_entropy(X.double() @ weight.T + bias, y).backward()
@@ -151,7 +150,7 @@ def test_a_solve_cut_short_has_an_exact_objective_and_a_true_gap(max_iter):
 
 
 def test_a_long_solve_reports_every_twenty_iterations(monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._reporter.PULSE_SECONDS", 0)
+    monkeypatch.setattr("torchmtl.solvers._reporter.REPORT_SECONDS", 0)
     X, y, regularizer = problem("cross_entropy", mtl.L1, 0.003)
     heard = []
     fit = mtl.solve(X, y, regularizer, loss="cross_entropy", callback=heard.append, tol=1e-5)

@@ -14,12 +14,11 @@ from tests.ranks import run_ranks
 from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound, regularizer_for
 from tests.robustness.watch import Operations
 from tests.solvers.auto.test_large import embeddings, objective, problem
-from tests.solvers.certificate.test_random_paths import assert_true_gaps
+from tests.solvers.certificate.test_random_paths import assert_true_gaps as assert_gaps
 from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 from torchmtl import _numerics
 from torchmtl.data import DenseMatrix, SharedDesign
-from torchmtl.solvers._auto import _large
 from torchmtl.solvers._objective._weighting import Deferred
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
@@ -30,25 +29,13 @@ def seeds(quick, slow):
 
 
 @pytest.fixture
-def taken(monkeypatch):
-    """The solves that have taken the path. There must be one."""
-    found, suits = [], _large.suits_blocks
-    monkeypatch.setattr(
-        "torchmtl.solvers._auto._strategy.suits_blocks",
-        lambda *arguments: suits(*arguments) and not found.append(arguments),
-    )
-    yield found
-    assert found
-
-
-@pytest.fixture
-def everything_is_large(monkeypatch, taken):
+def everything_is_large(monkeypatch):
     """Problems that CVXPY can judge take the path, in several blocks."""
     monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", 0)
     monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.FEWEST_ROWS", 25)
     monkeypatch.setattr("torchmtl.solvers._objective._block.TALLY_FROM", 0)
     monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
-    monkeypatch.setattr(_large, "CHEAP", -1)
+    monkeypatch.setattr("torchmtl.solvers._plan.PASSES_WITH_NULL_SPACE", -1)
 
 
 @pytest.fixture
@@ -58,11 +45,18 @@ def labels_are_many(monkeypatch):
         monkeypatch.setattr(f"torchmtl.{module}.MANY_LABELS", 0)
 
 
+def assert_true_gaps(fit, oracle):
+    assert "quasi-Newton" in fit.plan
+    assert_gaps(fit, oracle)
+
+
 def check_whole_and_cut_short(arguments, oracle, max_iter):
     check(arguments, oracle)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mtl.ConvergenceWarning)
-        assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=max_iter), oracle)
+        fit = mtl.solve(**arguments, max_iter=max_iter)
+    assert_gap_is_a_bound(fit, oracle)
+    assert "quasi-Newton" in fit.plan or fit.n_iter == 0
 
 
 def suitable(seed):
@@ -85,7 +79,7 @@ def suitable(seed):
 @pytest.mark.parametrize("seed", seeds(9, 2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
 def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr("torchmtl.solvers._certificate._balanced_slopes.KEPT_SLOPES", 0)
+        monkeypatch.setattr("torchmtl.solvers._certificate._in_blocks.KEPT_DUALS", 0)
         monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.KEPT_LABELS", 0)
     arguments, oracle = suitable(seed)
     check_whole_and_cut_short(arguments, oracle, max_iter=1 + seed % 5)
@@ -104,8 +98,8 @@ FREE = {
 @pytest.mark.parametrize("name", FREE)
 @pytest.mark.parametrize("loss", ["logistic", "cross_entropy", "poisson"])
 @pytest.mark.parametrize("bias", [True, False])
-def test_free_directions_without_an_array_of_all_slopes(name, loss, bias, monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._certificate._in_blocks.CORRECTED_SLOPES", 0)
+def test_free_directions_without_an_array_of_all_duals(name, loss, bias, monkeypatch):
+    monkeypatch.setattr("torchmtl.solvers._certificate._certifier.PROJECTED_DUALS", 0)
     monkeypatch.setattr(SharedDesign, "scores", None)
     X, Y = make_problem(loss, n=200, d=4, n_tasks=2)
     X = (X + torch.randn(X.shape)).to(torch.float32 if bias else torch.float64)
@@ -148,7 +142,7 @@ def test_labels_that_are_converted_block_by_block(seed, monkeypatch):
 def test_such_labels_serve_a_method_that_wants_them_all(seed, monkeypatch):
     monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
     X, Y, options = classification(seed)
-    assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
+    assert_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
 
 
 @pytest.mark.usefixtures("labels_are_many")
@@ -196,7 +190,6 @@ def test_folds_in_float32_score_as_solves_on_their_own_rows(seed):
     assert float(scores[1, 0]) == pytest.approx(float(losses), rel=2e-3)
 
 
-@pytest.mark.usefixtures("taken")
 @pytest.mark.parametrize("seed", seeds(1, 10))
 def test_no_bound_on_a_large_problem_exceeds_an_objective(seed):
     """Any point's objective is above the optimum. Newton's method in float64 gives a close one."""
@@ -213,6 +206,7 @@ def test_no_bound_on_a_large_problem_exceeds_an_objective(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", float("inf"))
         close = mtl.solve(X.double(), y, regularizer, loss=loss, init=fit, tol=1e-9)
+    assert "quasi-Newton" in fit.plan
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
     assert all(each.objective - each.gap <= objective(X, y, close) for each in fit.history)
 

@@ -27,10 +27,6 @@ class Secants:
         """`product` is their inner product, which must be positive."""
         self.pairs.append((step * product**-0.5, change * product**-0.5))
 
-    def transform(self, steps: Operator, gradients: Operator) -> None:
-        """Change the coordinates."""
-        self.pairs = deque(((steps(s), gradients(y)) for s, y in self.pairs), self.pairs.maxlen)
-
     def solve(self, vector: Tensor, inverse: Operator) -> Tensor:
         """B⁻¹·vector by the two-loop recursion, where `inverse` multiplies by B₀⁻¹."""
         shares = []
@@ -42,8 +38,8 @@ class Secants:
             vector = vector + (shares.pop() - change.dot(vector)) * step
         return vector
 
-    def resolvent(self, diagonal: Tensor, shift: Operator, inverse: Operator) -> Operator:
-        """(B + shift)⁻¹ for a diagonal B₀, where `inverse` multiplies by (B₀ + shift)⁻¹.
+    def resolvent(self, diagonal: Tensor, shift: Tensor, inverse: Operator) -> Operator:
+        """(B + shift)⁻¹, where B₀·step = diagonal·step and `inverse` multiplies by (B₀ + shift)⁻¹.
 
         The updates have low rank (Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
         matrices and their use in limited memory methods"), so Woodbury's identity applies.
@@ -52,23 +48,22 @@ class Secants:
             return inverse
         known = torch.stack([pair[side] for side in (0, 1) for pair in self.pairs])
         steps, changes = known[:count], known[count:].flatten(1)
-        products, shifted = steps.flatten(1) @ changes.T, shift(steps).flatten(1)
+        products, shifted = steps.flatten(1) @ changes.T, (steps * -shift).flatten(1)
         steps.mul_(diagonal)
         solved = inverse(known).flatten(1)
 
-        # The compact form's middle matrix, less Uᵀ·inverse·U for U = [diagonal·steps, changes].
+        # Uᵀ·inverse·U for U = [diagonal·steps, changes], less the compact form's middle matrix.
         across = solved @ changes.T
-        corner = products.tril(-1) - across[:count]
-        upper = torch.cat([solved[:count] @ shifted.T, corner], 1)
-        lower = torch.cat([corner.T, -products.diag().diag() - across[count:]], 1)
-        middle = torch.cat([upper, lower]).to(precise_dtype(known.device))
+        across[:count].sub_(products.tril(-1))
+        across[count:].diagonal().add_(1)
+        middle = torch.cat([torch.cat([solved[:count] @ shifted.T, across[:count].T]), across], 1)
+        mixing = torch.linalg.inv_ex(middle.to(precise_dtype(known.device))).inverse.to(known.dtype)
         # Linearly dependent steps make it singular, and then the updates are left out.
-        mixing = torch.linalg.inv_ex(middle).inverse.to(known.dtype)
-        mixing = torch.where(mixing.isfinite().all(), mixing, 0)
+        mixing.nan_to_num_(0, 0, 0)
 
         def solve(right: Tensor) -> Tensor:
             shares = mixing @ (solved @ right.flatten())
-            return inverse(right).add_((shares @ solved).view_as(right))
+            return inverse(right).flatten().addmv_(solved.T, shares, alpha=-1).view_as(right)
 
         return solve
 

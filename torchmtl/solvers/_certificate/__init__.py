@@ -1,7 +1,8 @@
 """How far a point is from the optimum."""
 
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
-from torchmtl.solvers._certificate._in_blocks import BlockCertifier
 from torchmtl.solvers._certificate._penalty_dual import split_neg_gradient
+
+BlockCertifier = Certifier
 
 __all__ = ["BlockCertifier", "Certificate", "Certifier", "split_neg_gradient"]

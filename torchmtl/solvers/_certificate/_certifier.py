@@ -1,21 +1,40 @@
 """How far an iterate is from the optimum: a duality gap, or a residual where there is none.
 
-For slopes u in the domain of the loss's conjugate that pull on no free direction, and their pull
-G = −Xᵀ(c·u), every objective is at least −Σ c·ℓ*(u) − R*(G).
+Let the dual variables u lie in the domain of the loss's conjugate, and let G = −Xᵀ(c·u) vanish in
+the bias and in the penalty's null space. Then every objective is at least −Σ c·ℓ*(u) − R*(G).
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._certificate._feasible_slopes import SlopeProjector
-from torchmtl.solvers._certificate._free_cone import FreeCone
+from torchmtl.regularizers import FreeSpace
+from torchmtl.solvers._certificate._in_blocks import BlockDuals, conjugates_at
 from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_neg_gradient
+from torchmtl.solvers._certificate._projection import (
+    DualProjector,
+    FreeCone,
+    column_norms,
+    gradient_rounding,
+    pack,
+)
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, Stored, derivative_units
+from torchmtl.solvers._objective import (
+    DataTerm,
+    Evaluation,
+    Iterate,
+    Penalty,
+    RowBlocks,
+    Stored,
+    derivative_units,
+)
+
+# Where the rows are taken in blocks, up to this many dual variables are still projected at once.
+PROJECTED_DUALS = 2**23
 
 
 @dataclass(frozen=True)
@@ -27,9 +46,9 @@ class Certificate:
         bound: The best lower bound on the optimum so far; None where there is none.
         residual: The relative residual if there is no bound, else NaN.
         scores: The iterate's scores, unless the rows were taken in blocks.
-        pull: Minus the loss's gradient in the weight, at the dual point.
+        neg_gradient: Minus the loss's gradient in the weight, at the dual point.
         rounding: How much of the objective comes from rounding to the result's dtype.
-        rough: Whether the objective is only as exact as the method's own arithmetic.
+        exact: Whether the objective is in the widest dtype, and not in the method's.
     """
 
     objective: float
@@ -38,7 +57,7 @@ class Certificate:
     scores: Tensor | None
     neg_gradient: Tensor
     rounding: float = 0.0
-    rough: bool = False
+    exact: bool = True
 
     @property
     def gap(self) -> float | None:
@@ -46,29 +65,76 @@ class Certificate:
 
 
 class Certifier:
-    """Certifies the iterates of one problem, and remembers the best bound."""
+    """Certifies the iterates of one problem, and remembers the best bound.
 
-    def __init__(self, term: DataTerm, penalty: Penalty) -> None:
-        self._term, self._penalty = term, penalty
+    Attributes:
+        dtype: If the rows are taken in blocks, the method's precision. A new bound is then paid for
+            only at an iterate with a `dual_point`, or where the gap may be below `threshold`.
+    """
+
+    def __init__(
+        self,
+        term: DataTerm,
+        penalty: Penalty,
+        threshold: float = 0.0,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        self._term, self._penalty, self._threshold, self.dtype = term, penalty, threshold, dtype
         like = term.zeros()
         self.free_space = penalty.free_space(like)
-        self._projector = SlopeProjector(term, self.free_space)
+        self._projector = DualProjector(term, self.free_space)
         self.free_cone = FreeCone(term, penalty, self.free_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
         self._by_output = term.summary.elementwise and term.design.tiles_are_outputs
         self._last: tuple[Iterate, Certificate] | None = None
+        self._evaluated: tuple[Iterate, Evaluation] | None = None
+
+    @property
+    def has_free_moves(self) -> bool:
+        """Whether the penalty is flat along some line or ray."""
+        return bool(self.free_space.blocks or self.free_cone.space.blocks)
+
+    @property
+    def needs_feasible_dual(self) -> bool:
+        """Whether the duals are too many to project, so that a `dual_point` must not need it."""
+        many = self._term.n_scores > PROJECTED_DUALS
+        return many and bool(self.free_space.blocks) and not self.free_cone.space.blocks
+
+    @cached_property
+    def gradient_rounding(self) -> Tensor:
+        """What such a point's gradient may be in the null space, by feature and last in a bias."""
+        term = self._term
+        squares = term.summary.constant_derivative_squares(term.design.per_tile(term.null_fit.bias))
+        return gradient_rounding(column_norms(term) * squares.sqrt(), self.free_space, 4)
 
     def certify(self, iterate: Iterate) -> Certificate:
         if self._last is None or self._last[0] is not iterate:
             self._last = None  # its scores are as large as the targets
-            self._last = iterate, self._certify(iterate)
+            self._last = iterate, self._without_new_bound(iterate) or self._certify(iterate)
         return self._last[1]
 
-    @property
-    def has_free_moves(self) -> bool:
-        """Whether the penalty is flat along some line or ray, on which the slopes must not pull."""
-        return bool(self.free_space.blocks or self.free_cone.space.blocks)
+    def settle(self, iterate: Iterate, stored: Stored) -> tuple[Iterate, Certificate]:
+        """The iterate as it will be stored, with the exact certificate of that very point."""
+        term, certificate, point = self._term, self.certify(iterate), stored.point
+        certificate = certificate if certificate.exact else self._certify(iterate)
+        if point is iterate:
+            return iterate, certificate
+        if self.dtype is None:
+            loss = term.loss.value(scores := term.scores(stored.weight, point.bias))
+        else:
+            loss, scores = term.task_values(stored.weight, point.bias).sum(), None
+        objective = float(loss + self._penalty.value(point.parts))
+        added = max(objective - certificate.objective, 0.0)
+        certificate = replace(certificate, objective=objective, scores=scores, rounding=added)
+        return replace(point, scores=scores), certificate
+
+    def evaluate(self, iterate: Iterate) -> Evaluation:
+        """The loss and its gradient from blocks of rows in `dtype`. Asking again costs nothing."""
+        if self._evaluated is None or self._evaluated[0] is not iterate:
+            found = self._blocks(self.dtype).evaluate(iterate.weight, iterate.bias)
+            self._evaluated = iterate, found
+        return self._evaluated[1]
 
     def estimate(
         self,
@@ -77,7 +143,7 @@ class Certifier:
         scales: Tensor | None = None,
         value: Tensor | None = None,
     ) -> Tensor:
-        """About the penalty's share of the gap at a dual point with this pull. It is no bound.
+        """About the penalty's share of the gap at a dual point with this gradient. It is no bound.
 
         `value` is the penalty's at the iterate, if that is known.
         """
@@ -102,75 +168,112 @@ class Certifier:
             else value + conjugate - (scale * paid).sum() + loss * (1 - scale).square().mean()
             for scale, conjugate in scaled_conjugates(penalty, shares, self._by_output)
         ]
-        return gaps[0].minimum(gaps[-1]).nan_to_num(0, 0, 0)
+        return reduce(torch.minimum, gaps).nan_to_num(0, 0, 0)
 
-    def settle(self, iterate: Iterate, stored: Stored) -> tuple[Iterate, Certificate]:
-        """The iterate as it will be stored, with the certificate of that very point."""
-        certificate, point = self._exact(iterate), stored.point
-        if point is iterate:
-            return iterate, certificate
-        loss, scores = self._loss_at(stored.weight, point.bias)
-        objective = float(loss + self._penalty.value(point.parts))
-        added = max(objective - certificate.objective, 0.0)
-        certificate = replace(certificate, objective=objective, scores=scores, rounding=added)
-        return replace(point, scores=scores), certificate
+    def _takes_blocks(self, iterate: Iterate) -> bool:
+        # After a hand-over to Newton's method, the whole arrays are there anyway.
+        if self.dtype is None or iterate.derivatives is not None:
+            return False
+        return iterate.scores is None or not iterate.parts.any()
 
-    def _exact(self, iterate: Iterate) -> Certificate:
-        return self.certify(iterate)
-
-    def _loss_at(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The loss, and the scores where they are kept."""
-        scores = self._term.scores(weight, bias)
-        return self._term.loss.value(scores), scores
+    def _without_new_bound(self, iterate: Iterate) -> Certificate | None:
+        """The objective in the method's precision beside the old bound, where that will do."""
+        if self.bound is None or iterate.dual_point is not None or not self._takes_blocks(iterate):
+            return None
+        value, (loss, gradient, _) = self._penalty.value(iterate.parts), self.evaluate(iterate)
+        numbers = [value + loss, self.estimate(iterate, neg_gradient := -gradient, value=value)]
+        objective, estimate = self._term.ranks.first(torch.stack(numbers)).tolist()
+        if math.isfinite(objective) and (
+            objective - self.bound <= 2 * self._threshold
+            or (estimate <= self._threshold and (not self.has_free_moves or iterate.parts.any()))
+        ):
+            return None
+        return Certificate(objective, self.bound, math.nan, None, neg_gradient, exact=False)
 
     def _certify(self, iterate: Iterate) -> Certificate:
-        term, loss = self._term, self._term.loss
-        scores = iterate.scores
-        if scores is None:
-            scores = term.scores(iterate.weight, iterate.bias)
-        objective = loss.value(scores) + self._penalty.value(iterate.parts)
-        derivatives = (
-            loss.derivatives(scores)
-            if iterate.derivatives is None
-            else loss.clip(iterate.derivatives)
-        )
+        term, scores, duals = self._term, iterate.scores, iterate.derivatives
+        if self._takes_blocks(iterate) and (self.needs_feasible_dual or not self.has_free_moves):
+            return self._in_blocks(iterate)
+        scores = term.scores(iterate.weight, iterate.bias) if scores is None else scores
+        loss = term.loss.value(scores)
+        # A residual must come from the true gradient, where a model's would hide its error.
+        if duals is None or (self.bound is None and term.loss.smooth):
+            duals = term.loss.derivatives(scores)
+        else:
+            duals = term.loss.clip(duals)
 
         if self.bound is None:
-            residual, neg_gradient = self._residual(iterate, scores, derivatives)
-            value, residual = term.ranks.first(torch.stack([objective, residual])).tolist()
+            residual, neg_gradient = self._residual(iterate, scores, duals)
+            numbers = torch.stack([loss + self._penalty.value(iterate.parts), residual])
+            value, residual = term.ranks.first(numbers).tolist()
             own = iterate.residual
             return Certificate(value, None, residual if own is None else own, scores, neg_gradient)
 
-        free = self.free_space
         if self.free_cone.space.blocks:
-            derivatives, neg_gradient, feasible, free = self.free_cone.project(
-                derivatives, iterate.parts
-            )
+            duals, neg_gradient, feasible, free = self.free_cone.project(duals, iterate.parts)
         else:
-            derivatives, neg_gradient, feasible = self._projector.project(derivatives)
-        numbers = [objective]
-        if feasible:
-            # The projection leaves rounding errors, which are charged at the present weight.
-            leftover = free.project(neg_gradient) if free.blocks else None
-            allowed = neg_gradient if leftover is None else neg_gradient - leftover
-            charge = 0 if leftover is None else (leftover * iterate.weight).sum().abs()
-            shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
-            for scale, conjugate in scaled_conjugates(self._penalty, shares, self._by_output):
-                value = loss.conjugate(derivatives if scale is None else scale * derivatives)
-                assert value is not None
-                numbers.append(-(value + conjugate + charge))
-        return self._verdict(numbers, scores, neg_gradient)
+            (duals, neg_gradient, feasible), free = self._projector.project(duals), self.free_space
+        conjugates = partial(conjugates_at, term.loss, duals) if feasible else None
+        certificate = self._with_bound(iterate, loss, neg_gradient, free, conjugates, 0.0)
+        return replace(certificate, scores=scores)
 
-    def _verdict(
-        self, numbers: list[Tensor], scores: Tensor | None, neg_gradient: Tensor
+    def _in_blocks(self, iterate: Iterate) -> Certificate:
+        term, free, as_is = self._term, self.free_space, self.needs_feasible_dual
+        # A gap that is never reported only says when to stop, and the method's dtype serves.
+        wide = self._blocks(iterate.bias.dtype if term.reported or as_is else self.dtype)
+        blocks, has_bias = (
+            wide if as_is else self._blocks(self.dtype),
+            term.design.center is not None,
+        )
+        duals = BlockDuals(iterate.dual_point or iterate, blocks, wide, has_bias and not as_is)
+        gradient, on_bias, loss = duals.gradient(iterate)
+        if as_is:
+            feasible = pack(free.project(gradient), on_bias).abs() <= self.gradient_rounding
+        else:
+            feasible = on_bias.abs() <= duals.rounding
+        charge = (on_bias * iterate.bias).abs().where(feasible.all(), math.inf).sum()
+        return self._with_bound(iterate, loss, -gradient, free, duals.conjugates, charge)
+
+    def _with_bound(
+        self,
+        iterate: Iterate,
+        loss: Tensor,
+        neg_gradient: Tensor,
+        free: FreeSpace,
+        conjugates: Callable[[Sequence[Tensor | None]], Tensor] | None,
+        charge: Tensor | float,
     ) -> Certificate:
-        """The certificate of an objective, which comes first, and of some new bounds."""
-        term = self._term
+        """The certificate from dual variables whose gradient in `free` is 0 but for rounding.
+
+        Args:
+            conjugates: The loss's conjugate at multiples of them; None if they are not feasible.
+            charge: What the rounding errors of their gradient in the bias cost at this iterate.
+        """
+        term, allowed = self._term, neg_gradient
+        numbers = (loss + self._penalty.value(iterate.parts))[None]
+        if conjugates is not None:
+            if free.blocks:
+                leftover = free.project(neg_gradient)
+                allowed, charge = (
+                    allowed - leftover,
+                    charge + (leftover * iterate.weight).sum().abs(),
+                )
+            shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
+            choices = scaled_conjugates(self._penalty, shares, self._by_output)
+            scales, values = zip(*choices, strict=True)
+            numbers = torch.cat([numbers, conjugates(scales) + torch.stack(values) + charge])
+        objective, *found = term.ranks.first(numbers).tolist()
         assert self.bound is not None
-        value, *bounds = term.ranks.first(torch.stack(numbers)).tolist()
         allowance = term.inexactness * term.null_fit.scale
-        self.bound = max([self.bound, *(b - allowance for b in bounds if math.isfinite(b))])
-        return Certificate(value, self.bound, math.nan, scores, neg_gradient)
+        self.bound = max(
+            [self.bound, *(-each - allowance for each in found if math.isfinite(each))]
+        )
+        return Certificate(objective, self.bound, math.nan, None, neg_gradient)
+
+    def _blocks(self, dtype: torch.dtype | None) -> RowBlocks:
+        blocks = None if dtype is None else self._term.row_blocks(dtype)
+        assert blocks is not None
+        return blocks
 
     @cached_property
     def _steps(self) -> list[Tensor]:
@@ -182,7 +285,7 @@ class Certifier:
 
     @cached_property
     def _null_derivatives(self) -> Tensor:
-        """For each output, the squared size of slopes at W = 0 that its residual is held to.
+        """For each output, the squared size of the derivatives at W = 0: its residual's unit.
 
         Their size bounds any standardised feature's gradient.
         """
@@ -208,7 +311,7 @@ class Certifier:
         bias_violation = (bias_gradient.square() / units).sum() / term.task_weights.mean()
         squared = violation.amax() + bias_violation
         if not term.loss.smooth:
-            # The slopes must also be a subgradient of the loss: a fixed point of its prox.
+            # The duals must also be a subgradient of the loss: a fixed point of its prox.
             off = scores - term.loss.prox(scores + derivatives, scores.new_ones(()))
             squared = squared + term.inner(off, off / term.design.per_tile(units))
         null = term.null_fit

@@ -1,147 +1,105 @@
-"""The certificate of a large problem, one block of rows at a time.
+"""A dual point that is made one block of rows at a time.
 
-Any slopes in the conjugate's domain give a bound, so their scores may be as rough as the method's.
-All that the bound rests on is in the widest dtype: the objective, the balance, the pull and the
-conjugates. Only where the gap is never reported does the method's dtype serve for those too.
+Any dual variables in the conjugate's domain give a bound, so their scores may be in the method's
+precision. All that the bound rests on is in the wide dtype: their sums, products and conjugates.
 """
 
-import math
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._certificate._balanced_slopes import BalancedSlopes
-from torchmtl.solvers._certificate._certifier import Certificate, Certifier
-from torchmtl.solvers._certificate._feasible_slopes import column_norms
-from torchmtl.solvers._certificate._penalty_dual import scaled_conjugates, split_neg_gradient
-from torchmtl.solvers._objective import (
-    DataTerm,
-    Evaluation,
-    Iterate,
-    Penalty,
-    RowBlocks,
-)
+from torchmtl.losses import weighted_sums
+from torchmtl.solvers._objective import Block, Iterate, RowBlocks, WeightedLoss
 
-# Up to this many slopes are held at once, to correct their pull on free directions.
-CORRECTED_SLOPES = 2**23
-# The rounding errors that such a pull may have.
-ROUNDING = 128
+# Up to this many dual variables are kept between the passes. More are computed again.
+KEPT_DUALS = 2**22
+# What rounding may leave of a bias's gradient, in rounding errors of the dual variables' total.
+IMBALANCE = 1e4
 
 
-class BlockCertifier(Certifier):
-    """It pays for a bound only where one may end the solve, or is asked for.
-
-    At other points the objective comes from the method's precision, beside the best bound so far.
+class BlockDuals:
+    """The loss's derivatives at a point, changed so that each output's weighted sum is 0.
 
     Attributes:
-        dtype: The precision that the method works in.
+        rounding: The gradient in a bias that rounding can explain.
     """
 
-    def __init__(
-        self, term: DataTerm, penalty: Penalty, threshold: float, dtype: torch.dtype
-    ) -> None:
-        super().__init__(term, penalty)
-        self.dtype, self._threshold = dtype, threshold
-        self._seen: tuple[Iterate, Evaluation] | None = None
+    def __init__(self, point: Iterate, blocks: RowBlocks, wide: RowBlocks, balance: bool) -> None:
+        """The scores come from `blocks`. Without `balance` the derivatives stay as they are."""
+        self._blocks, self._wide, design = blocks, wide, wide.design
+        self._affine, self.rounding = blocks.affine(point.weight, point.bias), 0.0
+        self._sums: Tensor | None = None
+        self._kept: list[Tensor] | None = None
+        if design.n_outputs * design.length <= KEPT_DUALS:
+            self._kept = [duals for _, duals in self]
+        if not balance:
+            return
+        sums = point.bias.new_zeros(2, design.n_outputs)
+        for loss, duals in self:
+            sums[0] += weighted_sums(duals, loss.weights)
+            sums[1] += weighted_sums(loss.map(_movable, duals), loss.weights)
+        self._sums = design.ranks.sum(sums)[:, :, None].to(wide.dtype)
+        self.rounding = IMBALANCE * torch.finfo(wide.dtype).eps * self._sums.abs().sum()
+        for index, (loss, duals) in enumerate(self if self._kept else ()):
+            self._kept[index] = self._balanced(loss, duals)  # type: ignore[index]
 
-    def evaluate(self, iterate: Iterate) -> Evaluation:
-        """The loss and its gradient in the method's precision. Asking again costs nothing."""
-        if self._seen is None or self._seen[0] is not iterate:
-            self._seen = iterate, self._blocks(self.dtype).evaluate(iterate.weight, iterate.bias)
-        return self._seen[1]
+    def __iter__(self) -> Iterator[tuple[WeightedLoss, Tensor]]:
+        if self._kept is not None:
+            yield from zip(self._wide.losses(), self._kept, strict=True)
+            return
+        for block, loss in zip(self._blocks, self._wide.losses(), strict=True):
+            scores = block.scores(*self._affine).to(self._wide.dtype)
+            yield loss, self._balanced(loss, loss.derivatives(scores))
 
-    @property
-    def needs_free_witness(self) -> bool:
-        """Whether the slopes are too many to correct, so that a witness must not need it."""
-        many = self._term.n_scores > CORRECTED_SLOPES
-        return many and bool(self.free_space.blocks) and not self.free_cone.space.blocks
-
-    def rounding_share(self, neg_gradient: Tensor, on_bias: Tensor) -> Tensor:
-        """The largest pull on a free direction, over what rounding can explain."""
-        features, total = self._column_sizes
-        if any(block.projection for block in self.free_space.blocks):
-            features = features.amax()  # Such a projection spreads the largest one's rounding.
-        share = (
-            divide_or_zero(neg_gradient.abs(), features)
-            .amax()
-            .maximum(on_bias.abs().amax() / total)
-        )
-        return share / (ROUNDING * torch.finfo(neg_gradient.dtype).eps)
-
-    @cached_property
-    def _column_sizes(self) -> tuple[Tensor, Tensor]:
-        """About the sums of the terms' sizes in a pull, for each feature and for a bias."""
-        term = self._term
-        squares = term.summary.constant_derivative_squares(term.design.per_tile(term.null_fit.bias))
-        features, total = column_norms(term)
-        return features * squares.sqrt(), total * squares.sqrt()
-
-    def _exact(self, iterate: Iterate) -> Certificate:
-        certificate = self.certify(iterate)
-        return self._in_full(iterate) if certificate.rough else certificate
-
-    def _loss_at(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self._term.task_values(weight, bias).sum(), None
-
-    def _certify(self, iterate: Iterate) -> Certificate:
-        # After a hand-over to Newton's method, the whole arrays are there anyway.
-        if iterate.derivatives is not None or (iterate.scores is not None and iterate.parts.any()):
-            return super()._certify(iterate)
-        if iterate.dual_point is not None:
-            return self._in_full(iterate)
-        value = self._penalty.value(iterate.parts)
-        if iterate.loss is not None:
-            neg_gradient = torch.zeros_like(iterate.weight)
-            numbers = [value + iterate.loss, torch.full_like(value, math.inf)]
-        else:
-            loss, gradient, _ = self.evaluate(iterate)
-            neg_gradient = -gradient
-            numbers = [value + loss, self.estimate(iterate, neg_gradient, value=value)]
-        objective, estimate = self._term.ranks.first(torch.stack(numbers)).tolist()
-        assert self.bound is not None
-        if math.isfinite(objective) and (
-            objective - self.bound <= 2 * self._threshold
-            or (estimate <= self._threshold and (iterate.parts.any() or not self.has_free_moves))
-        ):
-            return self._in_full(iterate)
-        return Certificate(objective, self.bound, math.nan, None, neg_gradient, rough=True)
-
-    def _in_full(self, iterate: Iterate) -> Certificate:
-        term, dual_point = self._term, iterate.dual_point or iterate
-        if self.has_free_moves and not self.needs_free_witness:
-            # Their correction is an iteration of its own, on slopes that it keeps.
-            derivatives = term.loss.derivatives(term.scores(dual_point.weight, dual_point.bias))
-            return super()._certify(replace(iterate, derivatives=derivatives))
-
-        exact, free = self.needs_free_witness, self.free_space
-        wide = self._blocks(iterate.bias.dtype if term.reported or exact else self.dtype)
-        dual = BalancedSlopes(wide if exact else self._blocks(self.dtype), wide, dual_point, exact)
-        affine, sums = wide.affine(iterate.weight, iterate.bias), wide.new_sums()
-        loss = iterate.bias.new_zeros(())
-        for block, derivatives in zip(wide, dual, strict=True):
+    def gradient(self, primal: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients in the weight and the bias, and from the same pass the loss at `primal`."""
+        wide, loss = self._wide, primal.bias.new_zeros(())
+        affine, sums = wide.affine(primal.weight, primal.bias), wide.new_sums()
+        for block, (_, duals) in zip(wide, self, strict=True):
             loss += block.loss.value(block.scores(*affine))
-            sums.add(derivatives * block.loss.weights, block.x)
-        gradient, leftover = sums.adjoint()
-        neg_gradient = -gradient
+            sums.add(duals * block.loss.weights, block.x)
+        return *sums.adjoint(), wide.design.ranks.sum(loss)
 
-        charge = (leftover * iterate.bias).abs().sum()
-        feasible, allowed = (leftover.abs() <= dual.rounding).all(), neg_gradient
-        if exact:
-            along = free.project(neg_gradient)
-            feasible, allowed = self.rounding_share(along, leftover) <= 1, neg_gradient - along
-            charge = charge + (along * iterate.weight).sum().abs()
-        charge = torch.where(feasible, charge, math.inf)
-        shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
-        choices = scaled_conjugates(self._penalty, shares, self._by_output)
-        conjugates = term.ranks.sum(dual.conjugates([scale for scale, _ in choices]))
-        bounds = -(conjugates + torch.stack([value for _, value in choices]) + charge)
-        objective = term.ranks.sum(loss) + self._penalty.value(iterate.parts)
-        return self._verdict([objective, *bounds], None, neg_gradient)
+    def conjugates(self, scales: Sequence[Tensor | None]) -> Tensor:
+        """The loss's conjugate at each multiple of the dual variables."""
+        each = torch.stack([conjugates_at(loss, duals, scales) for loss, duals in self])
+        return self._wide.design.ranks.sum(each.sum(0, dtype=self._wide.summary.weights.dtype))
 
-    def _blocks(self, dtype: torch.dtype) -> RowBlocks:
-        blocks = self._term.row_blocks(dtype)
-        assert blocks is not None
-        return blocks
+    def _balanced(self, loss: WeightedLoss, duals: Tensor) -> Tensor:
+        if (sums := self._sums) is None:
+            return duals
+        return loss.map(lambda block, u: _balance(block, u, *map(block.take, sums)), duals)
+
+
+def conjugates_at(loss: WeightedLoss, duals: Tensor, scales: Sequence[Tensor | None]) -> Tensor:
+    """The conjugate of a loss that has one, at each multiple of some duals. None stands for 1."""
+    values = (loss.conjugate(duals if s is None else s.to(duals) * duals) for s in scales)
+    return torch.stack([value for value in values if value is not None])
+
+
+def shrink_heavier_sign(duals: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
+    """Make the positive and the negative duals cancel, given the size of the sum of each."""
+    lighter = positive.minimum(negative)
+    shrunk = duals.clamp_min(0).mul_(divide_or_zero(lighter, positive))
+    return shrunk.addcmul_(duals.clamp_max(0), divide_or_zero(lighter, negative))
+
+
+def _movable(block: Block, duals: Tensor) -> Tensor:
+    """A softmax's probabilities, or else the positive dual variables."""
+    probabilities = block.coupling(duals)
+    return duals.clamp_min(0) if probabilities is None else probabilities
+
+
+def _balance(block: Block, duals: Tensor, excess: Tensor, movable: Tensor) -> Tensor:
+    """Remove each output's weighted sum, `excess`, without leaving the conjugate's domain."""
+    if (probabilities := block.coupling(duals)) is None:
+        return shrink_heavier_sign(duals, movable, (movable - excess).clamp_min_(0))
+    # Each row hands a share of the classes that are predicted too often to those that fall short
+    # (Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for optimal
+    # transport via Sinkhorn iteration").
+    taken = probabilities.mul_(divide_or_zero(excess.clamp_min(0), movable).clamp_max_(1))
+    short = excess.clamp_max(0)
+    wanted = divide_or_zero(short, short.sum(-1, keepdim=True))
+    return (duals - taken).addcmul_(taken.sum(-1, keepdim=True), wanted)

@@ -1,4 +1,4 @@
-"""The penalty's conjugate at a pull, term by term."""
+"""The penalty's conjugate at a negative gradient, term by term."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from torchmtl.solvers._objective import Iterate, Penalty
 def split_neg_gradient(
     penalty: Penalty, neg_gradient: Tensor, iterate: Iterate, steps: Callable[[], Sequence[Tensor]]
 ) -> list[Tensor]:
-    """Each term's share of the pull. Every part feels all of it; its terms' shares add up to it."""
+    """Each term's share of the negative gradient. Within each part they add up to all of it."""
     if penalty.closed_form:
         return [neg_gradient] * len(penalty.terms)
     wished = steps()
@@ -38,7 +38,7 @@ def split_neg_gradient(
 
 
 def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], neg_gradient: Tensor) -> None:
-    """Where only W ≥ 0 resists the pull, scale that term's share to all of it."""
+    """Where only W ≥ 0 resists the gradient, scale that term's share to all of it."""
     cones = {i: cone for i, term in enumerate(group) if (cone := ask.free_cone(term, neg_gradient))}
     if not cones:
         return
@@ -53,10 +53,10 @@ def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], neg_gradient: 
 
 
 def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) -> list[Tensor]:
-    """Hand out the rest, first to terms with a finite conjugate, and to none in its free space."""
+    """Hand out the rest, first to terms with a finite conjugate, and to none in its null space."""
     size = rest.abs().amax()
     order = sorted(range(len(group)), key=lambda index: -index)
-    order.sort(key=lambda index: not _takes_any_pull(group[index], rest))
+    order.sort(key=lambda index: not _has_full_domain(group[index], rest))
     for index in order:
         free = ask.flat_space([group[index]], rest)
         passed = free.project(rest)
@@ -64,23 +64,23 @@ def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) ->
         rest = passed
         if not free.blocks:
             return shares
-    # Free spaces at an angle to each other may leave some of it, and then there is no bound.
+    # Null spaces at an angle to each other may leave some of it, and then there is no bound.
     rounding = 1e3 * torch.finfo(rest.dtype).eps * size.maximum(shares[0].abs().amax())
     shares[0] = torch.where(rest.abs().amax() <= rounding, shares[0], torch.nan)
     return shares
 
 
-def _takes_any_pull(term: Regularizer, like: Tensor) -> bool:
+def _has_full_domain(term: Regularizer, like: Tensor) -> bool:
     return ask.finite_conjugate(term) or term.dual_norm(like) is None
 
 
 def scaled_conjugates(
     penalty: Penalty, shares: Sequence[Tensor], by_output: bool = False
 ) -> list[tuple[Tensor | None, Tensor]]:
-    """Factors that make the pull feasible (None for 1), each with the conjugate there.
+    """Factors that make the shares feasible (None for 1), each with the conjugate there.
 
     With `by_output`, where the loss ties no outputs, a factor may be `(n_outputs, 1)`. One rare
-    label that lags behind then shrinks its own slopes alone.
+    label that lags behind then shrinks its own dual variables alone.
     """
     needed: list[Tensor] = []
     optional: list[Tensor] = []
@@ -88,7 +88,7 @@ def scaled_conjugates(
         rows = ask.row_dual_norms(term, share) if by_output and len(shares) == 1 else None
         if (norm := term.dual_norm(share) if rows is None else rows) is not None:
             (optional if ask.finite_conjugate(term) else needed).append(norm)
-    # Under a weak ridge, it is cheaper to shrink the pull than to pay the ridge's conjugate.
+    # Under a weak ridge, it is cheaper to shrink the duals than to pay the ridge's conjugate.
     choices = [needed, needed + optional] if optional else [needed]
 
     results = []

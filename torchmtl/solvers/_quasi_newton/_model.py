@@ -1,0 +1,221 @@
+"""A quadratic model of the loss, and the step to its minimiser under the penalty."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmtl.solvers._algorithms import Secants
+from torchmtl.solvers._curvature import feature_scales
+from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks, stack
+from torchmtl.solvers._plan import choose_model
+from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian, class_members
+from torchmtl.solvers._quasi_newton._moments import covariance, moments_at
+from torchmtl.solvers._splitting import Consensus
+
+# The logistic loss's curvature changes by a factor of up to e^distance as its scores move. A step
+# is shortened beyond this distance, and the Hessian is measured again after it.
+TRUSTED_DISTANCE = 0.5
+# ADMM starts where it ended for the last model, so it seldom needs more than one of these rounds.
+MOST_ROUNDS = 12
+# Its rho is this multiple of the geometric mean of the loss's curvature and the penalty's.
+RHO_FACTOR = 0.7
+
+
+@dataclass
+class SolverState:
+    """What is known of the loss's Hessian. It also serves the next solve along a path.
+
+    Attributes:
+        weight: The method's last point.
+        distance: How far the scores have moved since the Hessian was measured.
+        typical: The Hessian's mean eigenvalue.
+        lipschitz: The factor by which the last step found the Hessian too small.
+    """
+
+    hessian: SharedHessian
+    secants: Secants
+    weight: Tensor
+    typical: float
+    distance: float = 0.0
+    lipschitz: float = 1.0
+
+
+class Proposal(NamedTuple):
+    """A step's end, its coordinates, and the typical change of the scores along it."""
+
+    point: Iterate
+    step: Tensor
+    distance: float
+    shortened: bool
+
+
+class QuadraticModel:
+    """The loss about one point: its gradient, and the shared Hessian with BFGS updates.
+
+    Attributes:
+        gradient: In the Hessian's coordinates.
+        reduced: The gradient in the weight once the bias is optimal.
+    """
+
+    def __init__(
+        self, problem: Problem, blocks: RowBlocks, point: Iterate, at: Evaluation, memory: float
+    ) -> None:
+        term, like = problem.term, point.bias.to(blocks.dtype)
+        self._penalty, self._blocks, self._agreed = problem.penalty, blocks, term.ranks.first
+        self._plan = plan = choose_model(term, blocks.dtype.itemsize, memory)
+        self._members = class_members(term.widths, like)
+        limits = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
+        self._distance_weights = limits / limits.sum()
+
+        variances = feature_scales((term.squares / term.output_weights.mean()).to(like))
+        # A numerically constant column gets a typical variance.
+        typical = variances.median()
+        variances = variances.where(variances > typical * torch.finfo(like.dtype).eps ** 2, typical)
+        self._consensus = Consensus(problem.penalty, variances, problem.certifier.free_space)
+        metric, state = self._consensus.shift.expand_as(variances), term.solver_state
+        known = state.hessian.basis.metric if isinstance(state, SolverState) else None
+        if known is not None and known.dtype == metric.dtype and torch.equal(known, metric):
+            assert isinstance(state, SolverState)
+            rows = state.hessian.of_step((point.weight - state.weight).to(like))[0]
+            self._state = state
+            self._move(point, float(self._agreed(self._distance(rows))))
+        else:
+            full = covariance(blocks, plan.covariance_share) if plan.full_covariance else None
+            n_rows = plan.covariance_share * term.n_scores / term.design.n_outputs
+            hessian, typical = self._measure(point, Basis(full, variances, metric, n_rows))
+            state = SolverState(hessian, Secants(plan.secants), point.weight, typical)
+            self._state = term.solver_state = state
+        self.point, self._evaluation = point, at
+        self.gradient, self.reduced = self.hessian.of_gradient(*at[1:])
+        self._start_admm()
+
+    @property
+    def hessian(self) -> SharedHessian:
+        return self._state.hessian
+
+    def propose(self, caution: float) -> Proposal:
+        """Minimise the model, with its curvature raised by the factor `caution`."""
+        consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
+        parts, basis, lipschitz = point.parts.to(self.gradient), hessian.basis, state.lipschitz
+        origin, start = _total(parts), consensus.copies(parts)
+        self._follow_rho(caution * lipschitz * state.typical)
+        diagonal, shift, descent = (
+            hessian.diagonal * (caution * lipschitz),
+            self._shift,
+            -self.gradient,
+        )
+        resolvent = state.secants.resolvent(diagonal, shift, hessian.resolvent(diagonal, shift))
+        right = descent.clone()
+
+        def solve(target: Tensor) -> tuple[Tensor, Tensor]:
+            wished = hessian.on_axes(basis.of_step(target - origin))
+            torch.add(descent[:, :-1], wished, alpha=consensus.rho[0], out=right[:, :-1])
+            step = hessian.by_output(resolvent(right))
+            return basis.to_step(step[:, :-1]).add_(origin), step[:, -1]
+
+        for _ in range(MOST_ROUNDS):
+            for _ in range(self._plan.admm_round):
+                residual, at_mean = consensus.step(self._variable, self._copies, solve)
+                self._variable = self._variable.add(residual, alpha=consensus.relaxation)
+                self._copies = consensus.prox(self._variable)
+            error, length = self._check_admm(residual, self._copies - start)
+            if not error * caution**2 > self._plan.inexactness**2 * length:
+                break
+
+        found = self._penalty.make_feasible(consensus.parts(self._copies).to(point.bias))
+        rows, shift = hessian.of_step(_total(found).to(origin) - origin)
+        step, distance = hessian.pack(rows, at_mean), float(self._agreed(self._distance(rows)))
+        bias = point.bias + (at_mean - shift)
+        if shortened := (excess := 2 * (distance - TRUSTED_DISTANCE)) > 0:
+            share = math.log1p(excess) / excess
+            found, bias = point.parts.lerp(found, share), point.bias.lerp(bias, share)
+            step, distance = step * share, distance * share
+        trial = Iterate(self._agreed(found), self._agreed(bias), point.n_iter + 1)
+        if not self._penalty.closed_form:
+            subgradients = (self._variable - self._copies) / consensus.steps
+            trial = replace(trial, subgradients=subgradients.to(bias))
+        return Proposal(trial, step, distance, shortened)
+
+    def update(self, proposal: Proposal, at: Evaluation, accept: bool) -> float:
+        """Learn from a step, move there if asked, and return ⟨step, change of the gradient⟩."""
+        (trial, step, distance, _), before = proposal, self.gradient
+        if accept and self._move(trial, distance):
+            rows, shift = self.hessian.of_step((trial.weight - self.point.weight).to(step))
+            step = self.hessian.pack(rows, shift.add_(trial.bias - self.point.bias))
+            before = self.hessian.of_gradient(*self._evaluation[1:])[0]
+        gradient, reduced = self.hessian.of_gradient(*at[1:])
+        change, root = gradient - before, self.hessian.diagonal.sqrt()
+        scaled = torch.stack([step * root, change / root]).flatten(1)
+        (primal, product), (_, dual) = self._agreed(scaled @ scaled.T).tolist()
+        if 1e-6 * primal < product < 1e6 * primal:
+            self._state.secants.add(step, change, product)
+            # This is the geometric mean of Barzilai and Borwein's two estimates.
+            self._state.lipschitz = math.sqrt(dual / primal)
+        if accept:
+            self.point, self._evaluation, self.gradient, self.reduced = trial, at, gradient, reduced
+        else:
+            self.point = replace(self.point, n_iter=trial.n_iter)
+        return product
+
+    def forget(self) -> None:
+        self._state.secants.pairs.clear()
+
+    def _move(self, point: Iterate, distance: float) -> bool:
+        """Take note of a new point, and say whether the Hessian had to be measured again."""
+        state = self._state
+        state.weight, state.distance = point.weight, state.distance + distance
+        if state.distance <= TRUSTED_DISTANCE:
+            return False
+        state.hessian, state.typical = self._measure(point, state.hessian.basis)
+        state.distance = 0.0
+        self.forget()
+        return True
+
+    def _measure(self, point: Iterate, basis: Basis) -> tuple[SharedHessian, float]:
+        moments = moments_at(point, self._blocks, self._plan.means_share, self._plan.confusion)
+        hessian = SharedHessian(moments, basis, self._members)
+        return hessian, float(self._agreed(hessian.diagonal[:, :-1].mean()))
+
+    def _distance(self, rows: Tensor) -> Tensor:
+        """The mean over the outputs of the standard deviation of the change of their scores."""
+        return (rows.square() @ self.hessian.basis.values).sqrt_().dot(self._distance_weights)
+
+    def _start_admm(self) -> None:
+        """Guess the subgradients from one proximal gradient step."""
+        consensus, groups = self._consensus, self._penalty.groups
+        self._set_rho(self._state.lipschitz * self._state.typical)
+        guess = stack([self.reduced / -len(group) for group in groups for _ in group])
+        start = consensus.copies(self.point.parts.to(guess))
+        self._variable = start.addcmul(consensus.steps, guess)
+        self._copies = consensus.prox(self._variable)
+        self._check_admm()
+
+    def _check_admm(self, *others: Tensor) -> list[float]:
+        """Take |subgradient| / |weight| for the penalty's curvature; give the others' squares."""
+        squares = torch.stack([self._copies, self._variable - self._copies, *others]).square_()
+        sizes = squares.div_(self._consensus.steps).sum((1, 2, 3))
+        primal, dual, *rest = self._agreed(sizes).tolist()
+        self._penalty_curvature = (
+            self._consensus.rho[0] * math.sqrt(dual / primal) if primal else math.inf
+        )
+        return rest
+
+    def _follow_rho(self, curvature: float) -> None:
+        ratio = min(1e2, max(1e-5, self._penalty_curvature / curvature))
+        change = self._consensus.rho[0] / (RHO_FACTOR * curvature * math.sqrt(ratio))
+        if not 0.8 < change < 1.25:
+            self._variable = self._copies.lerp(self._variable, change)
+            self._set_rho(self._consensus.rho[0] / change)
+
+    def _set_rho(self, rho: float) -> None:
+        self._consensus.set_rho([rho] * len(self._penalty.terms))
+        self._shift = torch.full_like(self.hessian.diagonal[0], rho)
+        self._shift[-1] = 0
+
+
+def _total(parts: Tensor) -> Tensor:
+    return parts[0] if len(parts) == 1 else parts.sum(0)
