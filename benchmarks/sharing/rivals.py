@@ -39,6 +39,27 @@ def learned(split: Split) -> dict[str, float]:
     return {"score": _score(split, fit), "seconds": seconds}
 
 
+def one_ridge(split: Split, strength: float) -> float:
+    """The CPU seconds of one solve."""
+    return cpu_seconds(lambda: _solve(split, mtl.Ridge(strength)))[0]
+
+
+def added(split: Split) -> dict[str, float]:
+    """Each task in turn has its thinned labels, beside a head fitted to all of the others'."""
+    assert split.whole is not None
+    train, n_tasks = split.train, len(split.train.task_names)
+    scores = []
+    # The old tasks are under a tuned ridge, so none of them has seen the new task's labels.
+    whole = split._replace(train=split.whole)
+    old = _solve(whole, mtl.Ridge(ridge(whole)["strength"]))
+    for new in range(n_tasks):
+        head = mtl.MultiTaskLinear.from_solution(old)
+        head = head.select_tasks([task for task in range(n_tasks) if task != new])
+        head = head.add_tasks(1, train.X, train.y[:, new : new + 1], loss=split.loss)
+        scores.append(head(split.test.X)[:, -1].detach())
+    return {"score": split.score(torch.stack(scores, 1))}
+
+
 def _tuned(
     split: Split, regularizers: mtl.Regularizer | list, **options: float
 ) -> mtl.CrossValidation:
@@ -68,10 +89,8 @@ def ridge(split: Split) -> dict[str, float]:
         if found.regularizer not in (grid[0], grid[-1]):
             break
         middle *= 8 if found.regularizer == grid[0] else 1 / 8
-    seconds, _ = cpu_seconds(lambda: _solve(split, found.regularizer))
     return {
         "score": _score(split, found),
-        "seconds": seconds,
         "strength": found.regularizer.strength,
     }
 

@@ -16,13 +16,17 @@ from torchmtl.metrics import AUROC, NMSE
 
 
 class Split(NamedTuple):
-    """`suited` is the regularizer that matches how synthetic tasks were made."""
+    """`suited` is the regularizer that matches how synthetic tasks were made.
+
+    `whole` has the training labels before they were thinned.
+    """
 
     train: TaskData
     test: TaskData
     loss: str = "squared"
     metric: str = "nMSE"
     suited: mtl.Regularizer | None = None
+    whole: TaskData | None = None
 
     def score(self, scores: Tensor) -> float:
         y, task, n_tasks = self.test.y, self.test.task, len(self.test.task_names)
@@ -48,7 +52,8 @@ def real(load: Callable[..., TaskData], loss: str, labels: int | None, seed: int
     """A quarter of the rows test."""
     train, test = load(dtype=torch.float32).split(0.75, seed=seed)
     metric = {"squared": "nMSE", "logistic": "AUC", "cross_entropy": "accuracy"}[loss]
-    return Split(train if labels is None else thinned(train, labels, seed), test, loss, metric)
+    few = train if labels is None else thinned(train, labels, seed)
+    return Split(few, test, loss, metric, whole=train)
 
 
 def standardised(split: Split) -> Split:
@@ -131,6 +136,7 @@ SETS: dict[str, Callable[[int], Split]] = {
         ]
         for labels in (few, None)
     },
+    "tox21-200-new": partial(real, datasets.load_tox21, "logistic", 200),
     "unrelated": partial(synthetic, "unrelated", 30, 50, 30),
     "mean": partial(synthetic, "mean", 30, 20, 50),
     "rank": partial(synthetic, "rank", 80, 25, 40),

@@ -39,7 +39,7 @@ def fit_factors(alone: Model, rival: float) -> Model | None:
         dof = float((values / (1 + values)).sum())
         gain, before = model.evidence - before, model.evidence
         loadings = model.shared.mix(found.duals)[0]
-        excess = model.evidence - rival - dof * _dependence(model, loadings)
+        excess = model.evidence - rival - dof * _dependence(alone, loadings)
         settled = abs(gain) < dof / 20 or (step > 2 and excess + 4 * abs(gain) < 0)
         if settled or step == MOST_STEPS - 1:
             break

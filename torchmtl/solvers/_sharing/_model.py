@@ -22,13 +22,15 @@ class Shared(NamedTuple):
     """What the tasks share: further groups of columns with their variances, and known scores.
 
     The centre of the prior is a mixture of the rows of `lent`. From the posterior's duals, `mix`
-    gives the coefficients of the centre and those of its part along the tasks' mean.
+    gives the coefficients of the centre and those of its part along the tasks' mean. `following`
+    gives the same for other own variances, from their posterior.
     """
 
     groups: list[tuple[Columns, Tensor]]
     offset: Tensor
     lent: Tensor
     mix: Callable[[Tensor], tuple[Tensor, Tensor]]
+    following: Callable[[Posterior], "Shared"] | None = None
 
 
 class Model:
@@ -123,7 +125,7 @@ class Model:
 
     def update(self, selecting: bool = False) -> None:
         """One step on the variances. `selecting` takes the features' in place of the outputs'."""
-        sample, (duals, norms, dof, _, _, information, _) = self.sample, self.posterior
+        sample, (duals, norms, dof, *_, information, _) = self.sample, self.posterior
         own, noise = self.own.clone(), self.noise.clone()
         bias, bias_variance = self.bias.clone(), self.bias_variance.clone()
         residuals = divide_or_zero(duals.square(), self.h).sum(1) * noise

@@ -64,16 +64,18 @@ class Posterior(NamedTuple):
         norms: For each group, the squared length of its coefficients over their variance.
         dof: For each group, its degrees of freedom: the expectation of `norms`.
         evidence: The log marginal likelihood, less the terms in the precisions alone.
+        slack: Σ λ·(1 − λ) over the eigenvalues of the hat matrix, which is 0 for least squares.
         influence: `(outputs, labels, 2)`. How much a label's score falls without that label: the
             first group's part of it, and all of it.
         information: The diagonal of FᵀK⁻¹F for the first group.
-        total_information: The sum of these matrices over the outputs, as one row.
+        total_information: The sum of these matrices over the outputs, `(features, features)`.
     """
 
     duals: Tensor
     norms: Tensor
     dof: Tensor
     evidence: Tensor
+    slack: Tensor
     influence: Tensor
     information: Tensor
     total_information: Tensor
@@ -82,7 +84,7 @@ class Posterior(NamedTuple):
 def condition(
     groups: Sequence[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: str = ""
 ) -> Posterior:
-    """The posterior. Of its last three fields, those up to the `wanted` one are filled in."""
+    """The posterior. `wanted` names the one of its last three fields that the caller needs."""
     length, width = h.shape[1], sum(group.width for group in groups)
     form = _by_kernel if length <= width else _by_gram
     found, total = [], h.new_zeros(())
@@ -93,12 +95,14 @@ def condition(
     return Posterior(*map(torch.cat, zip(*found, strict=True)), total)  # type: ignore[call-arg]
 
 
-def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse and half the log determinant of I + matrix, which is overwritten."""
+def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The inverse of I + matrix, half its log determinant, and the slack. It overwrites `matrix`."""
     matrix.diagonal(dim1=1, dim2=2).add_(1)
     factor, failures = torch.linalg.cholesky_ex(matrix)
     half_log_det = factor.diagonal(dim1=1, dim2=2).clamp_min(1).log().sum(1)
-    return invert_psd(matrix) if failures.any() else torch.cholesky_inverse(factor), half_log_det
+    inverse = invert_psd(matrix) if failures.any() else torch.cholesky_inverse(factor)
+    slack = inverse.diagonal(dim1=1, dim2=2).sum(1) - inverse.norm(dim=(1, 2)).square()
+    return inverse, half_log_det, slack
 
 
 def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ def _by_kernel(
     matrix = torch.zeros_like(scale)
     for kernel, variance in zip(kernels, variances.T, strict=True):
         matrix.addcmul_(kernel, variance[:, None, None])
-    inverse, half_log_det = _factorize(matrix.mul_(scale))
+    inverse, half_log_det, slack = _factorize(matrix.mul_(scale))
     unexplained = inverse.diagonal(dim1=1, dim2=2).clone()
     inverse = scale.mul_(inverse.mT)
     duals = y[:, None] @ inverse
@@ -129,7 +133,7 @@ def _by_kernel(
             total = columns.expand_as(solved).flatten(0, 1).T @ solved.flatten(0, 1)
         information = solved.mul_(columns).sum(1)
     evidence = -(duals * y).sum(1) / 2 - half_log_det
-    return duals, norms * variances, dof * variances, evidence, influence, information, total
+    return duals, norms * variances, dof * variances, evidence, slack, influence, information, total
 
 
 def _by_gram(
@@ -138,7 +142,7 @@ def _by_gram(
     widths, root = [group.width for group in groups], h.sqrt()
     pieces = zip(groups, variances.sqrt().T, strict=True)
     columns = torch.cat([g.of(part) * (root * v[:, None])[..., None] for g, v in pieces], 2)
-    inverse, half_log_det = _factorize(columns.mT @ columns)
+    inverse, half_log_det, slack = _factorize(columns.mT @ columns)
     coefficients = (root * y)[:, None] @ columns @ inverse
     duals = h * y - root * (coefficients @ columns.mT)[:, 0]
     first, own = widths[0], variances[:, :1]
@@ -152,4 +156,4 @@ def _by_gram(
         total = (1 / own).sum() * torch.eye(first).to(y)
         total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)
     evidence = -(duals * y).sum(1) / 2 - half_log_det
-    return duals, norms, dof, evidence, influence, each[1, :, :first] / own, total
+    return duals, norms, dof, evidence, slack, influence, each[1, :, :first] / own, total

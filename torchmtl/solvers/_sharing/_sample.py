@@ -11,8 +11,8 @@ from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._sharing._pooling import common_prior
 from torchmtl.solvers._sharing._posterior import Columns, of_outputs
 
-# Every task's labels are taken up to this many, and all of them if the factorisations of one
-# iteration stay within that many multiplications.
+# A sample has this many labels of each task. It takes up to twice as many if it is then complete,
+# and an iteration's factorisations stay within that many multiplications.
 LABELS, MULTIPLICATIONS = 256, 2**30
 
 
@@ -39,7 +39,7 @@ class Sample:
         rows, counts = _rows_by_task(has, dataset)
         most = rows.shape[1]
         work = design.n_outputs * most * min(most, design.n_features) ** 2
-        self.complete = most <= LABELS or work <= MULTIPLICATIONS
+        self.complete = most <= (2 * LABELS if work <= MULTIPLICATIONS else LABELS)
         rows = rows if self.complete else rows[:, :LABELS]
         is_real = torch.arange(rows.shape[1], device=rows.device) < counts[:, None]
         labels = _on_rows(dataset, rows, is_real)

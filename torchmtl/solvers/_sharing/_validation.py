@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm
 from torchmtl.solvers._result import Solution
 from torchmtl.solvers._sharing._model import Model
 from torchmtl.solvers._sharing._sample import shuffled
@@ -70,10 +70,7 @@ class Validation(ABC):
 
     @abstractmethod
     def lend(self, alone: Trial, lenders: Tensor) -> tuple[Tensor, Tensor]:
-        """These outputs' weights, and their scores on all rows of X, each without its own label.
-
-        With that label, noise that the tasks have in common on a row would pass for sharing.
-        """
+        """These outputs' weights, and their scores on all rows of X, each without its own label."""
 
 
 class LeaveOneOut(Validation):
@@ -81,9 +78,11 @@ class LeaveOneOut(Validation):
 
     def _judge(self, trial: Trial) -> Trial:
         model = trial.model
-        for _ in range(0 if self._sample.quadratic else NEWTON_STEPS):
-            model.condition()
+        for _ in range(model.shared is not None if self._sample.quadratic else NEWTON_STEPS):
+            found = model.condition()
             model.linearize(model.fitted())
+            if model.shared is not None and model.shared.following is not None:
+                model.shared = model.shared.following(found)
         influence = model.condition("influence").influence[..., 1]
         return trial._replace(loss=self._sample.loss(model.fitted() - influence, self._error))
 
@@ -100,7 +99,10 @@ class Folds(Validation):
     def __init__(self, alone: Model, term: DataTerm, run: Run) -> None:
         super().__init__(alone)
         self._term, self._run, given = term, run, term.dataset.sample_weight
-        self._fold = shuffled(len(term.dataset.y), term.dataset.device) % N_FOLDS
+        self._tol = max(FOLD_TOL * float(self._error.amin()), DEFAULT_TOL[term.dataset.dtype])
+        # The rows are dealt out in the order of the first task's labels, which spreads its classes.
+        y, order = term.dataset.targets, shuffled(len(term.dataset.y), term.dataset.device)
+        self._fold = order[y.reshape(len(y), -1)[order, 0].argsort(stable=True)].argsort() % N_FOLDS
         kept = [(self._fold != fold).to(term.dataset.dtype) for fold in range(N_FOLDS)]
         self._terms = [term.reweighted(k if given is None else (given.t() * k).t()) for k in kept]
         self._lent: list[Tensor | None] = [None] * N_FOLDS
@@ -108,10 +110,10 @@ class Folds(Validation):
     def _judge(self, trial: Trial) -> Trial:
         model, sample, fits, loss = trial.model, self._sample, [], 0.0
         for at, (term, lent) in enumerate(zip(self._terms, self._lent, strict=True)):
-            start = trial.fits[at] if trial.fits else fits[-1] if fits else None
+            start = trial.fits[at] if trial.fits else None
             prior = model.ridge(term, model.centers(lent)[0])
             fit = self._run(
-                term, prior, tol=FOLD_TOL, init=start, progress=False, data_warnings=False
+                term, prior, tol=self._tol, init=start, progress=False, data_warnings=False
             )
             whole, seen = (
                 own.task_losses(fit.weight, fit.bias)[sample.task] / sample.label_weight(own)
