@@ -96,7 +96,7 @@ def condition(
 
 
 def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The inverse of I + matrix, half its log determinant, and the slack. It overwrites `matrix`."""
+    """The inverse of I + matrix, half its log determinant, and the slack. It overwrites matrix."""
     matrix.diagonal(dim1=1, dim2=2).add_(1)
     factor, failures = torch.linalg.cholesky_ex(matrix)
     half_log_det = factor.diagonal(dim1=1, dim2=2).clamp_min(1).log().sum(1)
