@@ -36,7 +36,7 @@ def test_both_forms_of_the_updates_are_the_bfgs_matrix():
         B = B - torch.outer(B @ s, B @ s) / (s @ B @ s) + torch.outer(y, y) / (s @ y)
     b = torch.randn(6, dtype=torch.float64)
     torch.testing.assert_close(secants.solve(b, lambda v: v / diagonal), torch.linalg.solve(B, b))
-    shifted = secants.resolvent(diagonal, lambda v: 2 * v, lambda v: v / (diagonal + 2))
+    shifted = secants.resolvent(diagonal, torch.tensor(2.0), lambda v: v / (diagonal + 2))
     torch.testing.assert_close(shifted(b), torch.linalg.solve(B + 2 * torch.eye(6), b))
 
 
