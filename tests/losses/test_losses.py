@@ -8,7 +8,7 @@ import torch
 import torchmtl as mtl
 from torchmtl.losses import Labels, SolverLoss
 from torchmtl.losses._names import LOSSES, resolve_loss
-from torchmtl.solvers._objective import Block
+from torchmtl.solvers._objective import LossBlock
 
 L = mtl.losses
 ENTRYWISE = [
@@ -85,7 +85,7 @@ class TestContract:
         v = loss.prox(z, y, torch.full((2, 1), step, dtype=z.dtype))
         u = (z - v) / step
         labels = Labels(y, z.new_ones(1, 1), torch.arange(2), 2, lambda sums: sums)
-        clip = Block(SolverLoss(loss, z), labels, torch.arange(2), None).clip
+        clip = LossBlock(SolverLoss(loss, z), labels, torch.arange(2), None).clip
         torch.testing.assert_close(clip(u), u)
         u = clip(u)
         torch.testing.assert_close(loss.value(v, y) + loss.conjugate(u, y), inner(loss, u, v))

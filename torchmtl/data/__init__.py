@@ -1,5 +1,6 @@
 """Reading the user's data, and products with it in any layout. No name here is public."""
 
+# ruff: noqa: F401
 from torchmtl._frames import column_names, is_pandas, list_some
 from torchmtl.data._arrays import (
     as_tensor,
@@ -38,55 +39,3 @@ from torchmtl.data._standard import is_constant, moments, standardized
 from torchmtl.data._task_ids import check_ids, distinct_tasks, locate_tasks, positions_of
 from torchmtl.data._tasks import read_task_ids, read_task_labels, renumber, sort_labels
 from torchmtl.data._validity import check_tensor, should_raise, spoil
-
-__all__ = [
-    "MANY_LABELS",
-    "Dataset",
-    "DenseMatrix",
-    "Design",
-    "IgnoreIndex",
-    "Labelled",
-    "Layout",
-    "Ranks",
-    "SharedDesign",
-    "SparseMatrix",
-    "are_probabilities",
-    "as_matrix",
-    "as_tensor",
-    "check_device",
-    "check_flag",
-    "check_ids",
-    "check_ignore_index",
-    "check_probabilities",
-    "check_tensor",
-    "check_weights",
-    "chunks",
-    "column_names",
-    "counted_labels",
-    "distinct_tasks",
-    "floating_dtype",
-    "ignored_values",
-    "is_constant",
-    "is_dict",
-    "is_pandas",
-    "lay_out",
-    "list_some",
-    "locate_tasks",
-    "moments",
-    "moved_if_it_fits",
-    "panels",
-    "positions_of",
-    "read_dataset",
-    "read_features",
-    "read_ignore_index",
-    "read_numbers",
-    "read_task_ids",
-    "read_task_labels",
-    "read_with_probabilities",
-    "renumber",
-    "should_raise",
-    "sort_labels",
-    "spoil",
-    "standardized",
-    "weigh_labels",
-]

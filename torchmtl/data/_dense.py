@@ -82,7 +82,7 @@ class DenseMatrix:
         return chunks(len(self._x), self._x.shape[1], device=self._device)
 
     def _fetch(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
-        # The narrower form is the one that crosses to the device.
+        # The smaller dtype is the one that is copied to the device.
         if dtype.itemsize < rows.element_size():
             rows = rows.to(dtype)
         return self._upload(rows).to(dtype)

@@ -152,9 +152,9 @@ class Design(ABC):
         first = 0 if known is None else known.shape[-1]
         grams = weights.new_zeros(self.n_grams(weights), size, size)
         self._add_grams(grams, weights, first)
-        lower = self.ranks.sum(grams).tril_()
-        grams = lower + lower.tril(-1).mT
+        grams = self.ranks.sum(grams)
         if known is not None:
+            grams[:, :first, first:] = grams[:, first:, :first].mT
             grams[:, :first, :first] = known
         return grams
 

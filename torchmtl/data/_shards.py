@@ -34,12 +34,12 @@ def agree(dataset: Dataset, ranks: Ranks, *, labelled_rows: bool) -> Dataset:
         check_same_columns(names, f"X on rank {rank}", columns[named], f"rank {named}")
     changes: dict[str, Any] = {"feature_names": columns[named]}
 
-    # A rank without rows has no say in the dtype.
-    voters = [dtypes for dtypes in all_dtypes if dtypes]
-    if not voters:
+    # A rank without rows does not affect the dtype.
+    with_rows = [dtypes for dtypes in all_dtypes if dtypes]
+    if not with_rows:
         raise ValueError("X has no rows on any rank; give at least one.")
     for field, tensor in tensors.items():
-        widest = functools.reduce(torch.promote_types, [dtypes[field] for dtypes in voters])
+        widest = functools.reduce(torch.promote_types, [dtypes[field] for dtypes in with_rows])
         as_it_is = widest == own[field] or (field == "y" and not tensor.is_floating_point())
         changes[field] = tensor if as_it_is else tensor.to(widest)
 

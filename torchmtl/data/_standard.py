@@ -16,7 +16,7 @@ ROUNDING_ERRORS = 2
 
 
 class FeatureMoments(NamedTuple):
-    """What the rows that train say about each feature.
+    """Each feature's moments over the training rows.
 
     Attributes:
         shares: The weight of each of this rank's rows. On all ranks they add up to 1.

@@ -90,4 +90,7 @@ class TiledDesign(Design):
         for part in chunks(len(self.rows), size * max(size, self.length)):
             rows = self._with_ones(self.tile_rows(part).to(grams.dtype))
             weighted = (rows[..., first:] * weights[part, :, None]).mT
-            grams[:, first:].index_add_(0, self.outputs[part], weighted @ rows)
+            if self.one_each:
+                grams[part, first:].baddbmm_(weighted, rows)
+            else:
+                grams[:, first:].index_add_(0, self.outputs[part], weighted @ rows)

@@ -24,24 +24,13 @@ from torchmtl.losses._squared import Squared
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.losses._binary import BinaryLoss as BinaryLoss, mixes_codings as mixes_codings
-from torchmtl.losses._labels import softness as softness, weighted_sums as weighted_sums
-from torchmtl.losses._names import LOSSES as LOSSES, resolve_loss as resolve_loss
-from torchmtl.losses._reduction import (
-    check_reduction as check_reduction,
-    task_factors as task_factors,
-)
-from torchmtl.losses._solver_loss import SolverLoss as SolverLoss
-from torchmtl.losses._task_weight import (
-    TaskWeight as TaskWeight,
-    read_task_weight as read_task_weight,
-    weight_of_each as weight_of_each,
-)
-from torchmtl.losses._tasks import (
-    group_tasks as group_tasks,
-    n_task_weights as n_task_weights,
-    width as width,
-)
+# ruff: noqa: F401
+from torchmtl.losses._binary import BinaryLoss, mixes_codings
+from torchmtl.losses._labels import softness, weighted_sums
+from torchmtl.losses._names import LOSSES, resolve_loss
+from torchmtl.losses._solver_loss import SolverLoss
+from torchmtl.losses._task_weight import TaskWeight, read_task_weight, weight_of_each
+from torchmtl.losses._tasks import check_reduction, group_tasks, n_task_weights, task_factors, width
 
 __all__ = [
     "Absolute",

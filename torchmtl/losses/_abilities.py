@@ -2,7 +2,7 @@
 
 A class opts into an ability by naming it among its bases. Each is a kind of `Loss`, and they
 combine freely. An elementwise loss needs none for a right answer: they make solves faster and
-warnings sharper. A *slope* is a derivative without its label's weight.
+warnings sharper. A derivative here leaves out its label's weight.
 """
 
 from abc import abstractmethod
@@ -107,15 +107,15 @@ class CouplesScores(Loss):
 
     @abstractmethod
     def coupling(self, u: Tensor, y: Tensor) -> Tensor:
-        """The p at which the slopes are `u`."""
+        """The p at which the derivatives are `u`."""
 
     @abstractmethod
     def clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
-        """Move slopes into the conjugate's domain."""
+        """Move derivatives into the conjugate's domain."""
 
 
 class PoolsLabels(Loss):
-    """A task's loss is `pool` of its labels' sum, so each slope depends on all of them.
+    """A task's loss is `pool` of its labels' sum, so each derivative depends on all of them.
 
     Attributes:
         degree: `pool(k·s)` is `k**degree · pool(s)`.
@@ -130,7 +130,7 @@ class PoolsLabels(Loss):
 
     @abstractmethod
     def task_slopes(self, z: Tensor, labels: Labels) -> Tensor:
-        """The slopes of the pooled loss."""
+        """The derivatives of the pooled loss."""
 
     @abstractmethod
     def task_prox(self, z: Tensor, labels: Labels, step: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class PoolsLabels(Loss):
 
     @abstractmethod
     def clip_slopes(self, u: Tensor, labels: Labels) -> Tensor:
-        """Move slopes into the conjugate's domain."""
+        """Move derivatives into the conjugate's domain."""
 
 
 class Folded(NamedTuple):

@@ -1,10 +1,30 @@
-"""How tasks share losses."""
+"""How tasks share losses, and how their labels' losses add up to one number."""
 
 from collections.abc import Sequence
 
+from torch import Tensor
+
+from torchmtl._numerics import divide_or_zero
 from torchmtl._opting import able
 from torchmtl.losses._abilities import FoldsWeights
 from torchmtl.losses._base import Loss
+
+REDUCTIONS = ("task_mean", "mean", "sum")
+
+
+def check_reduction(reduction: str) -> None:
+    """Raise a ValueError for an unknown reduction."""
+    if reduction not in REDUCTIONS:
+        choices = ", ".join(map(repr, REDUCTIONS))
+        raise ValueError(f"reduction is {reduction!r}, which is unknown; choose one of {choices}.")
+
+
+def task_factors(counts: Tensor, reduction: str) -> Tensor:
+    """The factor on each task's summed loss, given each task's weighted count of labels."""
+    ones = counts.new_ones(counts.shape)
+    if reduction == "sum":
+        return ones
+    return divide_or_zero(ones, counts if reduction == "task_mean" else counts.sum())
 
 
 def width(loss: Loss) -> int:

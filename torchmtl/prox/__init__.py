@@ -20,40 +20,22 @@ from torchmtl.prox._trace import max_rank, trace, trace_ball
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.prox._by_entry import (
-    EntryProx as EntryProx,
-    l1_by_entry as l1_by_entry,
-    l1inf_by_entry as l1inf_by_entry,
-    l21_by_entry as l21_by_entry,
-)
-from torchmtl.prox._folded import Fold as Fold, check_gamma as check_gamma
-from torchmtl.prox._inputs import (
-    Amount as Amount,
-    amount as amount,
-    whole_number as whole_number,
-    widen as widen,
-    without_autocast as without_autocast,
-)
-from torchmtl.prox._l1inf import project_l1inf as project_l1inf
+# ruff: noqa: F401
+from torchmtl.prox._by_entry import EntryProx, l1_by_entry, l1inf_by_entry, l21_by_entry
+from torchmtl.prox._folded import Fold, check_gamma
+from torchmtl.prox._inputs import Amount, amount, whole_number, widen, without_autocast
+from torchmtl.prox._l1inf import project_l1inf
 from torchmtl.prox._l21 import (
-    group_squares as group_squares,
-    kept_share as kept_share,
-    project_l21 as project_l21,
-    root as root,
-    shrink_groups as shrink_groups,
-    summed_axis as summed_axis,
+    group_squares,
+    kept_share,
+    project_l21,
+    root,
+    shrink_groups,
+    summed_axis,
 )
-from torchmtl.prox._quadratic import (
-    check_tasks as check_tasks,
-    damp_modes as damp_modes,
-    laplacian_modes as laplacian_modes,
-)
-from torchmtl.prox._spectral import (
-    precise as precise,
-    singular_values as singular_values,
-    spectral_norm as spectral_norm,
-)
-from torchmtl.prox._subspace import memberships as memberships, prices as prices
+from torchmtl.prox._quadratic import check_tasks, damp_modes, laplacian_modes
+from torchmtl.prox._spectral import precise, singular_values, spectral_norm
+from torchmtl.prox._subspace import memberships, prices
 
 __all__ = [
     "capped_l1",

@@ -16,7 +16,7 @@ class Fold(NamedTuple):
     strength: Amount
     start: Amount
     end: Amount
-    bend: Amount
+    concavity: Amount
 
     @classmethod
     def of(cls, strength: Amount, gamma: Amount, flat: int) -> "Fold":
@@ -25,17 +25,20 @@ class Fold(NamedTuple):
 
     def value(self, lengths: Tensor) -> Tensor:
         capped = lengths.clamp_max(self.end)
-        return self.strength * capped - (capped - self.start).clamp_min(0).square() * self.bend / 2
+        return (
+            self.strength * capped
+            - (capped - self.start).clamp_min(0).square() * self.concavity / 2
+        )
 
     def slope(self, lengths: Tensor) -> Tensor:
-        return ((self.end - lengths) * self.bend).clamp_min(0).clamp_max(self.strength)
+        return ((self.end - lengths) * self.concavity).clamp_min(0).clamp_max(self.strength)
 
     def prox(self, w: Tensor, t: Amount) -> Tensor:
         lengths = floored_root(w.square().sum(0))
         near = (lengths - t * self.strength).clamp_min(0)
         # Under a short step the problem in each length is convex, and its solution continuous.
-        slack = 1 - t * self.bend + torch.zeros_like(lengths)
-        between = divide_or_zero(lengths - t * self.bend * self.end, slack)
+        slack = 1 - t * self.concavity + torch.zeros_like(lengths)
+        between = divide_or_zero(lengths - t * self.concavity * self.end, slack)
         smooth = torch.where(near <= self.start, near, between.minimum(lengths))
         # Under a long one it jumps from the first piece to the last.
         near, far = near.clamp_max(self.start), lengths.clamp_min(self.end)

@@ -1,4 +1,4 @@
-"""The level above which values hold a given total: the heart of every ℓ1 projection."""
+"""The level above which values hold a given total: the core of every ℓ1 projection."""
 
 import torch
 from torch import Tensor

@@ -32,7 +32,7 @@ class SelectsFeatures(metaclass=ABCMeta):
         """R for `w[:, features]` (sorted indices), the other columns being 0. None if unknown."""
 
     def feature_scores(self, g: Tensor) -> Tensor | None:
-        """For each feature, a score that is at most 1 if its column may stay 0 under the pull g.
+        """For each feature, at most 1 if its column may stay 0 at the negative gradient g.
 
         An unpenalised feature scores infinity. None leaves the choice to another term of a sum.
         """
@@ -65,7 +65,7 @@ class StepsPerFeature:
     """
 
     def feature_steps(self, steps: Tensor) -> Tensor:
-        """Lower the wished steps to what `prox` takes: `(n_features,)` or 0-d."""
+        """Lower the desired steps to what `prox` takes: `(n_features,)` or 0-d."""
         return steps
 
 
@@ -123,7 +123,7 @@ class HasDomain(metaclass=ABCMeta):
         """Bring `w` into that set, if possible with its zeros and its rank."""
 
     def free_cone(self, w: Tensor) -> FreeSpace | None:
-        """If R demands W ≥ 0, the free space that it would have without that demand."""
+        """If R demands W ≥ 0, the null space that it would have without that demand."""
         return None
 
     def limits(self) -> tuple[Limit, ...]:

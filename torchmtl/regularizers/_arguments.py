@@ -78,7 +78,7 @@ def current(value: Amount) -> float:
 
 
 def per_strength(values: Tensor, strength: Amount) -> Tensor:
-    """The quotient, and 0 where the strength is 0: those directions belong to the free space."""
+    """The quotient, and 0 where the strength is 0: those directions belong to the null space."""
     if isinstance(strength, Tensor):
         return divide_or_zero(values, strength.to(values))
     return values / strength if strength else torch.zeros_like(values)

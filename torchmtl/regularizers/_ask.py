@@ -195,7 +195,7 @@ def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:
 
 
 def free_cone(regularizer: Regularizer, w: Tensor) -> FreeSpace | None:
-    """If it demands W ≥ 0, the free space that it would have without that demand."""
+    """If it demands W ≥ 0, the null space that it would have without that demand."""
     own = _able(regularizer, HasDomain)
     return None if own is None else own.free_cone(w)
 

@@ -55,13 +55,13 @@ class Regularizer(ABC):
     def conjugate(self, g: Tensor) -> Tensor | None:
         """R*(g) = sup_w ⟨g, w⟩ − R(w), or None if it is not known: then a solve has no gap.
 
-        The caller has made `g` orthogonal to the free space and, unless the conjugate is
+        The caller has made `g` orthogonal to the null space and, unless the conjugate is
         finite, scaled it to `dual_norm(g) ≤ 1`, both up to rounding. So a norm returns 0.
         """
         return None
 
     def dual_norm(self, g: Tensor) -> Tensor | None:
-        """The least m with g ∈ m·∂R(0), ignoring the free space. None if R has no kink at 0."""
+        """The least m with g ∈ m·∂R(0), ignoring the null space. None if R has no kink at 0."""
         return None
 
     def __add__(self, other: Regularizer) -> Regularizer:

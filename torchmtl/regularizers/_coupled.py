@@ -16,7 +16,7 @@ from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._norm import unresisted
+from torchmtl.regularizers._norm import unpenalised_part
 
 MAX_STEPS = 20_000
 DUAL_NORM_TOLERANCE = 1e-6
@@ -50,7 +50,7 @@ def dual_norm_of_sum(norms: Sequence[Regularizer], g: Tensor) -> Tensor:
     spaces = [ask.flat_space([norm], g) for norm in norms]
     free = reduce(operator.and_, (ask.free_space(norm, g) for norm in norms))
     cone = ask.shared_cone(norms, g)
-    g = g - unresisted(free, cone, g)
+    g = g - unpenalised_part(free, cone, g)
     size = g.norm() if cone is None or (g > 0).any() else g.new_zeros(())
     if not 0 < size < inf:
         return size

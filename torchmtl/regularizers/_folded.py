@@ -16,7 +16,7 @@ from torchmtl.regularizers._nesting import IgnoresSigns
 _UNIT = L21(1.0)
 
 
-class Folded(Separable, HasBounds, IgnoresSigns):
+class FoldedConcave(Separable, HasBounds, IgnoresSigns):
     """A concave function of each column's ℓ2 norm, whose slope falls from `strength` to 0."""
 
     convex = False
@@ -60,7 +60,7 @@ class Folded(Separable, HasBounds, IgnoresSigns):
         return self._replace(strength=self.strength * factor)
 
 
-class MCP(Folded):
+class MCP(FoldedConcave):
     """The minimax concave penalty on each column's ℓ2 norm: `L21` without its bias.
 
     A column of length r costs `s·r − r²/(2γ)` up to `r = γ·s`, and no more beyond. It is not
@@ -88,7 +88,7 @@ class MCP(Folded):
         return self._replace(strength=self.strength * factor, gamma=self.gamma / factor)
 
 
-class SCAD(Folded):
+class SCAD(FoldedConcave):
     """The smoothly clipped absolute deviation of each column's ℓ2 norm.
 
     It is `L21(s)` for columns up to a length of s. From there its slope falls, to 0 at `γ·s`. It is

@@ -1,4 +1,4 @@
-"""The directions in which a regularizer lets the weight move for free."""
+"""A penalty's null space: the directions along which it is constant."""
 
 from __future__ import annotations
 
@@ -98,11 +98,11 @@ class FreeSpace:
         return FreeSpace(tuple(FreeBlock(m.any(0), basis, m) for basis, m in masks if m.any()))
 
     def __and__(self, other: FreeSpace) -> FreeSpace:
-        """The intersection: what is free under a sum of two regularizers."""
+        """The intersection: the null space of a sum of two regularizers."""
         return FreeSpace(self._overlaps(other, _intersection))
 
     def __or__(self, other: FreeSpace) -> FreeSpace:
-        """The span of both: what is free for a weight made of two parts."""
+        """The span of both: the null space for a weight made of two parts."""
         if other is self:
             return self
         return FreeSpace(self._overlaps(other, _span) + self._beyond(other) + other._beyond(self))

@@ -15,7 +15,7 @@ from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import Nesting, Nests
-from torchmtl.regularizers._norm import Norm, cone_conjugate, silencing_step
+from torchmtl.regularizers._norm import Norm, cone_conjugate, dual_norm_by_prox
 
 
 def nest(terms: list[Regularizer]) -> list[Regularizer]:
@@ -62,7 +62,7 @@ class Nested(Separable, Norm, HasFreeSpace):
         return g.new_zeros(()) if cone is None else cone_conjugate(cone, g)
 
     def dual_norm(self, g: Tensor) -> Tensor:
-        return silencing_step(self, self._read(g), self._newton_step).to(g.dtype)
+        return dual_norm_by_prox(self, self._read(g), self._newton_step).to(g.dtype)
 
     def _newton_step(self, rest: Tensor) -> Tensor:
         values = (norm.column_values(rest) for norm in self.norms if isinstance(norm, Nests))

@@ -23,7 +23,7 @@ MAX_NEWTON_STEPS = 100
 
 
 class Norm(Term):
-    """A norm, apart from its free space. Its conjugate is 0 on the dual ball."""
+    """A norm, apart from its null space. Its conjugate is 0 on the dual ball."""
 
     def conjugate(self, g: Tensor) -> Tensor:
         return g.new_zeros(())
@@ -155,14 +155,14 @@ class BlockNorm(GroupNorm):
         return self
 
 
-def silencing_step(norm: Regularizer, g: Tensor, newton: Callable[[Tensor], Tensor]) -> Tensor:
+def dual_norm_by_prox(norm: Regularizer, g: Tensor, newton: Callable[[Tensor], Tensor]) -> Tensor:
     """The dual norm: the least step at which the prox of `g` is 0, from above, exact to rounding.
 
     The length of that prox is convex in the step, so Newton's method climbs to its root. `newton`
     gives its step from the prox: the squared length over the norm, for all or for each column.
     """
     x = g.detach()
-    x = x - unresisted(ask.free_space(norm, x), ask.free_cone(norm, x), x)
+    x = x - unpenalised_part(ask.free_space(norm, x), ask.free_cone(norm, x), x)
     # At unit size, the square of what is left near the root cannot underflow.
     size = x.abs().amax()
     x = divide_or_zero(x, size)
@@ -175,8 +175,8 @@ def silencing_step(norm: Regularizer, g: Tensor, newton: Callable[[Tensor], Tens
     return (step + rise) * torch.inf
 
 
-def unresisted(free: FreeSpace, cone: FreeSpace | None, g: Tensor) -> Tensor:
-    """The part of a pull that no multiple of a regularizer with these free directions resists."""
+def unpenalised_part(free: FreeSpace, cone: FreeSpace | None, g: Tensor) -> Tensor:
+    """The part of a negative gradient along the directions in which the penalty is constant."""
     if cone is None or not cone.blocks:
         return free.project(g)
     along = free.project(g)
@@ -184,6 +184,6 @@ def unresisted(free: FreeSpace, cone: FreeSpace | None, g: Tensor) -> Tensor:
 
 
 def cone_conjugate(cone: FreeSpace, g: Tensor) -> Tensor:
-    """Infinity if `g` pulls upward along these directions by more than rounding, and else 0."""
+    """Infinity if `g` is positive along these directions by more than rounding, and else 0."""
     rounding = 1e3 * torch.finfo(g.dtype).eps * g.abs().amax(0)
     return torch.where((cone.project(g) > rounding).any(), torch.inf, g.new_zeros(()))

@@ -1,4 +1,4 @@
-"""The penalty that makes a few singular values cheap, and the others dear."""
+"""The penalty that charges less for the largest singular values, and its quadratic bound."""
 
 import torch
 from torch import Tensor
@@ -11,12 +11,12 @@ from torchmtl.prox import (
     precise,
     prices,
     singular_values,
+    without_autocast,
 )
 from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, current, is_zero, read_number
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term
-from torchmtl.regularizers._fixed_subspace import FixedSubspace
 
 
 class SubspacePenalty(Term, HasBounds):
@@ -92,3 +92,50 @@ class SubspacePenalty(Term, HasBounds):
         if is_zero(factor):
             return self._replace(alpha=0.0, beta=0.0)
         return self._replace(alpha=self.alpha * factor, beta=self.beta * factor)
+
+
+class FixedSubspace(Term, HasBounds):
+    """`Σ_i inside_i·‖W·basis_i‖²`, plus `outside` times the squares of the rest of W.
+
+    `basis` has orthonormal rows, and no price is below `least`.
+    """
+
+    _fields = ("basis", "inside", "outside", "least")
+    _precedence = 0
+    basis: Tensor
+    inside: Tensor
+    outside: float
+    least: float
+
+    def __init__(self, basis: Tensor, inside: Tensor, outside: float, least: float) -> None:
+        self._set(basis=basis, inside=inside, outside=outside, least=least)
+
+    def _value(self, w: Tensor) -> Tensor:
+        return self._form(w, self.inside.to(w), self.outside)
+
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
+        inside, outside = (1 / (1 + 2 * step * p) for p in (self.inside.to(w), self.outside))
+        basis = self.basis.to(w)
+        with without_autocast(w):
+            return outside * w + (w @ basis.mT * (inside - outside)) @ basis
+
+    def conjugate(self, g: Tensor) -> Tensor | None:
+        if self.least == 0:
+            return None
+        return self._form(g, 1 / self.inside.to(g), 1 / self.outside) / 4
+
+    def _form(self, w: Tensor, inside: Tensor, outside: float) -> Tensor:
+        basis = self.basis.to(w)
+        with without_autocast(w):
+            along = w @ basis.mT
+            return (inside * along.square()).sum() + outside * (w - along @ basis).square().sum()
+
+    def finite_conjugate(self) -> bool:
+        return self.least > 0
+
+    def strong_convexity(self) -> float:
+        return 2 * self.least
+
+    def on_features(self, features: Tensor) -> None:
+        """Some columns of the basis are not orthonormal, and the prox needs them to be."""
+        return None

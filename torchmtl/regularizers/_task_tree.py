@@ -9,7 +9,7 @@ from torchmtl.prox import Amount, kept_share, root, widen, without_autocast
 from torchmtl.regularizers._arguments import cast
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._nesting import Nesting, Pattern
-from torchmtl.regularizers._norm import GroupNorm, silencing_step
+from torchmtl.regularizers._norm import GroupNorm, dual_norm_by_prox
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -73,7 +73,7 @@ class TaskTree(GroupNorm):
         return w
 
     def dual_norm(self, g: Tensor) -> Tensor:
-        return silencing_step(self, self._read(g), self._newton_steps).to(g.dtype)
+        return dual_norm_by_prox(self, self._read(g), self._newton_steps).to(g.dtype)
 
     def _newton_steps(self, rest: Tensor) -> Tensor:
         return divide_or_zero(rest.square().sum(0), self.column_values(rest))

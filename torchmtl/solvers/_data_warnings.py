@@ -46,7 +46,7 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
     free_space = problem.certifier.free_space
     if free_space.blocks:
         free = free_space.project(result.weight)
-        wrong, right = term.summed(WeightedLoss.verdicts, free, result.bias)
+        wrong, right = term.summed(WeightedLoss.classification_counts, free, result.bias)
         if (separated := (wrong == 0) & (right > 0) & ~one_kind).any():
             warn(
                 f"The classes of {name_tasks(dataset, separated)} are separable without any "

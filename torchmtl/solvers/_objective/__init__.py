@@ -1,9 +1,11 @@
 """What a solve minimises: the data term and the penalty, and a point at which to judge them."""
 
-from torchmtl.solvers._objective._block import Block
+# ruff: noqa: F401
+from torchmtl.solvers._objective._block import LossBlock
 from torchmtl.solvers._objective._compression import compressed
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._iterate import Iterate
+from torchmtl.solvers._objective._null_fit import DEFAULT_TOL, derivative_units
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
 from torchmtl.solvers._objective._reading import (
     check_names,
@@ -15,31 +17,6 @@ from torchmtl.solvers._objective._reading import (
 from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlocks
 from torchmtl.solvers._objective._stored import Stored, as_stored
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
-from torchmtl.solvers._objective._tolerance import DEFAULT_TOL, derivative_units
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 
-__all__ = [
-    "DEFAULT_TOL",
-    "Block",
-    "DataTerm",
-    "Evaluation",
-    "Iterate",
-    "LossChoice",
-    "Penalty",
-    "RowBlock",
-    "RowBlocks",
-    "Stored",
-    "Unpenalized",
-    "WeightedLoss",
-    "as_stored",
-    "check_names",
-    "compressed",
-    "derivative_units",
-    "name_tasks",
-    "ranks_agree",
-    "read_data",
-    "read_term",
-    "stack",
-    "term_of",
-    "with_task_weight",
-]
+Block = LossBlock

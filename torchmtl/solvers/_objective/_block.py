@@ -16,11 +16,11 @@ CONSTANT_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Block:
+class LossBlock:
     """The tasks that have one loss. `tiles` are their score tiles; None stands for all.
 
-    The loss has no weights of its own: they are in the labels'. Scores `z` and slopes `u` are in
-    the shape that `take` gives them.
+    The loss has no weights of its own: they are in the labels'. Scores `z` and derivatives `u` are
+    in the shape that `take` gives them.
     """
 
     loss: SolverLoss
@@ -36,26 +36,26 @@ class Block:
     def as_tiles(self, values: Tensor) -> Tensor:
         return values.mT.flatten(0, 1) if self.loss.multiclass else values
 
-    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "Block":
+    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "LossBlock":
         """The same tasks on some of this rank's rows. Its sums leave out the other ranks."""
         y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows, dtype)
         y = by_row(y, dtype if y.is_floating_point() else y.dtype)
         return replace(self, labels=replace(self.labels, y=y, weights=weights, over_ranks=_local))
 
-    def to(self, dtype: torch.dtype) -> "Block":
+    def to(self, dtype: torch.dtype) -> "LossBlock":
         y, weights = self.labels.y, self.labels.weights.to(dtype)
         y = y.to(dtype) if y.is_floating_point() else y
         return replace(self, labels=replace(self.labels, y=y, weights=weights))
 
     @cached_property
-    def tallied(self) -> "Block":
+    def tallied(self) -> "LossBlock":
         """The same loss of constant scores, from each class's total weight where that pays."""
         y = self.labels.y
         if y.numel() < TALLY_FROM or y.shape[1] < width(self.loss) + 1:
             return self
         return self.tally() or self
 
-    def tally(self) -> "Block | None":
+    def tally(self) -> "LossBlock | None":
         """One label for each class, with the class's total weight. None unless all are classes."""
         if not self.classifies:
             return None
@@ -119,14 +119,14 @@ class Block:
         by_class = self.loss.multiclass and step.ndim
         return self.loss.prox(z, self.labels.y, step[..., 0] if by_class else step)
 
-    def shared(self, values: Tensor) -> Tensor:
+    def tied_steps(self, values: Tensor) -> Tensor:
         """The means over the scores that must share one step in `prox`."""
         if self.pooled:
             return self.labels.per_tile(self.labels.task_means(values)).expand_as(values)
         return values.mean(-1, keepdim=True).expand_as(values) if self.loss.multiclass else values
 
-    def steepness(self, z: Tensor) -> Tensor:
-        """For each score, its task's squared slopes over its height above the loss's floor."""
+    def derivative_ratios(self, z: Tensor) -> Tensor:
+        """For each score, its task's squared derivatives over its loss above the lower bound."""
         labels, squares = self.labels, self.derivatives(z).square()
         floors = self.loss.conjugate(torch.zeros_like(z), labels.y)
         heights = self.task_values(z) + (0 if floors is None else labels.task_sums(floors))
@@ -137,7 +137,7 @@ class Block:
         return labels.per_tile(labels.task_sums(squares) / heights).expand_as(z)
 
     def clip(self, u: Tensor) -> Tensor:
-        """Move slopes into the conjugate's domain."""
+        """Move derivatives into the conjugate's domain."""
         joint = self.loss.couples or self.loss.pools
         if joint is not None:
             return joint.clip_slopes(u, self.labels)
@@ -145,8 +145,8 @@ class Block:
         u = u if lower is None else u.clamp(min=lower)
         return u if upper is None else u.clamp(max=upper)
 
-    def room(self, u: Tensor) -> Tensor | None:
-        """How freely each slope may move: 0 at its bounds. None where it has none."""
+    def barrier_weights(self, u: Tensor) -> Tensor | None:
+        """A barrier weight for each derivative, 0 at its bounds; None where it has no bounds."""
         if (coupling := self.coupling(u)) is not None:
             return coupling
         lower, upper = self._bounds
@@ -198,7 +198,7 @@ class Block:
         unbounded = self.loss.unbounded
         return None if unbounded is None else unbounded.one_kind(self.tallied.labels)
 
-    def verdicts(self, z: Tensor) -> Tensor:
+    def classification_counts(self, z: Tensor) -> Tensor:
         labels, unbounded = self.labels, self.loss.unbounded
         margins = None if unbounded is None else unbounded.margins(z, labels.y)
         if margins is None:

@@ -16,7 +16,7 @@ from torchmtl.solvers._objective._data_term import DataTerm
 ROUNDING_SHARE = 0.01
 
 
-def compressed(term: DataTerm, tol: float, _: float = 0) -> DataTerm:
+def compressed(term: DataTerm, tol: float) -> DataTerm:
     """The term on few rows if that is accurate enough; else the term itself."""
     if term.on_few_rows is None:
         term.on_few_rows = (_compress(term, term.grams()[0]),)

@@ -63,7 +63,7 @@ class DataTerm:
         self.ranks = self.design.ranks
         self.widths = layout.widths
         weighed = weigh(dataset, layout, losses, reduction)
-        self.summary, self.label_counts, self.task_weights, self._deferred = weighed
+        self.summary, self.label_counts, self.task_weights, self._lazy = weighed
         if not self.task_weights.any():
             raise ValueError(
                 "y has no label with a positive weight, so there is nothing to fit. "
@@ -152,7 +152,7 @@ class DataTerm:
         return self._variant(
             design=design,
             summary=loss,
-            _deferred=None,
+            _lazy=None,
             task_weights=self.task_weights.to(dtype),
             null_fit=replace(self.null_fit, bias=self.null_fit.bias.to(dtype)),
             on_few_rows=(None,),
@@ -173,7 +173,7 @@ class DataTerm:
 
     @property
     def loss(self) -> WeightedLoss:
-        return self.summary if self._deferred is None else self._deferred.whole
+        return self.summary if self._lazy is None else self._lazy.whole
 
     @cached_property
     def output_weights(self) -> Tensor:
@@ -235,7 +235,7 @@ class DataTerm:
         return scores if self._unlabelled is None else scores.masked_fill_(self._unlabelled, 0)
 
     def gradient(self, derivatives: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients in the weight and in the bias of a loss with these slopes."""
+        """The gradients in the weight and in the bias of a loss with these derivatives."""
         weights = self.loss.weights
         if not self._uniform:
             return self.design.adjoint(weights * derivatives)
@@ -284,7 +284,7 @@ class DataTerm:
         if dtype not in self._row_blocks:
             # Blocks of two dtypes are walked side by side, so they hold the same rows.
             parts = next((blocks.parts for blocks in self._row_blocks.values()), None)
-            on_rows = (self._deferred or self.summary).on_rows
+            on_rows = (self._lazy or self.summary).on_rows
             self._row_blocks[dtype] = RowBlocks(self.design, self.summary, on_rows, dtype, parts)
         return self._row_blocks[dtype]
 

@@ -17,13 +17,13 @@ class Iterate:
         bias: The score at the design's centre.
         n_iter: The iterations so far.
         scores: `term.scores(weight, bias)`, if the method has them.
-        slopes: The method's own dual point, where it beats the loss's slopes at this point.
-        subgradients: One for each term of the penalty; they say how to split the pull.
+        derivatives: The method's dual variables, where they beat the loss's derivatives here.
+        subgradients: One for each term of the penalty; together they split the gradient.
         residual: The method's own relative residual, for a problem without a gap.
         earlier: The models that a greedy method passed through, smallest first.
         loss: The loss here as the method found it, in its own precision. Such a point is not worth
             a dual bound, unless it has a `dual_point`.
-        witness: A nearby point whose slopes make a better dual point than this one's.
+        dual_point: A nearby point whose derivatives give a better dual bound than this one's.
     """
 
     parts: Tensor
@@ -58,8 +58,8 @@ class Iterate:
     def expand(self, features: Tensor, n_features: int) -> Iterate:
         """The inverse of `restrict`."""
 
-        def widen(narrow: Tensor) -> Tensor:
-            return narrow.new_zeros(*narrow.shape[:2], n_features).index_copy_(2, features, narrow)
+        def widen(some: Tensor) -> Tensor:
+            return some.new_zeros(*some.shape[:2], n_features).index_copy_(2, features, some)
 
         subgradients = None if self.subgradients is None else widen(self.subgradients)
         dual_point = (

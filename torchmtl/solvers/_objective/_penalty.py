@@ -82,7 +82,7 @@ class Penalty:
 
     @property
     def vanishes(self) -> bool:
-        """Whether some part can hold the whole weight for free."""
+        """Whether some part is unpenalised, and so can hold the whole weight."""
         return any(isinstance(term, Unpenalized) for term in self.terms)
 
     def is_coercive(self, like: Tensor) -> bool:
@@ -113,9 +113,9 @@ class Penalty:
         values = [term(parts[index]) for index, group in enumerate(self.groups) for term in group]
         return reduce(operator.add, values)
 
-    def steps(self, wished: Tensor) -> list[Tensor]:
+    def steps(self, desired: Tensor) -> list[Tensor]:
         """For each part, the nearest steps to one for each feature that all its terms take."""
-        return [_common_steps(group, wished) for group in self.groups]
+        return [_common_steps(group, desired) for group in self.groups]
 
     def prox(
         self, parts: Tensor, steps: Sequence[Tensor], subgradients: Tensor | None, sweeps: int = 1
@@ -144,7 +144,7 @@ class Penalty:
         )
 
     def free_space(self, like: Tensor) -> FreeSpace:
-        """The directions in which the whole weight moves for free."""
+        """The null space: the directions of the whole weight along which it is constant."""
         spaces = [
             reduce(operator.and_, (ask.free_space(term, like) for term in group))
             for group in self.groups
@@ -177,8 +177,8 @@ def stack(tensors: Sequence[Tensor]) -> Tensor:
     return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
 
 
-def _common_steps(group: Sequence[Regularizer], wished: Tensor) -> Tensor:
-    steps = wished
+def _common_steps(group: Sequence[Regularizer], desired: Tensor) -> Tensor:
+    steps = desired
     for term in group:
         steps = ask.feature_steps(term, steps)
         if steps.ndim == 0:

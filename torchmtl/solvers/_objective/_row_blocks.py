@@ -86,13 +86,13 @@ class RowBlocks:
 
     def __iter__(self) -> Iterator[RowBlock]:
         """A block's rows are good until the next block is taken."""
-        room: Tensor | None = None
+        buffer: Tensor | None = None
         for part, loss in zip(self.parts, self.losses(), strict=True):
             x = self._stored(part)
             if isinstance(x, Tensor) and x.dtype != self.dtype:
                 # Fresh memory for each block would cost more than the conversion.
-                room = x.new_empty(x.shape, dtype=self.dtype) if room is None else room
-                x = room[: len(x)].copy_(x)
+                buffer = x.new_empty(x.shape, dtype=self.dtype) if buffer is None else buffer
+                x = buffer[: len(x)].copy_(x)
             yield RowBlock(x, loss)
 
     def losses(self) -> Iterator[WeightedLoss]:

@@ -12,7 +12,7 @@ from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._penalty import Penalty
 
 # The share of the loss at W = 0 from which the rounding of the bias is made up for.
-FELT = 1e-6
+BIAS_ERROR = 1e-6
 
 
 class Stored(NamedTuple):
@@ -39,18 +39,22 @@ def as_stored(term: DataTerm, penalty: Penalty, iterate: Iterate) -> Stored:
     lost = iterate.bias - bias
     if (
         len(parts) == 1
-        and lost.square().amax() * term.task_weights.sum() > FELT * term.null_fit.scale
+        and lost.square().amax() * term.task_weights.sum() > BIAS_ERROR * term.null_fit.scale
     ):
         assert design.center is not None
-        nudged = design.unscaled(_nudged(stored[0], design.center, lost).to(weight))
-        if math.isfinite(float(penalty.value(nudged[None]))):
-            parts, weight, bias = nudged[None], nudged, term.centered_bias(nudged, user_bias)
+        compensated = design.unscaled(_compensated(stored[0], design.center, lost).to(weight))
+        if math.isfinite(float(penalty.value(compensated[None]))):
+            parts, weight, bias = (
+                compensated[None],
+                compensated,
+                term.centered_bias(compensated, user_bias),
+            )
     if len(parts) == 1 and torch.equal(parts, iterate.parts) and torch.equal(bias, iterate.bias):
         return Stored(iterate, weight)
     return Stored(replace(iterate, parts=parts, bias=bias, scores=None), weight)
 
 
-def _nudged(weight: Tensor, center: Tensor, lost: Tensor) -> Tensor:
+def _compensated(weight: Tensor, center: Tensor, lost: Tensor) -> Tensor:
     """The weight with the score `lost` put back, by a slight change of one entry in each row.
 
     Large means make a large bias, which rounds coarsely. The smallest term w·center rounds finely.

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._objective._block import Block, weights_on
+from torchmtl.solvers._objective._block import LossBlock, weights_on
 
 
 class WeightedLoss:
-    """Σ_i weights_i ℓ(z_i, y_i). A slope is a derivative of ℓ, without its weight."""
+    """Σ_i weights_i ℓ(z_i, y_i). Its derivatives are those of ℓ, without the weights."""
 
-    def __init__(self, blocks: list[Block], weights: Tensor) -> None:
+    def __init__(self, blocks: list[LossBlock], weights: Tensor) -> None:
         self.blocks = blocks
         self.weights = weights
         self.smooth = all(block.loss.smooth for block in blocks)
@@ -37,7 +37,7 @@ class WeightedLoss:
         return sum(rest, first)
 
     def constant_derivative_squares(self, constants: Tensor) -> Tensor:
-        """The weighted sum of the squared slopes there."""
+        """The weighted sum of the squared derivatives there."""
         sums = [
             own.labels.task_sums(own.derivatives(z).square()) for own, z in self._tallied(constants)
         ]
@@ -49,45 +49,45 @@ class WeightedLoss:
         return None if values is None else -values
 
     def task_values(self, scores: Tensor) -> Tensor:
-        return self._add(Block.task_values, scores)
+        return self._add(LossBlock.task_values, scores)
 
     def value(self, scores: Tensor) -> Tensor:
         return self.task_values(scores).sum()
 
     def derivatives(self, scores: Tensor) -> Tensor:
-        return self.map(Block.derivatives, scores)
+        return self.map(LossBlock.derivatives, scores)
 
     def curvature(self, scores: Tensor, damping: float = 0.0) -> Tensor:
         """Second derivatives, without their weights."""
         return self.map(lambda block, z: block.curvature(z, damping), scores)
 
     def prox(self, scores: Tensor, step: Tensor) -> Tensor:
-        """The prox in the weights' metric. It takes one step, or steps that are `shared`."""
+        """The prox in the weights' metric. It takes one step, or `tied_steps`."""
         return self.map(lambda b, z: b.prox(z, b.take(step) if step.ndim else step), scores)
 
-    def shared(self, values: Tensor) -> Tensor:
-        return self.map(Block.shared, values)
+    def tied_steps(self, values: Tensor) -> Tensor:
+        return self.map(LossBlock.tied_steps, values)
 
-    def steepness(self, scores: Tensor) -> Tensor:
-        return self.map(Block.steepness, scores)
+    def derivative_ratios(self, scores: Tensor) -> Tensor:
+        return self.map(LossBlock.derivative_ratios, scores)
 
     def conjugate(self, derivatives: Tensor) -> Tensor | None:
-        """The conjugate at `weights · slopes`, for clipped slopes; None if a loss has none."""
+        """The conjugate at `weights · derivatives`, once clipped; None if a loss has none."""
         values = _task_conjugates((block, block.take(derivatives)) for block in self.blocks)
         return None if values is None else values.sum()
 
     def clip(self, derivatives: Tensor) -> Tensor:
-        """Move slopes into the conjugate's domain."""
-        return self.map(Block.clip, derivatives)
+        """Move derivatives into the conjugate's domain."""
+        return self.map(LossBlock.clip, derivatives)
 
-    def room(self, derivatives: Tensor) -> Tensor | None:
-        """How freely each slope may move, as a curvature; None if none has a bound."""
-        rooms = [block.room(block.take(derivatives)) for block in self.blocks]
-        if all(room is None for room in rooms):
+    def barrier_weights(self, derivatives: Tensor) -> Tensor | None:
+        """A barrier weight for each derivative, 0 at its bounds; None if none has a bound."""
+        found = [block.barrier_weights(block.take(derivatives)) for block in self.blocks]
+        if all(own is None for own in found):
             return None
         filled = [
-            torch.ones_like(block.take(derivatives)) if room is None else room
-            for block, room in zip(self.blocks, rooms, strict=True)
+            torch.ones_like(block.take(derivatives)) if own is None else own
+            for block, own in zip(self.blocks, found, strict=True)
         ]
         return self._merge(filled, derivatives)
 
@@ -101,15 +101,15 @@ class WeightedLoss:
                 )
                 yield tiles[:, 0], block.labels.weights, coupling
 
-    def bend(self, derivatives: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
-        """How the slopes move, to first order, when the scores move by `change`."""
+    def hessian_times(self, derivatives: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
+        """The Hessian in the scores, without the labels' weights, times `change`."""
         moved = curvature * change
         for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
             moved[tiles] -= coupling.mT * (coupling.mT * change[tiles]).sum(1, keepdim=True)
         return moved
 
     def diagonal(self, derivatives: Tensor, curvature: Tensor) -> Tensor:
-        """How much of a score's own change `bend` passes on to its slope."""
+        """The diagonal of that Hessian."""
         for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
             own = (curvature[tiles] - coupling.mT.square()).clamp_min(0)
             curvature = curvature.index_put((tiles,), own)
@@ -123,28 +123,30 @@ class WeightedLoss:
                 found.index_fill_(0, block.tasks, True)
         return found
 
-    def for_each_tile(self, holds: Callable[[Block], bool], like: Tensor) -> Tensor:
+    def for_each_tile(self, holds: Callable[[LossBlock], bool], like: Tensor) -> Tensor:
         """1 for the tiles of the blocks for which something holds and else 0, as `like`."""
         return self.map(lambda block, z: torch.full_like(z, holds(block)), like[:, None])[:, 0]
 
-    def verdicts(self, scores: Tensor) -> Tensor:
+    def classification_counts(self, scores: Tensor) -> Tensor:
         """`(2, n_tasks)`: the weights of a classification's labels scored wrong, and right."""
-        return self._add(Block.verdicts, scores)
+        return self._add(LossBlock.classification_counts, scores)
 
     def squares(self, tiles: Tensor) -> Tensor:
         """The weighted sum of squares."""
         return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), tiles)
 
-    def _tallied(self, constants: Tensor) -> Iterator[tuple[Block, Tensor]]:
+    room, bend, steepness, shared = barrier_weights, hessian_times, derivative_ratios, tied_steps
+
+    def _tallied(self, constants: Tensor) -> Iterator[tuple[LossBlock, Tensor]]:
         for block in self.blocks:
             few = block.tallied
             yield few, few.take(constants.expand(-1, few.labels.y.shape[1]))
 
-    def _add(self, per_task: Callable[[Block, Tensor], Tensor], tiles: Tensor) -> Tensor:
+    def _add(self, per_task: Callable[[LossBlock, Tensor], Tensor], tiles: Tensor) -> Tensor:
         first, *rest = (per_task(block, block.take(tiles)) for block in self.blocks)
         return sum(rest, first)
 
-    def map(self, function: Callable[[Block, Tensor], Tensor], tiles: Tensor) -> Tensor:
+    def map(self, function: Callable[[LossBlock, Tensor], Tensor], tiles: Tensor) -> Tensor:
         """The tiles that a function makes of each block's share."""
         return self._merge([function(block, block.take(tiles)) for block in self.blocks], tiles)
 
@@ -162,7 +164,7 @@ def most_weights(n_tasks: int, n_outputs: int) -> int:
     return 1 if n_tasks == 1 else n_outputs
 
 
-def _task_conjugates(shares: Iterable[tuple[Block, Tensor]]) -> Tensor | None:
+def _task_conjugates(shares: Iterable[tuple[LossBlock, Tensor]]) -> Tensor | None:
     total = None
     for block, derivatives in shares:
         values = block.loss.conjugate(derivatives, block.labels.y)

@@ -14,78 +14,80 @@ from torchmtl._numerics import precise_dtype
 from torchmtl._opting import as_builtin
 from torchmtl.data import MANY_LABELS, Dataset, Layout, Ranks, are_probabilities
 from torchmtl.losses import Labels, Loss, SolverLoss, group_tasks, task_factors, width
-from torchmtl.solvers._objective._block import Block, by_row
+from torchmtl.solvers._objective._block import LossBlock, by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
 
-class Weighed(NamedTuple):
+class WeightedLabels(NamedTuple):
     """The loss of the score tiles, and two sums over each task's labels.
 
     Attributes:
-        loss: With every kind of weight in its labels' weights. Beside `deferred` its blocks are
-            tallies, and its weights are each row's mean over the outputs.
+        loss: With every kind of weight in its labels' weights. Beside `lazy` its blocks are
+            class totals, and its weights are each row's mean over the outputs.
         counts: The sums of the sample weights, which a reduction divides by.
         totals: The sums of the weights in `loss`.
-        deferred: The loss row by row, where the labels are too many to hold a second time.
+        lazy: The loss row by row, where the labels are too many to hold a second time.
     """
 
     loss: WeightedLoss
     counts: Tensor
     totals: Tensor
-    deferred: Deferred | None = None
+    lazy: LazyLoss | None = None
 
 
-class Deferred:
+class LazyLoss:
     """A classification's loss that is made from the user's labels whenever some rows are needed."""
 
-    def __init__(self, weigher: _Weigher, factors: Tensor) -> None:
-        self._weigher, self._factors = weigher, factors
+    def __init__(self, reader: _LabelReader, factors: Tensor) -> None:
+        self._reader, self._factors = reader, factors
 
     def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> WeightedLoss:
-        """As `StripLoss.on_rows`."""
-        y, weights = self._weigher.read_block(rows, dtype)
-        return self._weigher.loss(y, weights * self._factors.to(dtype), Ranks())[0]
+        """As `WeightedLoss.on_rows`."""
+        y, weights = self._reader.read_block(rows, dtype)
+        return self._reader.loss(y, weights * self._factors.to(dtype), Ranks())[0]
 
     @cached_property
     def whole(self) -> WeightedLoss:
         """For the methods that hold all scores anyway."""
-        y, weights = self._weigher.read(self._factors.dtype)
-        return self._weigher.loss(y, weights * self._factors, self._weigher.layout.design.ranks)[0]
+        y, weights = self._reader.read(self._factors.dtype)
+        return self._reader.loss(y, weights * self._factors, self._reader.layout.design.ranks)[0]
 
 
-def weigh(dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str) -> Weighed:
+def weigh(
+    dataset: Dataset, layout: Layout, losses: tuple[Loss, ...], reduction: str
+) -> WeightedLabels:
     """The weights keep their smallest shape. With one row, all tasks share one Gram matrix."""
-    weigher, ranks = _Weigher(dataset, layout, losses), layout.design.ranks
+    reader, ranks = _LabelReader(dataset, layout, losses), layout.design.ranks
     size = most_weights(dataset.n_tasks, layout.design.n_outputs)
     many = layout.tiling is None and sum(ranks.gather(len(dataset.y) * size)) > MANY_LABELS
     if (
         many
         and not dataset.probabilities
-        and (found := _in_blocks(weigher, reduction, size)) is not None
+        and (found := _in_blocks(reader, reduction, size)) is not None
     ):
         return found
-    y, weights = weigher.read(precise_dtype(dataset.device))
-    counts = weigher.sums(y, weights, ranks)
-    loss, totals = weigher.loss(y, weights * weigher.factors(counts, reduction), ranks)
-    return Weighed(loss, counts, totals())
+    y, weights = reader.read(precise_dtype(dataset.device))
+    counts = reader.sums(y, weights, ranks)
+    loss, totals = reader.loss(y, weights * reader.factors(counts, reduction), ranks)
+    return WeightedLabels(loss, counts, totals())
 
 
-def _in_blocks(weigher: _Weigher, reduction: str, size: int) -> Weighed | None:
-    """None unless every label is a class, so that tallies can stand for them at W = 0."""
-    dataset, ranks, alone = weigher.dataset, weigher.layout.design.ranks, Ranks()
+def _in_blocks(reader: _LabelReader, reduction: str, size: int) -> WeightedLabels | None:
+    """None unless every label is a class, so that class totals can stand for them at W = 0."""
+    dataset, ranks, alone = reader.dataset, reader.layout.design.ranks, Ranks()
     dtype, parts = precise_dtype(dataset.device), dataset.row_chunks(size)
-    if not all(loss.classifies for loss, _ in weigher.groups):
+    if not all(loss.classifies for loss, _ in reader.groups):
         return None
     counts = torch.zeros(dataset.n_tasks, dtype=dtype, device=dataset.device)
     for rows in parts:
-        counts += weigher.sums(*weigher.read_block(rows, dtype), alone)
+        counts += reader.sums(*reader.read_block(rows, dtype), alone)
     counts, totals = ranks.sum(counts), torch.zeros_like(counts)
-    factors, row_weights = weigher.factors(counts, reduction), counts.new_zeros(1, len(dataset.y))
+    factors, row_weights = reader.factors(counts, reduction), counts.new_zeros(1, len(dataset.y))
 
-    tallies: list[Block] = []
+    tallies: list[LossBlock] = []
     for rows in parts:
-        y, weights = weigher.read_block(rows, dtype)
-        loss, own_totals = weigher.loss(y, weights * factors, alone)
+        y, weights = reader.read_block(rows, dtype)
+        loss, own_totals = reader.loss(y, weights * factors, alone)
         found = [tally for block in loss.blocks if (tally := block.tally()) is not None]
         if soft := len(found) < len(loss.blocks):
             break
@@ -96,11 +98,11 @@ def _in_blocks(weigher: _Weigher, reduction: str, size: int) -> Weighed | None:
     if any(ranks.gather(soft)):
         return None
     tallies = [replace(own, labels=replace(own.labels, over_ranks=ranks.sum)) for own in tallies]
-    summary, deferred = WeightedLoss(tallies, row_weights), Deferred(weigher, factors)
-    return Weighed(summary, counts, ranks.sum(totals), deferred)
+    summary, lazy = WeightedLoss(tallies, row_weights), LazyLoss(reader, factors)
+    return WeightedLabels(summary, counts, ranks.sum(totals), lazy)
 
 
-class _Weigher:
+class _LabelReader:
     """The steps from the user's labels on any rows to their loss."""
 
     def __init__(self, dataset: Dataset, layout: Layout, losses: tuple[Loss, ...]) -> None:
@@ -169,7 +171,7 @@ class _Weigher:
             if own_loss.folds is not None:
                 own_loss = SolverLoss(own_loss.folds.fastest_for(labels), y)
             tiles = own[layout.source].nonzero()[:, 0] if isinstance(own, Tensor) else None
-            blocks.append(Block(own_loss, labels, tasks, tiles))
+            blocks.append(LossBlock(own_loss, labels, tasks, tiles))
         if len(layout.source) > len(y) and (len(weights) > 1 or layout.tiling is not None):
             weights = weights[layout.source]
         return WeightedLoss(blocks, weights), totals
@@ -187,7 +189,7 @@ class _Weigher:
         groups: list[tuple[Loss, list[int], Tensor | torch.dtype]] = []
         for loss, members in self.groups:
             tasks, own = _tiles_of(members, layout, dataset.n_tasks)
-            labels, factor, bare = y[own], None, loss.given
+            labels, factor, unweighted = y[own], None, loss.given
             if not loss.builtin and weights.shape[1] > 1 and labels.numel():
                 # A missing label is stored as 0, which a user's loss need not take.
                 counts = weights.expand_as(y)[own] > 0
@@ -200,16 +202,16 @@ class _Weigher:
                 labels = self._probabilities(labels, members, own, width(loss), y.dtype)
             if loss.folds is not None:
                 position = torch.searchsorted(tasks, layout.task[own])[:, None]
-                bare, labels, factor = loss.folds.fold(labels, position, y)
+                unweighted, labels, factor = loss.folds.fold(labels, position, y)
             if factor is not None:
                 if weights.shape != y.shape:
                     weights = torch.empty_like(y).copy_(weights)
                 weights[own] *= factor
             if labels.ndim == 3:
-                groups.append((bare, members, labels))
+                groups.append((unweighted, members, labels))
             else:
                 y[own] = labels.to(y.dtype)
-                plain.update(dict.fromkeys(members, (bare, labels.dtype)))
+                plain.update(dict.fromkeys(members, (unweighted, labels.dtype)))
         order = sorted(plain)
         for loss, places in group_tasks([plain[task][0] for task in order]):
             groups.append((loss, [order[place] for place in places], plain[order[places[0]]][1]))
