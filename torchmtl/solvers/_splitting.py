@@ -6,9 +6,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import FreeSpace, ask, last_result
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Penalty, stack
+from torchmtl.solvers._problem import Problem
 
 # An unpenalised feature has nothing to agree on, so its step is longer by this factor.
 FREE_STEP = 1e4
@@ -17,6 +19,8 @@ RELAXATION = 1.7
 # In one change, a feature's step moves by at most this factor. In all, it stays in this range.
 LARGEST_CHANGE = 10.0
 STEP_RANGE = (1e-3, 1e12)
+# A column with a large mean may stand in for the bias with a tiny weight, which needs tiny steps.
+STEP_RANGE_WITH_OFFSET = (1e-9, 1e12)
 # A step that turns back halves its next changes, and earns them back while it keeps its direction.
 # Without that, the steps of a linear program swing for ever.
 GAIN_DOWN, GAIN_UP = 0.5, 1.2
@@ -30,6 +34,21 @@ def imbalance(primal: Tensor, dual: Tensor) -> Tensor:
     return (dual.add(primal, alpha=share) / primal.add(dual, alpha=share)).nan_to_num_(1).sqrt_()
 
 
+def settled_dual(
+    problem: Problem, curvature: Curvature, derivatives: Tensor, subgradients: Tensor
+) -> Tensor:
+    """Large column means magnify any error in the derivatives' sum. The subgradients correct it."""
+    term = problem.term
+    if not isinstance(curvature, OffsetCurvature) or term.loss.quadratic:
+        return derivatives
+    derivatives, wanted = term.loss.clip(derivatives), subgradients[problem.penalty.spans[0]].sum(0)
+    excess = curvature.derivative_sums(term.gradient(derivatives)[0] + wanted)
+    room = term.loss.room(derivatives)
+    room = torch.ones_like(derivatives) if room is None else room.clamp_min(0)
+    shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * room))
+    return derivatives - room * term.design.per_tile(shift)
+
+
 class Consensus:
     """Steps for the copies, and the least-squares tie between them and the weight.
 
@@ -41,8 +60,10 @@ class Consensus:
         shift: `(n_features,)`; tying the copies adds ½·shift·(W − target)² to the loss.
     """
 
-    def __init__(self, penalty: Penalty, scales: Tensor, free_space: FreeSpace) -> None:
-        self._penalty = penalty
+    def __init__(
+        self, penalty: Penalty, scales: Tensor, free_space: FreeSpace, offset: bool = False
+    ) -> None:
+        self._penalty, self._range = penalty, STEP_RANGE_WITH_OFFSET if offset else STEP_RANGE
         wished = 1 / scales
         for block in free_space.blocks:
             if block.is_whole:
@@ -54,6 +75,11 @@ class Consensus:
         self._gains = [torch.ones_like(shape) for shape in self._shapes]
         self._last_changes = [torch.zeros_like(shape) for shape in self._shapes]
         self.set_rho([1.0] * len(penalty.terms))
+
+    @classmethod
+    def of(cls, problem: Problem, curvature: Curvature) -> "Consensus":
+        offset = isinstance(curvature, OffsetCurvature)
+        return cls(problem.penalty, curvature.scales, problem.certifier.free_space, offset)
 
     def step(
         self, point: Tensor, copies: Tensor, solve: Callable[[Tensor], tuple[Tensor, Extra]]
@@ -105,7 +131,7 @@ class Consensus:
             self._gains[index], self._last_changes[index] = gain, change
             first = self._first_shapes[index]
             shape = shape * (-power * gain * change).exp_()
-            shape = shape.clamp(first * STEP_RANGE[0], first * STEP_RANGE[1])
+            shape = shape.clamp(first * self._range[0], first * self._range[1])
             shapes.append(ask.feature_steps(term, shape) if shape.ndim else shape)
         self._shapes = shapes
         self.set_rho(self.rho)

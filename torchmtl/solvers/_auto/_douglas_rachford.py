@@ -13,10 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._algorithms import Anderson
 from torchmtl.solvers._curvature import (
-    OffsetCurvature,
     diagonal_bound,
     fixed_curvature,
     least_squares_outputs,
@@ -25,7 +23,7 @@ from torchmtl.solvers._curvature import (
 from torchmtl.solvers._objective import Block, Iterate
 from torchmtl.solvers._plan import choose_hessian, has_unlike_tasks, step_cost, steps_by_label
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance
+from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance, settled_dual
 
 CHECK_EVERY = 20
 # An epoch ends when the residual has fallen by the first factor, or by the second and now rises,
@@ -89,8 +87,7 @@ class DouglasRachford:
         matrices = hessian.matrices if fits or self._by_label else "a diagonal bound"
         problem.record(f"Douglas–Rachford splitting on {matrices} in {problem.precision}", reason)
 
-        free_space = problem.certifier.free_space
-        self._consensus = Consensus(problem.penalty, self._curvature.scales, free_space)
+        self._consensus = Consensus.of(problem, self._curvature)
         self._consensus.set_rho([self._rho / 10] * len(problem.penalty.terms))
         self._factorize()
 
@@ -209,20 +206,8 @@ class DouglasRachford:
         weight, bias, _ = fit
         parts = self._consensus.settled(pair.copies, self._curvature, weight)
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
-        derivatives = self._settled_derivatives(pair)
+        derivatives = settled_dual(self._problem, self._curvature, *pair[2:])
         return Iterate(parts, bias, n_iter, derivatives=derivatives, subgradients=pair.subgradients)
-
-    def _settled_derivatives(self, pair: _Pair) -> Tensor:
-        """Large means magnify any error in the derivatives' sum. The subgradients correct it."""
-        term, curvature = self._term, self._curvature
-        if not isinstance(curvature, OffsetCurvature):
-            return pair.derivatives
-        neg_gradient = pair.subgradients[self._problem.penalty.spans[0]].sum(0)
-        excess = curvature.derivative_sums(term.gradient(pair.derivatives)[0] + neg_gradient)
-        room = term.loss.room(pair.derivatives)
-        room = torch.ones_like(pair.derivatives) if room is None else room.clamp_min(0)
-        shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * room))
-        return pair.derivatives - room * term.design.per_tile(shift)
 
     def _so_far(
         self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Fit, n_iter: int

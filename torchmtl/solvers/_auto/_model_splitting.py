@@ -63,7 +63,7 @@ class QuadraticSolver:
 
     def __init__(self, problem: Problem, curvature: Curvature, refactoring: float) -> None:
         self._problem, self._curvature = problem, curvature
-        self._consensus = Consensus(problem.penalty, curvature.scales, problem.certifier.free_space)
+        self._consensus = Consensus.of(problem, curvature)
         self._shortest_epoch = max(SHORTEST_EPOCH, refactoring)
         self._tuned, self.last_error = False, math.inf
 

@@ -23,6 +23,7 @@ from torchmtl.solvers._curvature import (
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import Hessian, product_dtype
 from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._splitting import settled_dual
 
 # How far a fully damped step may move a logit on account of its own label.
 LOGIT_REACH = 10
@@ -153,15 +154,11 @@ class MatrixNewton(Newton):
         step = Iterate(found.parts, start.bias, start.n_iter + found.n_iter)
         bias = start.bias + self._curvature.bias_step(step.weight - start.weight, bias_gradient)
         change = term.scores(found.move, self._curvature.bias_step(found.move, bias_gradient))
-        dual = (
-            change
-            if hessian_weights is None
-            else term.loss.bend(derivatives, hessian_weights, change)
-        )
+        if hessian_weights is not None:
+            change = term.loss.bend(derivatives, hessian_weights, change)
+        dual = settled_dual(problem, self._curvature, change.add_(derivatives), found.subgradients)
         scores = term.scores(step.weight, bias)
-        return Iterate(
-            step.parts, bias, step.n_iter, scores, dual.add_(derivatives), found.subgradients
-        )
+        return Iterate(step.parts, bias, step.n_iter, scores, dual, found.subgradients)
 
     def _by_columns(self, start: Iterate, model: Model, target: float) -> Iterate | None:
         """The minimiser by Newton's method on the columns' norms, where that serves."""
