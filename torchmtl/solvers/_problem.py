@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._certificate import BlockCertifier, Certificate, Certifier
+from torchmtl.solvers._certificate import Certificate, Certifier
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 
 LOGGER = logging.getLogger("torchmtl")
@@ -66,9 +66,8 @@ class Problem:
 
     @cached_property
     def certifier(self) -> Certifier:
-        if self.in_blocks:
-            return BlockCertifier(self.term, self.penalty, self.threshold, self.working_dtype)
-        return Certifier(self.term, self.penalty)
+        dtype = self.working_dtype if self.in_blocks else None
+        return Certifier(self.term, self.penalty, self.threshold, dtype)
 
     def certify(self, iterate: Iterate) -> Certificate:
         """The iterate's objective and distance from the optimum. Asking again costs nothing."""

@@ -20,7 +20,7 @@ class WorkingSet:
         complete: Whether the set held every violator when it was last looked at.
     """
 
-    def __init__(self, whole: Problem, fewest: int | None = None) -> None:
+    def __init__(self, whole: Problem) -> None:
         self._whole = self.problem = whole
         self.features: Tensor | None = None
         self.complete = True

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torchmtl.solvers._auto._large import block_steps
 from torchmtl.solvers._auto._mixed_precision import float32_start
 from torchmtl.solvers._auto._outer_loop import NO_PROGRESS, default_steps
 from torchmtl.solvers._method import Method, Steps
@@ -15,6 +14,7 @@ from torchmtl.solvers._plan import (
     suits_blocks,
 )
 from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._quasi_newton import quasi_newton_steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,10 +63,11 @@ class Auto(Method):
         if problem.in_blocks:
             passes = passes_before_newton(problem, limit)
             end = max_iter if passes is None else min(max_iter, start.n_iter + passes)
-            start = yield from block_steps(problem, start, end, limit)
+            start = yield from quasi_newton_steps(problem, start, end, limit)
             if passes is None:
                 return NO_PROGRESS
-            problem = replace(problem, in_blocks=False)
+            bound, problem = problem.certifier.bound, replace(problem, in_blocks=False)
+            problem.certifier.bound = bound
         elif starts_in_float32(problem):
             warm = float32_start(problem, start, max_iter, limit)
             if warm is not start:
