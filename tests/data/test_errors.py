@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from tests.data.reading import X, Y, read, with_entry
-from torchmtl.data import read_features, read_task_ids
+import torchmtl as mtl
+from tests.data.reading import X, Y, with_entry
 
 NAN = with_entry(X, (4, 2), np.nan)
 FRAME = pd.DataFrame(X, columns=list("wxyz"))
@@ -82,7 +82,7 @@ BAD_TYPES = {
 def test_bad_data(message):
     kind = ValueError if message in BAD_VALUES else TypeError
     with pytest.raises(kind, match=re.escape(message)):
-        read(**{"X": X, "y": y, **(BAD_VALUES | BAD_TYPES)[message]})
+        mtl.solve(**{"X": X, "y": y, **(BAD_VALUES | BAD_TYPES)[message]})
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_bad_data(message):
 )
 def test_bad_rows_to_predict(rows, message):
     with pytest.raises(ValueError, match=message):
-        read_features(rows, n_features=4, feature_names=tuple("wxyz"))
+        mtl.solve(FRAME, y).predict(rows)
 
 
 @pytest.mark.parametrize(
@@ -110,5 +110,6 @@ def test_bad_rows_to_predict(rows, message):
     ],
 )
 def test_bad_tasks_to_predict(task, names, message):
+    fit = mtl.solve(X, Y if names is None else pd.DataFrame(Y, columns=names))
     with pytest.raises(ValueError, match=message):
-        read_task_ids(task, n_rows=2, n_tasks=2, task_names=names, device=torch.device("cpu"))
+        fit.predict(X[:2], task)

@@ -4,11 +4,10 @@ from inspect import isabstract
 
 import pytest
 import torch
+from sklearn import linear_model as sk
 
 import torchmtl as mtl
-from torchmtl.losses import Labels, SolverLoss
-from torchmtl.losses._names import LOSSES, resolve_loss
-from torchmtl.solvers._objective import LossBlock
+from tests.solvers.oracle import LOSSES, make_problem
 
 L = mtl.losses
 ENTRYWISE = [
@@ -44,7 +43,9 @@ def inner(loss, u, z):
 def test_every_exported_loss_is_named_and_tested():
     kinds = (getattr(L, name) for name in L.__all__)
     exported = {kind for kind in kinds if issubclass(kind, L.Loss) and not isabstract(kind)}
-    assert exported == set(map(type, LOSSES.values())) == {*map(type, ENTRYWISE), L.Calibrated}
+    names = [*LOSSES, "absolute", "quantile"]
+    assert exported == {type(mtl.MultiTaskLoss(name).loss) for name in names}
+    assert exported == {*map(type, ENTRYWISE), L.Calibrated}
 
 
 def test_values_match_torch():
@@ -84,8 +85,15 @@ class TestContract:
         z, y = sample(loss)
         v = loss.prox(z, y, torch.full((2, 1), step, dtype=z.dtype))
         u = (z - v) / step
-        labels = Labels(y, z.new_ones(1, 1), torch.arange(2), 2, lambda sums: sums)
-        clip = LossBlock(SolverLoss(loss, z), labels, torch.arange(2), None).clip
+        labels = L.Labels(y, z.new_ones(1, 1), torch.arange(2), 2, lambda sums: sums)
+
+        def clip(u):
+            if loss.multiclass:
+                return loss.clip_slopes(u, labels)
+            lower, upper = loss.slope_bounds(y)
+            u = u if lower is None else u.clamp(min=lower)
+            return u if upper is None else u.clamp(max=upper)
+
         torch.testing.assert_close(clip(u), u)
         u = clip(u)
         torch.testing.assert_close(loss.value(v, y) + loss.conjugate(u, y), inner(loss, u, v))
@@ -123,10 +131,35 @@ def test_labels_that_do_not_fit_are_named(loss, labels, message):
 
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match=r"'logistc'.*'logistic'"):
-        resolve_loss("logistc")
+        mtl.MultiTaskLoss("logistc")
     with pytest.raises(TypeError, match="Loss"):
-        resolve_loss(torch.nn.MSELoss())
+        mtl.MultiTaskLoss(torch.nn.MSELoss())
     with pytest.raises(ValueError, match="threshold"):
         L.Huber(0)
     with pytest.raises(ValueError, match="n_classes"):
         L.CrossEntropy(1)
+
+
+def test_the_manuals_conversions_of_a_strength_from_scikit_learn():
+    X, Y = make_problem()
+    for theirs, y, ours, loss in [
+        (sk.MultiTaskLasso(0.2), Y, mtl.L21(0.2), "squared"),
+        (sk.MultiTaskElasticNet(0.2, l1_ratio=0.75), Y, mtl.L21(0.15) + mtl.Ridge(0.05), "squared"),
+        (sk.Lasso(0.2), Y, mtl.L1(0.2), "squared"),
+        (sk.Ridge(20), Y, mtl.Ridge(20 / 40), "squared"),
+        (sk.LogisticRegression(C=0.1), Y[:, 0] > 1, mtl.Ridge(1 / (0.1 * 40)), "logistic"),
+    ]:
+        coef = theirs.set_params(tol=1e-10).fit(X.numpy(), y.numpy()).coef_
+        weight = mtl.solve(X, y, ours, loss=loss, tol=1e-12).weight
+        assert torch.allclose(weight, torch.from_numpy(coef), atol=1e-5)
+
+
+def test_the_manuals_conversions_of_a_strength_from_torch():
+    z, Y = torch.randn(2, 40, 3)
+    for theirs, y, ours, factor in [
+        (torch.nn.MSELoss(), Y, "squared", 3 / 2),
+        (torch.nn.BCEWithLogitsLoss(), (Y > 0).float(), "logistic", 3),
+        (torch.nn.HuberLoss(), Y, "huber", 3),
+        (torch.nn.CrossEntropyLoss(), Y.argmax(1), "cross_entropy", 1),
+    ]:
+        assert torch.isclose(mtl.MultiTaskLoss(ours)(z, y), factor * theirs(z, y))

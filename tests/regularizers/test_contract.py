@@ -11,7 +11,7 @@ import torch
 import torchmtl as mtl
 from tests.regularizers.cases import CASES, CONVEX, SHAPE, weight
 from tests.regularizers.oracle import cvxpy_penalty
-from torchmtl.regularizers._config import from_config, to_config
+from torchmtl.regularizers import from_config, to_config
 
 every = pytest.mark.parametrize("regularizer", CASES, ids=repr)
 every_convex = pytest.mark.parametrize("regularizer", CONVEX, ids=repr)

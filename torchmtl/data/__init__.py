@@ -12,7 +12,7 @@ from torchmtl.data._arrays import (
 )
 from torchmtl.data._dataset import MANY_LABELS, Dataset
 from torchmtl.data._dense import DenseMatrix
-from torchmtl.data._design import Design, SharedDesign, panels
+from torchmtl.data._design import Design, SharedDesign
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (

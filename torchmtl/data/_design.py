@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -16,9 +15,6 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.data._matrix import Matrix, Products, chunks
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._sparse import SparseMatrix
-
-# A Gram matrix is symmetric, so it is built in panels that stop at the diagonal.
-PANEL_WIDTH = 96
 
 
 @dataclass(frozen=True)
@@ -143,6 +139,22 @@ class Design(ABC):
         squares = self.matrix.squares(self._row_weights(weights), self.center)
         return self.scaled(self.scaled(self.ranks.sum(squares))) / self.n_outputs
 
+    def output_squares(self, weights: Tensor) -> Tensor:
+        """The diagonal of each output's Gram matrix, `(n_outputs, n_features)`."""
+        weights = weights.expand(len(self.outputs), self.length)
+        if isinstance(self.matrix, SparseMatrix):
+            squares = replace(self, matrix=self.matrix.squared(), center=None).adjoint(weights)[0]
+            if self.center is not None:  # Σ(x − c)² = Σx² − c·(2·Σ(x − c) + Σc)
+                sums, totals = self.adjoint(weights)
+                squares -= self.center * (2 * sums + totals.outer(self.scaled(self.center)))
+            return self.scaled(squares).clamp_min(0)
+        sums = weights.new_zeros(len(self.outputs), 1, self.n_features)
+        for part in chunks(self.length, self.n_features, device=weights.device):
+            squares = self.tile_rows(slice(None), part).to(weights.dtype).square()
+            sums += weights[:, None, part].contiguous() @ squares.squeeze(0)
+        totals = sums.new_zeros(self.n_outputs, self.n_features)
+        return self.ranks.sum(totals.index_add_(0, self.outputs, sums[:, 0]))
+
     def grams(self, weights: Tensor, known: Tensor | None = None) -> Tensor:
         """Each output's Σ_i weights_i x_i x_iᵀ, `(n_grams, size, size)`.
 
@@ -238,10 +250,3 @@ class SharedDesign(Design):
             left = rows[:, first:].T.contiguous()
             for some in chunks(len(weights), left.numel()):
                 grams[some, first:] += (weights[some, None, part] * left) @ rows
-
-
-def panels(first: int, size: int) -> Iterator[slice]:
-    """Slices of about `PANEL_WIDTH` that cover `range(first, size)`."""
-    count = max(1, round((size - first) / max(PANEL_WIDTH, size / 8)))
-    edges = [first + (size - first) * index // count for index in range(count + 1)]
-    return map(slice, edges, edges[1:])

@@ -7,8 +7,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import eigh_psd
 from torchmtl._warnings import ConvergenceWarning, warn
-from torchmtl.prox import Amount
+from torchmtl.prox import Amount, precise, without_autocast
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 
@@ -39,7 +40,32 @@ def dual_pass(
         point = reduce(operator.sub, [*found, *shifts[index + 1 :]], v)
         results.append(term.prox(point, step))
         found.append(point - results[-1])
-    return last_result(terms, results), found
+    return _sparse_low_rank(terms, v, step, results) or (last_result(terms, results), found)
+
+
+def _sparse_low_rank(
+    terms: Sequence[Regularizer], v: Tensor, step: Amount, results: Sequence[Tensor]
+) -> tuple[Tensor, list[Tensor]] | None:
+    """Under a limit on the rank and a term that scales columns, a pass that is exact in both.
+
+    Within the column space that the limit has found, the prox of the sum is the other term's.
+    """
+    if len(terms) != 2 or (terms[0].convex and terms[1].convex):
+        return None
+    limits = [{limit.of: limit.size for limit in ask.limits(term)} for term in terms]
+    low, sparse = (0, 1) if "rank" in limits[0] else (1, 0)
+    scales = set(limits[sparse]) == {"features"} or ask.column_norms(terms[sparse])
+    if not (scales and "rank" in limits[low]):
+        return None
+    with without_autocast(v):
+        rows = precise(results[low].detach())
+        basis = eigh_psd(rows @ rows.mT)[1].flip(1)[:, : limits[low]["rank"]].to(v.dtype)
+        inside = basis @ (basis.mT @ v)
+    scaled = terms[sparse].prox(inside, step)
+    # The last term may hold a ridge.
+    w = terms[low].prox(scaled, step) * scaled.any(0) if low else scaled
+    shifts = [inside - scaled, v - inside + scaled - w]
+    return w, shifts if low else shifts[::-1]
 
 
 def last_result(terms: Sequence[Regularizer], results: Sequence[Tensor]) -> Tensor:

@@ -125,21 +125,18 @@ class RowBlocks:
         each = (sums(block.loss, block.scores(*affine)) for block in self)
         return self.design.ranks.sum(reduce(torch.add, each))
 
-    def evaluate(self, weight: Tensor, bias: Tensor, with_loss: bool = True) -> Evaluation:
-        """One pass over the rows: each block serves both products while it is in the cache.
-
-        The loss takes a fifth of the time. Left out, it is given as 0.
-        """
-        affine, value, sums = self.affine(weight, bias), bias.new_zeros(()), self.new_sums()
+    def evaluate(self, weight: Tensor, bias: Tensor) -> Evaluation:
+        """One pass over the rows: each block serves both products while it is in the cache."""
+        affine, value, sums = self.affine(weight, bias), None, self.new_sums()
         for block in self:
             scores = block.scores(*affine)
-            if with_loss:
-                value += block.loss.value(scores)
+            value = _plus(value, block.loss.value(scores), bias.dtype)
             sums.add(block.loss.derivatives(scores).mul_(block.loss.weights), block.x)
+        assert value is not None
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
     def new_sums(self) -> "RowSums":
-        return RowSums(self.design, self.dtype, self.summary.weights)
+        return RowSums(self.design, self.summary.weights.dtype)
 
     def _stored(self, rows: Tensor | slice) -> Tensor | SparseMatrix:
         matrix = self.design.matrix
@@ -149,22 +146,26 @@ class RowBlocks:
 class RowSums:
     """`Design.adjoint` of tiles that come a block at a time."""
 
-    def __init__(self, design: Design, dtype: torch.dtype, like: Tensor) -> None:
-        self._design = design
-        self._products = like.new_zeros(design.n_outputs, design.n_features, dtype=dtype)
-        self._sums = like.new_zeros(design.n_outputs)
+    def __init__(self, design: Design, dtype: torch.dtype) -> None:
+        self._design, self._dtype = design, dtype
+        self._products: Tensor | None = None
+        self._sums: Tensor | None = None
 
     def add(self, tiles: Tensor, x: Tensor | SparseMatrix) -> None:
-        if isinstance(x, SparseMatrix):
-            self._products += x.transposed_times(tiles)
-        else:
-            self._products.addmm_(tiles, x)
-        self._sums += tiles.sum(1)
+        products = x.transposed_times(tiles) if isinstance(x, SparseMatrix) else tiles @ x
+        self._products = _plus(self._products, products, self._dtype)
+        self._sums = _plus(self._sums, tiles.sum(1), self._dtype)
 
     def adjoint(self) -> tuple[Tensor, Tensor]:
-        design = self._design
-        products = design.ranks.sum(self._products.to(self._sums.dtype))
+        assert self._products is not None
+        assert self._sums is not None
+        design, products = self._design, self._design.ranks.sum(self._products)
         if design.center is None:
             return design.scaled(products), torch.zeros_like(self._sums)
         sums = design.ranks.sum(self._sums)
         return design.scaled(products.addr(sums, design.center, alpha=-1)), sums
+
+
+def _plus(total: Tensor | None, more: Tensor, dtype: torch.dtype) -> Tensor:
+    """A running sum. It starts without zeros, since an accelerator often has a single block."""
+    return more.to(dtype) if total is None else total.add_(more)
