@@ -132,7 +132,7 @@ def test_few_labels_and_mostly_zeros_change_no_answer(labelled, filled):
 
 def test_few_labels_of_several_kinds_are_the_long_layout():
     x, y, _ = thinned(0.03, 1)
-    labels = {"sign": np.sign(y[:, 0]), "size": y[:, 1], "id": np.floor(y[:, 2] % 3)}
+    labels = {"sign": np.floor(y[:, 0] % 2), "size": y[:, 1], "id": np.floor(y[:, 2] % 3)}
     labels["mix"] = torch.tensor(x[:, :4] + 0 * y[:, 3:4]).softmax(1).numpy()
     loss = dict(zip(labels, ["logistic", "huber"] + ["cross_entropy"] * 2, strict=True))
     known = {name: ~np.isnan(y[:, t]) for t, name in enumerate(labels)}

@@ -104,6 +104,20 @@ def test_a_storable_class_loads_safely_in_sums_multiples_and_parts(strength):
     assert torch.is_tensor(loaded.parts["name"].terms[0].term.strength) == torch.is_tensor(strength)
 
 
+def test_a_storable_class_comes_back_from_a_lightning_checkpoint(tmp_path):
+    from lightning.pytorch import Trainer
+
+    from torchmtl.lightning import MultiTaskModule, TensorDataModule
+
+    head = mtl.MultiTaskLinear(8, 3, regularizer=0.1 * AbleLasso(0.5))
+    data = TensorDataModule(tuple(each.float() for each in make_problem()))
+    trainer = Trainer(max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(MultiTaskModule(None, head, "squared"), data)
+    trainer.save_checkpoint(tmp_path / "own.ckpt")
+    loaded = MultiTaskModule.load_from_checkpoint(tmp_path / "own.ckpt", weights_only=True).head
+    assert (type(loaded.regularizer.term), loaded.penalty()) == (AbleLasso, head.penalty())
+
+
 def test_a_class_from_a_script_is_found_in_the_module_that_it_moved_to():
     config = {"name": "__main__.AbleLasso", "arguments": {"strength": 1.0}}
     assert type(from_config(config)) is AbleLasso

@@ -128,7 +128,7 @@ class SolverLoss(Loss):
 
 
 def _vanishes(bound: Bound) -> bool:
-    return bound is not None and bool(torch.as_tensor(bound).abs().max() < 1e-15)
+    return bound is not None and bool(torch.as_tensor(bound, device="cpu").abs().max() < 1e-15)
 
 
 def _refuse(loss: Loss, what: str, ability: Any) -> None:

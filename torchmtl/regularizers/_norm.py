@@ -111,7 +111,8 @@ class BlockNorm(GroupNorm):
         return per_block
 
     def _excluded(self, w: Tensor) -> Tensor:
-        return self._spread(torch.as_tensor(cast(self.strength, widen(w))).isinf())
+        assert isinstance(self.strength, Tensor)
+        return self._spread(placed(self.strength, widen(w)).isinf())
 
     def _costs(self, w: Tensor) -> Tensor:
         return self._sizes(w) * self._strength(w)
