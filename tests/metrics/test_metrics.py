@@ -214,3 +214,23 @@ def test_ranks_add_up_to_one_process():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_pixels_tokens_and_sentences_count_as_rows():
+    torch.manual_seed(0)
+    maps, truth = torch.randn(2, 2, 2, 2, 2)
+    weights = torch.tensor([1.0, 3.0])
+    rows = [each.movedim(1, -1).flatten(0, 2) for each in (maps, truth)]
+    expected = NMSE(2)(*rows, sample_weight=weights.repeat_interleave(4))
+    torch.testing.assert_close(NMSE(2, dim=1)(maps, truth, sample_weight=weights), expected)
+    z, y = (
+        {"a": maps[:, :1], "b": maps[:, 1:], "other": maps},
+        {"a": truth[:, 0], "b": truth[:, 1:]},
+    )
+    torch.testing.assert_close(NMSE(["a", "b"])(z, y, sample_weight=weights), expected)
+
+    metric = F1(["tag", "topic"], average="none", ignore_index={"tag": -100})
+    scores = {"tag": torch.tensor([[[1.0], [1.0], [1.0]]]), "topic": torch.tensor([[1.0]])}
+    metric.update(scores, {"tag": torch.tensor([[1, 0, -100]])})
+    metric.update(scores, {"topic": torch.tensor([1])})
+    assert metric.compute().tolist() == pytest.approx([2 / 3, 1])

@@ -11,9 +11,10 @@ from torchmetrics import Metric
 from torchmtl._frames import column_names, columns_in_order, list_some
 from torchmtl._numerics import precise_dtype
 from torchmtl.data import (
-    check_ignore_index,
     check_weights,
+    ignored_values,
     locate_tasks,
+    read_ignore_index,
     read_numbers,
     weigh_labels,
 )
@@ -24,35 +25,45 @@ class TaskMetric(Metric):
 
     is_differentiable = False
     full_state_update = False
-    ignore_index: float | None = None
+    ignore_index: Any = None
+    dim = -1
 
     def __init__(
-        self, tasks: int | Iterable[Hashable], *, ignore_index: float | None = None, **options: Any
+        self,
+        tasks: int | Iterable[Hashable],
+        *,
+        ignore_index: Any = None,
+        dim: int = -1,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.tasks = _read_tasks(tasks)
-        self.ignore_index = check_ignore_index(ignore_index)
+        self.tasks, self.dim = _read_tasks(tasks), dim
+        self.ignore_index = read_ignore_index(ignore_index)
+        ignored_values(self.ignore_index, self.tasks)
 
     def update(self, preds: Any, target: Any, task: Any = None, sample_weight: Any = None) -> None:
         """Add a batch.
 
         Args:
-            preds: `(..., n_tasks)`, or a dict or a frame with one column for each task. With
+            preds: `(..., n_tasks)`, with the tasks along `dim`; or a dict or a frame by task. With
                 `task`, or for one task, it may be `(...)`.
-            target: In the shape of `preds`. NaN is a missing label.
+            target: In the shape of `preds`. NaN is a missing label. In a dict each task may have
+                a shape of its own, or be left out.
             task: Each row's task, as an id or a name.
             sample_weight: One for each row or for each label. A weight of k acts as k copies.
         """
+        if isinstance(preds, Mapping) and isinstance(target, Mapping) and task is None:
+            self._update_by_name(preds, target, sample_weight)
+            return
         if isinstance(self.tasks, range) and (names := column_names(target)) is not None:
             preds = columns_in_order(preds, names, "preds")
             sample_weight = columns_in_order(sample_weight, names, "sample_weight")
-        preds, target = self._read(preds, "preds"), self._read(target, "target")
-        if preds.shape != target.shape:
-            raise ValueError(
-                f"preds has the shape {tuple(preds.shape)}, but target has "
-                f"{tuple(target.shape)}; give one prediction for each label."
-            )
+        dim = self.dim if task is None else -1
+        preds, target = self._read(preds, "preds", dim), self._read(target, "target", dim)
         count = len(self.tasks)
+        if count == 1 and task is None and preds.shape == (*target.shape, 1):
+            target = target[..., None]
+        _check_shapes(preds, target, "")
         if task is not None:
             position, known = locate_tasks(task, self.tasks, target, "target")
             preds = preds.masked_fill(~known, torch.nan)
@@ -64,14 +75,54 @@ class TaskMetric(Metric):
                 f"the shape (rows, {count}), or each row's task as task=."
             )
         if sample_weight is not None:
-            columns = task is None and target.ndim > 1
-            given = self._read(sample_weight, "sample_weight")
-            sample_weight = check_weights(
-                given, "sample_weight", target, columns=columns, wait=True
+            sample_weight = self._read(sample_weight, "sample_weight", -1)
+            if sample_weight.ndim == target.ndim and dim != -1:
+                sample_weight = sample_weight.movedim(dim, -1)
+        self._add_labelled(preds, target, position, sample_weight, task is None and target.ndim > 1)
+
+    def _update_by_name(self, preds: Mapping, target: Mapping, sample_weight: Any) -> None:
+        if any(name not in self.tasks or name not in preds for name in target):
+            raise ValueError(
+                f"target has the keys {list_some(target)} and preds has {list_some(preds)}, but "
+                f"the tasks are {list_some(self.tasks)}; give predictions for the labelled ones."
             )
-        target, weights = weigh_labels(target, sample_weight, self.ignore_index)
+        if sample_weight is not None and not isinstance(sample_weight, Mapping):
+            sample_weight = self._read(sample_weight, "sample_weight", -1)
+        pairs = []
+        for name in target:
+            z, y = (self._read(each[name], f"{name!r}", -1) for each in (preds, target))
+            # A task's one output may keep its axis, wherever that is.
+            z, y = (v.reshape(len(v), *[n for n in v.shape[1:] if n != 1]) for v in (z, y))
+            _check_shapes(z, y, f"[{name!r}]")
+            place, weights = self.tasks.index(name), sample_weight
+            if isinstance(weights, Mapping):
+                weights = (
+                    self._read(weights[name], "sample_weight", -1) if name in weights else None
+                )
+                weights = (
+                    weights
+                    if weights is None or weights.numel() != y.numel()
+                    else weights.view_as(y)
+                )
+            elif weights is not None and weights.shape == (*y.shape, len(self.tasks)):
+                weights = weights[..., place]
+            pairs.append((z, y, torch.full_like(y, place, dtype=torch.long), weights))
+        for pair in pairs:
+            self._add_labelled(*pair, columns=False)
+
+    def _add_labelled(
+        self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor | None, columns: bool
+    ) -> None:
+        if weights is not None:
+            if target.ndim > 1 + columns and weights.shape == target.shape[:1]:
+                weights = weights.view(-1, *[1] * (target.ndim - 1)).expand_as(target)
+            weights = check_weights(weights, "sample_weight", target, columns=columns, wait=True)
+        marks = self.ignore_index
+        if isinstance(marks, dict):
+            marks = target.new_tensor(ignored_values(marks, self.tasks))[task]
+        target, weights = weigh_labels(target, weights, marks)
         counts = ~target.isnan()
-        self._add(preds[counts], target[counts], position[counts], weights[counts])
+        self._add(preds[counts], target[counts], task[counts], weights[counts])
 
     def per_task(self) -> Tensor:
         """Each task's value over all batches and ranks so far; NaN where it has none."""
@@ -84,17 +135,18 @@ class TaskMetric(Metric):
     def _add(self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor) -> None:
         raise NotImplementedError
 
-    def _read(self, values: Any, name: str) -> Tensor:
+    def _read(self, values: Any, name: str, dim: int) -> Tensor:
         if not isinstance(values, Mapping):
             names = None if isinstance(self.tasks, range) else self.tasks
             values = columns_in_order(values, names, name)
-            return read_numbers(values, name, self.device).to(precise_dtype(self.device))
+            found = read_numbers(values, name, self.device).to(precise_dtype(self.device))
+            return found.movedim(dim, -1) if found.ndim > 1 else found
         if set(values) != set(self.tasks):
             raise ValueError(
                 f"{name} has the keys {list_some(values)}, but the tasks are "
                 f"{list_some(self.tasks)}; give one entry for each."
             )
-        columns = [self._read(values[key], f"{name}[{key!r}]") for key in self.tasks]
+        columns = [self._read(values[key], f"{name}[{key!r}]", -1) for key in self.tasks]
         columns = [c.squeeze(-1) if c.ndim > 1 else c for c in columns]
         if len(shapes := {tuple(column.shape) for column in columns}) > 1:
             raise ValueError(
@@ -102,6 +154,14 @@ class TaskMetric(Metric):
                 "for each row and task."
             )
         return torch.stack(columns, -1)
+
+
+def _check_shapes(preds: Tensor, target: Tensor, key: str) -> None:
+    if preds.shape != target.shape:
+        raise ValueError(
+            f"preds{key} has the shape {tuple(preds.shape)}, but target{key} has "
+            f"{tuple(target.shape)}; give one prediction for each label."
+        )
 
 
 def _read_tasks(tasks: Any) -> Sequence[Hashable]:

@@ -22,7 +22,7 @@ class AUROC(BinaryMetric):
         tasks: The number of tasks, or their names.
         average: `"macro"` is the mean over the tasks, `"micro"` pools all labels, and `"none"`
             gives `(n_tasks,)`.
-        **options: `ignore_index`, and those of `torchmetrics.Metric`.
+        **options: `ignore_index`, `dim`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch
@@ -52,7 +52,7 @@ class F1(BinaryMetric):
             gives `(n_tasks,)`.
         threshold: One number, or one for each task, as `BestThresholds` finds them. The default
             suits scores, as a head gives them. Give 0.5 for probabilities.
-        **options: `ignore_index`, and those of `torchmetrics.Metric`.
+        **options: `ignore_index`, `dim`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch

@@ -63,7 +63,7 @@ class NMSE(_RelativeError):
     Args:
         tasks: The number of tasks, or their names.
         pooled: Whether to divide the mean squared error by the variance of all labels instead.
-        **options: `ignore_index`, and those of `torchmetrics.Metric`.
+        **options: `ignore_index`, `dim`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch
@@ -92,7 +92,7 @@ class AMSE(_RelativeError):
 
     Args:
         tasks: The number of tasks, or their names.
-        **options: `ignore_index`, and those of `torchmetrics.Metric`.
+        **options: `ignore_index`, `dim`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch

@@ -21,7 +21,7 @@ class BestThresholds(BinaryMetric):
         tasks: The number of tasks, or their names.
         goal: What to maximise: `"f1"`, `"balanced_accuracy"` or `"accuracy"`.
         default: The threshold of a task that lacks one of the classes. Give 0.5 for probabilities.
-        **options: `ignore_index`, and those of `torchmetrics.Metric`.
+        **options: `ignore_index`, `dim`, and those of `torchmetrics.Metric`.
 
     Examples:
         >>> import torch
