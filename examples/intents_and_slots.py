@@ -9,7 +9,6 @@ TORCHMTL_DATA names. Its columns are `text`, `slots` (a tag for each word), `int
 
 import argparse
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +25,10 @@ WAYS = "limited", "dense", "narrow"
 BATCH_SIZE, NO_LABEL = 32, -100
 
 
-def batches(rows: pd.DataFrame, tokenizer: Callable, tags: list[str], intents: list[str]) -> list:
+def batches(rows: pd.DataFrame, tokenizer: Any, tags: list[str], intents: list[str]) -> list:
     """Sentences of about the same length go together. A word's tag is on its first token."""
-    words = [text.split() for text in rows["text"]]
+    blank = {word for word in set(" ".join(rows["text"]).split()) if not tokenizer.tokenize(word)}
+    words = [["?" if word in blank else word for word in text.split()] for text in rows["text"]]
     lengths = torch.tensor(
         [len(ids) for ids in tokenizer(words, is_split_into_words=True).input_ids]
     )

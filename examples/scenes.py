@@ -95,7 +95,7 @@ def main() -> None:
     add = parser.add_argument
     add("--ways", nargs="+", choices=WAYS, default=WAYS)
     add("--features", type=int, default=8)
-    add("--epochs", type=int, default=10)
+    add("--epochs", type=int, default=14)
     add("--scenes", type=int, default=1600)
     add("--seed", type=int, default=0)
     options = parser.parse_args()

@@ -61,7 +61,7 @@ class TaskMetric(Metric):
         dim = self.dim if task is None else -1
         preds, target = self._read(preds, "preds", dim), self._read(target, "target", dim)
         count = len(self.tasks)
-        if count == 1 and task is None and preds.shape == (*target.shape, 1):
+        if count == 1 and task is None and target.ndim > 1 and preds.shape == (*target.shape, 1):
             target = target[..., None]
         _check_shapes(preds, target, "")
         if task is not None:
