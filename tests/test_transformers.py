@@ -1,8 +1,11 @@
 """The callback under the real Trainer, with a tiny encoder."""
 
+import os
 import subprocess
 import sys
+from unittest import mock
 
+import accelerate
 import peft
 import pytest
 import torch
@@ -17,6 +20,7 @@ from transformers import (
 )
 
 import torchmtl as mtl
+from tests.ranks import run_ranks
 from torchmtl.transformers import RefitCallback
 
 
@@ -129,6 +133,40 @@ def test_the_strength_is_that_of_a_solve(tmp_path, accumulate, divides):
     best = mtl.solve(x, y, mtl.L21(1.0)).weight
     assert torch.dist(model.trained, best) < 0.02 * best.norm()
     assert arguments.max_grad_norm == 1.0
+
+
+def under_fsdp(rank, folder, x, y):
+    """Accelerate shards on accelerators only, so its state is told that the CPU is one."""
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")
+    start = accelerate.state.AcceleratorState.__init__
+
+    def sharding(state, *args, fsdp_plugin=None, **options):
+        start(state, *args, **options)
+        if fsdp_plugin is not None:
+            state.distributed_type, state.fsdp_plugin = accelerate.DistributedType.FSDP, fsdp_plugin
+
+    sizes = {"per_device_train_batch_size": 8, "gradient_accumulation_steps": 2, "max_steps": 100}
+    with mock.patch.object(accelerate.state.AcceleratorState, "__init__", sharding):
+        run = Trainer(
+            model := Regression(divides=False),
+            TrainingArguments(
+                folder, learning_rate=0.1, fsdp=True, save_strategy="no", **sizes, **QUIET
+            ),
+            train_dataset=torch.utils.data.StackDataset(features=x, labels=y),
+            callbacks=[RefitCallback(loss="squared", solves=1, wrap_optimizer=True)],
+        )
+        run.train()
+    assert run.is_fsdp_enabled
+    return model.trained, model.head.weight.detach().full_tensor()
+
+
+@pytest.mark.slow
+def test_it_holds_under_the_trainers_fsdp(tmp_path):
+    x = torch.randn(32, 10)
+    y = x[:, :4] @ torch.randn(4, 3)
+    best = mtl.solve(x, y, mtl.L21(1.0)).weight
+    for weights in run_ranks(under_fsdp, 2, str(tmp_path), x, y):
+        assert all(torch.dist(weight, best) < 0.02 * best.norm() for weight in weights)
 
 
 @pytest.mark.parametrize("label_names", [None, ["urgent_labels", "spam_labels"]])

@@ -159,7 +159,7 @@ class Pooled(nn.Module):
 
 
 def _has_tokens(value: Any, mask: Any) -> bool:
-    return isinstance(value, Tensor) and value.shape[:2] == mask.shape
+    return isinstance(value, Tensor) and value.ndim < 4 and value.shape[:2] == mask.shape
 
 
 def _rolled(value: Any, shift: Tensor, mask: Any) -> Any:

@@ -23,7 +23,7 @@ class StartsInPretrained(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._awaits_values = torch.get_default_device().type == "meta"
+        self._awaits_values = torch.empty(0).is_meta
 
     def reset_parameters(self) -> None:
         """Give every parameter its first value."""

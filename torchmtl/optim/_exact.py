@@ -50,7 +50,15 @@ class ExactUpdate(Update):
     """One step of the rule. An accelerator is never read: there, choices are made by masks."""
 
     def needs_count(self) -> bool:
-        return super().needs_count() or (self.settings.horizon is None and self.regularizer.convex)
+        return super().needs_count() or (self.settings.horizon is None and self._averages)
+
+    @property
+    def _averages(self) -> bool:
+        """Whether τ may be long. An ℓ2,1 norm needs that for its zeros, also beside `MaxRank`."""
+        if all(term.convex for term in self.terms):
+            return True
+        limits = [limit.of for limit in ask.limits(self.regularizer)]
+        return limits == ["rank"] and ask.column_norms(self.terms[0]) is not None
 
     def fill_state(self) -> None:
         state, shape = self.state, self.parameter.shape[:2]
@@ -143,7 +151,7 @@ class ExactUpdate(Update):
         has far to go, and gets its horizon slowly. A settled one gets a longer one, and at once.
         """
         between = self.settings.every - 1
-        if not all(term.convex for term in self.terms):
+        if not self._averages:
             # With a long τ such a prox leaps from one local minimum to another.
             return NONCONVEX_HORIZON + between
         share = (means[1] - means[2]) / size
