@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmtl._sharding import gather, working_dtype
 from torchmtl.nn import MultiTaskLinear
-from torchmtl.regularizers import MaxFeatures
+from torchmtl.regularizers import MaxFeatures, ask
 from torchmtl.solvers import DataTerm, cut_features
 from torchmtl.training._batch import Batch
 from torchmtl.training._options import Options
@@ -82,9 +82,9 @@ def cut_head(
     importance = each_output(term, emphasis) / torch.where(variance > 0, variance, 1)
 
     new, support, directions = weight, torch.ones_like(weight[:1], dtype=torch.bool), None
-    if budget is not None:
-        held = None if head.held is None else head.held.support
-        live = weight.any(0) | (held is not None and torch.atleast_2d(held).any(0).cpu())
+    held = None if head.held is None else head.held.support
+    live = weight.any(0) | (held is not None and torch.atleast_2d(held).any(0).cpu())
+    if budget is not None and any(limit.size < len(live) for limit in ask.limits(budget)):
         how = {"row_weights": row_weights, "importance": importance.to(x), "ranks": term.ranks}
         found = cut_columns(weight.to(x), x, budget, live, centred=head.bias is not None, **how)
         support, new = found[0].cpu(), on_host(found[1])
