@@ -233,3 +233,53 @@ def test_an_array_that_looks_meant_to_be_read_is_not_passed_over(folder, name):
     np.savez("more.npz", **dict.fromkeys(["x", "y", name], np.ones((9, 1))))
     with pytest.warns(UserWarning, match=f"does not read .*{name}.* of more.npz"):
         FileDataModule("more.npz")
+
+
+EVERYTHING = """\
+data: {class_path: FileDataModule, init_args: {path: maps.pt, y: [kind, depth], batch_size: 8}}
+model:
+  backbone:
+    - {class_path: torch.nn.Conv2d, init_args: {in_channels: 3, out_channels: 6, kernel_size: 1}}
+  head:
+    class_path: torchmtl.MultiTaskLinear
+    init_args: {in_features: 6, tasks: {kind: 2, depth: 1}, dim: 1, regularizer: %s}
+  loss: {kind: cross_entropy, depth: squared}
+  ignore_index: {kind: 255}
+  balance: uncertainty
+trainer:
+  max_epochs: 2
+  accelerator: cpu
+  logger: false
+  enable_progress_bar: false
+  callbacks:
+    - class_path: torchmtl.lightning.ExactRefit
+      init_args:
+        during_training: true
+        validation: true
+        layers: {backbone.0: {class_path: torchmtl.MaxFeatures, init_args: {k: 2}}}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("MaxFeatures", {"k": 3, "per_output": 2, "keep": [0]}),
+        ("Ridge", {"strength": [0.1] * 6, "center": [[1.0] * 6] * 3}),
+        ("LearnedSharing", {}),
+    ],
+)
+def test_a_config_takes_maps_balance_budgets_and_sharing(folder, name, arguments):
+    x = torch.randn(20, 3, 4, 4)
+    kind = (x[:, 0] + torch.randn(20, 4, 4) > 0).long().masked_fill(x[:, 1] > 1, 255)
+    torch.save({"x": x, "kind": kind, "depth": x[:, 2] + torch.randn(20, 4, 4)}, "maps.pt")
+    regularizer = {"class_path": f"torchmtl.{name}", "init_args": arguments}
+    (folder / "run.yaml").write_text(EVERYTHING % regularizer)
+    cli = main(["fit", "--config", "run.yaml"])
+    path = cli.trainer.checkpoint_callback.best_model_path
+    for options in {}, {"weights_only": True}:
+        loaded = MultiTaskModule.load_from_checkpoint(path, **options)
+        assert loaded.head.regularizer == getattr(mtl, name)(**arguments)
+        assert repr(loaded.criterion) == repr(cli.model.criterion)
+    small = mtl.narrow(torch.nn.Sequential(loaded.backbone, loaded.head), inputs=[0, 2])
+    torch.testing.assert_close(small(x[:, [0, 2]]), cli.model(x))

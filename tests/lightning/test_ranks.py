@@ -108,8 +108,35 @@ def pickled_in_steps(rank, folder):
         return counts, pickling.call_count
 
 
+def separable(run, batch_size):
+    """The size of this weight shows the ridge that the schedule has added."""
+    head, x = mtl.MultiTaskLinear(5, 3, regularizer=mtl.MaxFeatures(3)), rows()[0]
+    nn.init.constant_(head.weight, 0.1), nn.init.zeros_(head.bias)
+    loader = DataLoader(TensorDataset(x, (x[:, :3] > 0).float()), batch_size)
+    run.fit(MultiTaskModule(None, head, "logistic", optimizer=ADAM), loader)
+    return head.weight.detach()
+
+
+def counted(rank, folder):
+    refit = ExactRefit(during_training=True, tol=1e-8)
+    return separable(on_ranks(rank, folder, refit, accumulate_grad_batches=2, max_epochs=12), 12)
+
+
+def balanced(rank, folder):
+    """Each rank has the labels of other tasks."""
+    ours, (x, y) = module(mtl.MaxFeatures(6), balance="uncertainty", init_bias=True), rows(24, rank)
+    y = {name: own for name, own in y.items() if (name == "kind") == (rank == 0)}
+    layers = {"backbone.0": mtl.MaxFeatures(4)}
+    refit = ExactRefit(during_training=True, validation=True, layers=layers)
+    run = on_ranks(rank, folder, refit, use_distributed_sampler=False)
+    data = TensorDataModule((x, y), (x, y), batch_size=8)
+    run.fit(ours, data)
+    return ours.state_dict(), dict(run.callback_metrics), refit.curve, refit.selected_inputs
+
+
 def every_run(rank, folder):
     runs = without_a_shared_disk, scores, weighted, limited, sharded, pickled_in_steps
+    runs += counted, balanced
     return {run.__name__: run(rank, folder) for run in runs}
 
 
@@ -153,6 +180,23 @@ def test_a_sharded_model_is_refitted_and_saved(results):
             assert objective == pytest.approx(solution.objective, rel=1e-5)
             assert 0 < weight.any(0).sum() == features < 12
         assert limited[-1] == 3
+
+
+def test_two_ranks_that_accumulate_solve_as_one_device_with_their_whole_batch(results, tmp_path):
+    refit = ExactRefit(during_training=True, tol=1e-8)
+    alone = separable(trainer(tmp_path, callbacks=[refit], max_epochs=12), 48)
+    torch.testing.assert_close(results["counted"], [alone] * 2, rtol=0.01, atol=0.01)
+
+
+def test_ranks_with_other_tasks_agree_on_weights_terms_curve_and_inputs(results):
+    (state, logged, *chosen), (other, _, *others) = results["balanced"]
+    torch.testing.assert_close(state, other, rtol=0, atol=0)
+    assert chosen == others
+    assert state["criterion.log_variance"].all()
+    assert state["backbone.0.weight"].any(0).sum() == 4
+    for stage in "train", "val":
+        terms = sum(logged[f"{stage}/loss/{name}"] for name in LOSS)
+        assert terms == pytest.approx(logged[f"{stage}/loss"].item())
 
 
 def test_a_training_step_pickles_nothing(results):

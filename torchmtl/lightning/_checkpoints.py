@@ -99,7 +99,10 @@ def _head_for(saved: State, module: nn.Module, refit: Callable[[], object], path
             refit()
         except (RuntimeError, ValueError) as error:
             return _leave(path, error)
-        return head_state(module)
+        state = module.state_dict()  # A budget on another layer changes that one too.
+        return _on_host({k: state[k] for k in saved if not _same(state[k], saved[k])}) | head_state(
+            module
+        )
     finally:
         module.load_state_dict(final, strict=False)
 

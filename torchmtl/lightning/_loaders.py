@@ -114,8 +114,8 @@ class ValidationRows:
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer, self._parts = trainer, each_loader(validation_loaders(trainer) or [])
-        if not self._parts:
-            raise ValueError("ExactRefit has validation=True, but the run has no validation rows.")
+        if not self._parts or any(isinstance(part.loader, Iterator) for part in self._parts):
+            raise ValueError("validation=True needs validation loaders that can be read again.")
 
     def __iter__(self) -> Iterator[Weighted]:
         trainer, parts = self._trainer, self._parts

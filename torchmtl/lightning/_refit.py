@@ -10,7 +10,13 @@ from torch import nn
 from torchmtl.data import check_flag
 from torchmtl.lightning._checkpoints import TRAINED_HEAD, kept_checkpoints, rewrite_checkpoints
 from torchmtl.lightning._internals import averaged_module
-from torchmtl.lightning._loaders import TrainingRows, check_rereadable, process_group, ranks_of
+from torchmtl.lightning._loaders import (
+    TrainingRows,
+    ValidationRows,
+    check_rereadable,
+    process_group,
+    ranks_of,
+)
 from torchmtl.lightning._other_callbacks import (
     LateCallback,
     check_unmasked,
@@ -19,6 +25,7 @@ from torchmtl.lightning._other_callbacks import (
 from torchmtl.lightning._schedule import RunSchedule
 from torchmtl.lightning._spawn import ReturnsResults
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
+from torchmtl.regularizers import MaxFeatures
 from torchmtl.solvers import Solution, check_limits, resolve_method
 from torchmtl.training import Batch, call, refit
 
@@ -44,17 +51,25 @@ class ExactRefit(ReturnsResults, LateCallback):
         standardize: As in `solve`.
         checkpoints: Whether the best and the last file of each `ModelCheckpoint` get the exact
             head too, each for its own backbone.
+        validation: Whether the Trainer's validation rows set the schedule's ridge and give `curve`.
+        layers: Budgets on the inputs of other layers, as in `RefitSchedule`, by their names in the
+            module, such as `"backbone.0"`.
 
     Attributes:
         solution: The refit of the final weights; None until training ends.
+        curve: The schedule's, once training has ended.
+        selected_inputs: The schedule's, once training has ended.
 
     Examples:
         >>> from torchmtl.lightning import ExactRefit
         >>> callbacks = [ExactRefit(during_training=True)]  # for Trainer(callbacks=callbacks)
     """
 
-    # A callback that version 1.0 pickled has none of these.
-    _during_training, _checkpoints = False, True
+    # A callback that an earlier version pickled lacks some of these.
+    curve: Mapping[int, float] = {}
+    selected_inputs: Mapping[Any, tuple[int, ...]] = {}
+    _during_training, _checkpoints, _validation = False, True, False
+    _layers: dict[str, MaxFeatures] | None = None
     _schedule: RunSchedule | None = None
     _state: dict[str, Any] | None = None
     _trained_head: dict[str, Any] | None = None
@@ -70,6 +85,8 @@ class ExactRefit(ReturnsResults, LateCallback):
         max_rows: int | None = None,
         standardize: bool = False,
         checkpoints: bool = True,
+        validation: bool = False,
+        layers: dict[str, MaxFeatures] | None = None,
     ) -> None:
         super().__init__()
         resolve_method(method)  # A bad option must show before the training, not after it.
@@ -77,6 +94,12 @@ class ExactRefit(ReturnsResults, LateCallback):
         if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
             raise ValueError(f"max_rows is {max_rows!r}; give a positive integer, or None.")
         check_flag(standardize, "standardize")
+        check_flag(validation, "validation")
+        if (validation or layers) and not during_training:
+            raise ValueError(
+                "validation and layers belong to the schedule; give during_training=True."
+            )
+        self._validation, self._layers = validation, layers
         self._options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter}
         self._options |= {"max_rows": max_rows, "standardize": standardize}
         self._during_training, self._checkpoints = during_training, checkpoints
@@ -105,7 +128,9 @@ class ExactRefit(ReturnsResults, LateCallback):
             saved = averaged_module(trainer) or pl_module
             saved.load_state_dict(self._trained_head, strict=False)
         if self._during_training:
-            self._schedule = RunSchedule(trainer, self._arguments(trainer), self._state)
+            held_out = ValidationRows(trainer) if self._validation else None
+            arguments = {**self._arguments(trainer), "validation": held_out, "layers": self._layers}
+            self._schedule = RunSchedule(trainer, arguments, self._state)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         if self._schedule is not None:
@@ -121,8 +146,14 @@ class ExactRefit(ReturnsResults, LateCallback):
         done = None if self._schedule is None else self._schedule.still_solved()
         solution = self.solution = self._solve(trainer) if done is None else done
         if (average := averaged_module(trainer)) is not None:  # Later saves and scores take it.
-            average.head.load_state_dict(pl_module.head.state_dict())
-        self._send_back(trainer, "solution", solution)
+            for name, layer in pl_module.named_modules():
+                if layer is pl_module.head or {name, layer} & set(self._layers or ()):
+                    average.get_submodule(name).load_state_dict(layer.state_dict())
+        if (schedule := self._schedule) is not None:
+            self.curve = dict(schedule.curve)
+            self.selected_inputs = dict(schedule.selected_inputs)
+        for name in "solution", "curve", "selected_inputs":
+            self._send_back(trainer, name, getattr(self, name))
         values = {"objective": solution.objective, "features": int(solution.support.sum())}
         values |= {} if solution.gap is None else {"gap": solution.gap}
         log_at_end(trainer, {f"refit/{key}": float(value) for key, value in values.items()})

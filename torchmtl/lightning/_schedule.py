@@ -42,13 +42,14 @@ class RunSchedule(RefitSchedule):
 
     def catch_up(self) -> None:
         """A batch brings no step while gradients accumulate, and several with manual steps."""
-        while self._global_step < self._trainer.global_step and not self.finished:
+        for _ in range(self._trainer.global_step - self._global_step):
             if not self.within_limit:
                 forget_scores(self._trainer)  # They are those of a larger model than is asked for.
+            was_finished = self.finished
             self.step()
-            self._global_step += 1
-            if self.finished:
+            if self.finished and not was_finished:
                 self._solved_for = fingerprint(self._trainer.lightning_module)
+        self._global_step = self._trainer.global_step
 
     def still_solved(self) -> Solution | None:
         """The last step's solution, unless a callback has changed the weights since."""

@@ -4,7 +4,6 @@ import copy
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.utils import prune
 
 from torchmtl._torch_internals import forward_hooks
 from torchmtl.nn._stored import current
@@ -42,6 +41,8 @@ AFFINE: dict[Any, int] = {nn.Linear: 0} | {
 
 def is_altered(module: nn.Module, kind: Any) -> bool:
     """Whether a subclass, a patch or a hook may make it do something else than `kind` does."""
+    from torch.nn.utils import prune  # torch itself does not import it.
+
     if not all(isinstance(hook, prune.BasePruningMethod) for hook in forward_hooks(module)):
         return True
     return any(
