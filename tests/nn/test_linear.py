@@ -93,8 +93,8 @@ def test_a_decomposed_head_has_a_parameter_for_each_part():
     assert torch.equal(head.weight, shared + own)
     torch.testing.assert_close(head(x), x @ (shared + own).T + head.bias)
     torch.testing.assert_close(head.penalty(), shared.norm(dim=0).sum() / 10 + own.abs().sum() / 5)
-    for twin in (copy.deepcopy(head), pickle.loads(pickle.dumps(head))):
-        assert torch.equal(twin(x), head(x))
+    for other in (copy.deepcopy(head), pickle.loads(pickle.dumps(head))):
+        assert torch.equal(other(x), head(x))
     assert torch.equal(torch.compile(head, backend="eager", fullgraph=True)(x), head(x))
 
 

@@ -102,7 +102,7 @@ def test_a_declared_pooling_is_followed_or_warned_of(tmp_path, config):
     torch.testing.assert_close(
         load(str(tmp_path), "auto")(IDS), nn.functional.normalize(tokens[:, 0])
     )
-    torch.testing.assert_close(load(str(tmp_path), "mean")(IDS), tokens.mean(1))
+    torch.testing.assert_close(load(str(tmp_path), "max")(IDS), tokens.amax(1))
     with pytest.warns(UserWarning, match=r"\['cls', 'Normalize'\].*pooling='auto'"):
         load(str(tmp_path))
 

@@ -90,9 +90,9 @@ def test_a_copy_acts_on_the_copy_alone(clone, listed):
         run.optimizer = mtl.ProximalOptimizer(run.inner, {run.head.weight: mtl.L21(0.3)})
     optim.lr_scheduler.StepLR(run.optimizer, 100)  # It patches `step` on the instance.
     before = run.train(5).snapshot()
-    twin = clone(run).train(5, 5)
+    other = clone(run).train(5, 5)
     assert_same(run.snapshot(), before)
-    assert_same(twin.snapshot(), run.train(5, 5).snapshot())
+    assert_same(other.snapshot(), run.train(5, 5).snapshot())
 
 
 def test_loading_copies_the_proximal_state():

@@ -70,8 +70,8 @@ def test_full_batches_reach_the_optimum_and_its_structure(optimizer, name):
 def test_mini_batches_leave_dead_features_exactly_zero(optimizer):
     batches = [(X[rows], Y[rows]) for rows in torch.randint(len(X), (500, 32))]
     weight = train("L21", OPTIMIZERS[optimizer][0], batches)
-    pull = ((Y - X @ optimum("L21").weight.T).T @ X / len(X)).norm(dim=0)
-    clearly_dead = pull < 0.8 * REGULARIZERS["L21"].strength
+    gradient = ((Y - X @ optimum("L21").weight.T).T @ X / len(X)).norm(dim=0)
+    clearly_dead = gradient < 0.8 * REGULARIZERS["L21"].strength
     assert clearly_dead.sum() >= 5
     assert not weight[:, clearly_dead].any()
     assert excess("L21", weight) < 5e-3

@@ -37,13 +37,13 @@ def objective(head):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize(
-    "stand_in", [mtl.Sum([]), mtl.L21(0.2), mtl.Trace(0.2) + mtl.L1(0.05)], ids=repr
+    "replacement", [mtl.Sum([]), mtl.L21(0.2), mtl.Trace(0.2) + mtl.L1(0.05)], ids=repr
 )
-def test_a_held_head_reaches_the_optimum_on_its_support(stand_in):
+def test_a_held_head_reaches_the_optimum_on_its_support(replacement):
     head = head_under(mtl.MaxFeatures(2))
-    head.hold(stand_in, SOME)
+    head.hold(replacement, SOME)
     descend(mtl.ProximalOptimizer(adam(head.parameters()), head), head, [(X, Y)] * 300)
-    best = mtl.solve(X[:, SOME], Y, stand_in, tol=1e-10)
+    best = mtl.solve(X[:, SOME], Y, replacement, tol=1e-10)
     assert objective(head) == pytest.approx(best.objective, rel=1e-6)
     assert not head.support[~SOME].any()
 
@@ -51,8 +51,8 @@ def test_a_held_head_reaches_the_optimum_on_its_support(stand_in):
 @pytest.mark.parametrize("rule", ["exact", "plain"])
 def test_a_limit_can_be_tightened_and_released(rule):
     run = Run(network(mtl.MaxRank(1)), rule=rule)
-    for stand_in, rank in [(mtl.Sum([]), 4), (mtl.MaxRank(3), 3), (mtl.MaxRank(2), 2)]:
-        run.head.hold(stand_in)
+    for replacement, rank in [(mtl.Sum([]), 4), (mtl.MaxRank(3), 3), (mtl.MaxRank(2), 2)]:
+        run.head.hold(replacement)
         assert run.train(2).head.rank == rank
     run.head.release()
     assert run.train(1).head.rank == 1
@@ -92,7 +92,7 @@ def test_a_run_resumes_after_a_new_solve_and_before_its_hold_is_back():
     ],
     ids=["SGD", "Adam", "L-BFGS"],
 )
-def test_after_a_restart_the_old_course_does_not_pull_the_head_away(inner):
+def test_after_a_restart_the_old_momentum_does_not_pull_the_head_away(inner):
     def drift(restarted):
         torch.manual_seed(0)
         head = head_under(mtl.Ridge(0.2))

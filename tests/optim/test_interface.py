@@ -200,10 +200,10 @@ def test_the_state_follows_a_change_of_dtype():
 
 
 def test_tied_heads_get_one_prox():
-    run, twin = Run(), mtl.MultiTaskLinear(12, 4, regularizer=mtl.L21(0.3))
-    twin.weight = run.head.weight
-    run.optimizer = mtl.ProximalOptimizer(run.inner, nn.ModuleList([run.model, twin]))
+    run, other = Run(), mtl.MultiTaskLinear(12, 4, regularizer=mtl.L21(0.3))
+    other.weight = run.head.weight
+    run.optimizer = mtl.ProximalOptimizer(run.inner, nn.ModuleList([run.model, other]))
     assert_same(run.train(5).snapshot(), Run().train(5).snapshot())
-    twin.regularizer = mtl.L1(0.3)
+    other.regularizer = mtl.L1(0.3)
     with pytest.raises(ValueError, match=r"Two heads share '0\.2\.weight'"):
         run.train(1)

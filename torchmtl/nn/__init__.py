@@ -14,8 +14,6 @@ from torchmtl.nn._fit import (
     read_for_head as read_for_head,
 )
 from torchmtl.nn._shapes import (
-    features_last as features_last,
-    read_columns as read_columns,
     read_groups as read_groups,
     read_rows as read_rows,
 )

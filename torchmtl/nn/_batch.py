@@ -29,11 +29,11 @@ from torchmtl.losses import (
     mixes_codings,
     width,
 )
-from torchmtl.nn._shapes import Columns
+from torchmtl.nn._shapes import SharedRows
 from torchmtl.nn._task_losses import with_classes
 
 
-class Block(NamedTuple):
+class TaskSums(NamedTuple):
     """Tasks with one loss: each one's weighted sum of it, and its weighted count of labels."""
 
     loss: Loss
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     valid: Tensor
 
 
-def shared_row_blocks(batch: Columns) -> list[Block]:
+def shared_row_blocks(batch: SharedRows) -> list[TaskSums]:
     """The blocks of tasks that each have a score in every row."""
     labels = Labelled(batch.y, batch.weights)
     if batch.probabilities is not None:
@@ -63,11 +63,11 @@ def shared_row_blocks(batch: Columns) -> list[Block]:
             for task in tasks:
                 loss.check(labels.y[..., task].flatten(), f"y for task {batch.names[task]!r}")
         sums, counts = (part.reshape(-1, len(tasks)).sum(0) for part in (values, own.weights))
-        blocks.append(Block(loss, tasks, sums, counts, valid))
+        blocks.append(TaskSums(loss, tasks, sums, counts, valid))
     return blocks
 
 
-def _probability_block(batch: Columns, probabilities: Tensor) -> Block:
+def _probability_block(batch: SharedRows, probabilities: Tensor) -> TaskSums:
     """The expected cross-entropy under each row's class probabilities."""
     loss: Any = batch.losses[0]
     missing = batch.y.isnan()
@@ -83,12 +83,12 @@ def _probability_block(batch: Columns, probabilities: Tensor) -> Block:
         ids = torch.arange(p.shape[-1], device=p.device).expand(p.shape)
         values = (p * loss.value(z[..., None, :].expand(*p.shape, -1), ids)).sum(-1)
     weights = batch.weights[..., 0]
-    return Block(loss, [0], (values * weights).sum()[None], weights.sum()[None], valid.all())
+    return TaskSums(loss, [0], (values * weights).sum()[None], weights.sum()[None], valid.all())
 
 
 def known_task_blocks(
     losses: Sequence[Loss], names: Sequence[Hashable], z: Tensor, labels: Labelled, task: Any
-) -> list[Block]:
+) -> list[TaskSums]:
     """The blocks of a batch in which each row has one of these tasks."""
     index, known = locate_tasks(task, names, labels.y, "y")
     blocks = []
@@ -104,7 +104,7 @@ def known_task_blocks(
     return blocks
 
 
-def any_task_block(loss: Loss, z: Tensor, labels: Labelled, task: Any) -> tuple[Block, Tensor]:
+def any_task_block(loss: Loss, z: Tensor, labels: Labelled, task: Any) -> tuple[TaskSums, Tensor]:
     """The block of rows with whatever tasks they have, and an id for each of its sums."""
     if not isinstance(task, Tensor):
         names, index = distinct_tasks(task, labels.y, "y")
@@ -147,7 +147,7 @@ def _terms(loss: Loss, z: Tensor, labels: Labelled, task: Tensor | None) -> tupl
 
 def _row_block(
     loss: Loss, tasks: Sequence[int], z: Tensor, labels: Labelled, position: Tensor
-) -> Block:
+) -> TaskSums:
     """Rows of scores are padded with −inf to the width of the widest task."""
     y, n_outputs = labels.y, (z != -torch.inf).sum(-1)
     if loss.multiclass:
@@ -172,4 +172,4 @@ def _row_block(
         )
     terms = torch.stack([values.flatten(), column.weights.flatten()])
     sums, counts = terms.new_zeros(2, len(tasks)).index_add(1, position.flatten(), terms)
-    return Block(loss, tasks, sums, counts.detach(), valid & right_width.all())
+    return TaskSums(loss, tasks, sums, counts.detach(), valid & right_width.all())

@@ -29,7 +29,7 @@ from torchmtl.losses import (
     width,
 )
 from torchmtl.nn._balance import as_numbers, column_weights, is_learnt, non_negative
-from torchmtl.nn._batch import Block, any_task_block, known_task_blocks, shared_row_blocks
+from torchmtl.nn._batch import TaskSums, any_task_block, known_task_blocks, shared_row_blocks
 from torchmtl.nn._head_arguments import read_dim, read_tasks
 from torchmtl.nn._joined import JoinedGradient
 from torchmtl.nn._pretrained import StartsInPretrained
@@ -243,7 +243,7 @@ class MultiTaskLoss(StartsInPretrained):
 
     def _column_blocks(
         self, losses: Any, scores: Any, y: Any, sample_weight: Any
-    ) -> tuple[list[Block], Sequence[Hashable], Sequence[Hashable]]:
+    ) -> tuple[list[TaskSums], Sequence[Hashable], Sequence[Hashable]]:
         """The blocks, and the name and the task of each column of labels in the head's order."""
         if isinstance(scores, Mapping) and isinstance(self.tasks, dict):
             check_known(scores, "scores", list(self.tasks))

@@ -14,13 +14,6 @@ from torchmtl.nn._pretrained import declared_steps
 Pooling = Literal["mean", "cls", "last", "max", "pooler", "none"]
 
 
-class _Unchosen(str):
-    """A default that can be told from the same word given by the caller."""
-
-
-UNCHOSEN: Any = _Unchosen("mean")
-
-
 class Pooled(nn.Module):
     """The features of a Hugging Face encoder, pooled over the tokens that are not padding.
 
@@ -74,7 +67,7 @@ class Pooled(nn.Module):
     @staticmethod
     def from_pretrained(
         name: str,
-        pooling: Pooling | Literal["auto"] | Mapping[Any, Pooling] = UNCHOSEN,
+        pooling: Pooling | Literal["auto"] | Mapping[Any, Pooling] = "mean",
         *,
         normalize: bool = False,
         dtype: torch.dtype | str | None = None,
@@ -84,8 +77,8 @@ class Pooled(nn.Module):
         Args:
             name: The model's name, or its folder.
             pooling: As in the constructor. `"auto"` follows the pooling and the normalisation that
-                a sentence-transformers model declares, and is `"mean"` for any other. If no pooling
-                is chosen and the model declares other features, a warning says so.
+                a sentence-transformers model declares, and is `"mean"` for any other. The default
+                warns where the model declares other features.
             normalize: As in the constructor.
             dtype: By default torch's, which a new head has too. `"auto"` keeps the checkpoint's.
         """
@@ -94,7 +87,7 @@ class Pooled(nn.Module):
 
         encoder = AutoModel.from_pretrained(name, dtype=dtype or torch.get_default_dtype())
         way: Any = pooling
-        if pooling is UNCHOSEN or pooling == "auto":
+        if pooling in ("mean", "auto"):
             steps = declared_steps(name)
             way = "mean"
             if pooling == "auto" and steps:
@@ -107,8 +100,9 @@ class Pooled(nn.Module):
                 normalize = normalize or bool(rest)
             elif steps not in ([], ["mean"], ["mean", *["Normalize"] * normalize]):
                 warn(
-                    f"{name} declares the steps {steps}, but by default the pooling is 'mean' with "
-                    f"normalize={normalize}. Give pooling='auto' to follow it, or choose one.",
+                    f"{name} declares the steps {steps}, but the pooling is 'mean' with "
+                    f"normalize={normalize}. Give pooling='auto' to follow the model; to depart "
+                    "from it on purpose, write Pooled(AutoModel.from_pretrained(name)).",
                     UserWarning,
                 )
         return Pooled(encoder, way, normalize=normalize)

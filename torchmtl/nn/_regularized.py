@@ -117,8 +117,8 @@ class RegularizedWeight(StartsInPretrained):
 
     def regularized_parameters(self) -> dict[Tensor, Regularizer]:
         """The weight with its regularizer, or each part with its own; empty without one."""
-        stand_in, support = self.held or (None, None)
-        whole = self.regularizer if stand_in is None else stand_in
+        replacement, support = self.held or (None, None)
+        whole = self.regularizer if replacement is None else replacement
         whole = self.prior if isinstance(whole, LearnedSharing) else whole
         if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
             self._in_other_units = None

@@ -19,7 +19,7 @@ from torchmtl.nn._task_losses import (
 )
 
 
-class Columns(NamedTuple):
+class SharedRows(NamedTuple):
     """Tasks on the same rows: scores `(..., n_outputs)`, labels and weights `(..., n_columns)`.
 
     Attributes:
@@ -60,7 +60,7 @@ def read_groups(
     sample_weight: Any = None,
     ignore_index: Any = None,
     dim: int = -1,
-) -> list[Columns]:
+) -> list[SharedRows]:
     """The tasks, grouped by the shape of their rows, in the scores' dtype or at least float32."""
     if isinstance(scores, Mapping):
         groups = _read_named(losses, scores, y, dim)
@@ -69,12 +69,6 @@ def read_groups(
     if isinstance(sample_weight, Mapping):
         check_known(sample_weight, "sample_weight", [key for g in groups for key in g.keys])
     return [_weighed(group, sample_weight, ignore_index, dim) for group in groups]
-
-
-def read_columns(losses: Losses, scores: Any, y: Any) -> Columns:
-    """The one group of tasks that share their rows."""
-    (group,) = read_groups(losses, scores, y)
-    return group
 
 
 def read_labels(y: Tensor, sample_weight: Any, ignore_index: Any, columns: bool) -> Labelled:
@@ -91,7 +85,7 @@ def _read_weights(given: Any, y: Tensor, columns: bool) -> Tensor:
     return check_weights(weights, "sample_weight", y, columns=columns, wait=False)
 
 
-def _weighed(group: Columns, given: Any, ignore_index: Any, dim: int) -> Columns:
+def _weighed(group: SharedRows, given: Any, ignore_index: Any, dim: int) -> SharedRows:
     y = group.y
     if isinstance(ignore_index, dict):
         own = {key: mark for key, mark in ignore_index.items() if key in group.keys}
@@ -105,20 +99,20 @@ def _weighed(group: Columns, given: Any, ignore_index: Any, dim: int) -> Columns
     return group._replace(y=y, weights=weights)
 
 
-def _read_counted(losses: Losses, scores: Any, y: Any, dim: int) -> Columns:
+def _read_counted(losses: Losses, scores: Any, y: Any, dim: int) -> SharedRows:
     z = _as_outputs(check_tensor(scores, "scores", scores, "the scores"), dim)
     if isinstance(y, Mapping):
         raise TypeError("y is a dict, but scores is a tensor; give the head a dict of tasks too.")
     one_softmax = isinstance(losses, Loss) and losses.multiclass
     if one_softmax and (probabilities := _as_probabilities(y, scores, "", dim)) is not None:
         columns = counted_columns(losses, 1, z.shape[-1])
-        return Columns(z, _likeliest(probabilities), columns, [0], [0], None, probabilities)
+        return SharedRows(z, _likeliest(probabilities), columns, [0], [0], None, probabilities)
     y = _as_columns(y, scores, "", None if _any_multiclass(losses) else z.shape[-1], dim)
     columns = counted_columns(losses, y.shape[-1], z.shape[-1])
-    return Columns(z, y, columns, range(len(columns)), range(len(columns)))
+    return SharedRows(z, y, columns, range(len(columns)), range(len(columns)))
 
 
-def _read_named(losses: Losses, scores: Mapping[Any, Any], y: Any, dim: int) -> list[Columns]:
+def _read_named(losses: Losses, scores: Mapping[Any, Any], y: Any, dim: int) -> list[SharedRows]:
     """The labels of a dict of scores are a dict too, or columns in its order."""
     first: Any = next(iter(scores.values()), None)
     outputs = {
@@ -139,7 +133,7 @@ def _read_named(losses: Losses, scores: Mapping[Any, Any], y: Any, dim: int) -> 
         elif isinstance(y, Mapping):
             soft = _as_probabilities(y[name], scores[name], key, dim) if own[0].multiclass else None
             if soft is not None:
-                groups.append(Columns(z, _likeliest(soft), own, [name], [name], None, soft))
+                groups.append(SharedRows(z, _likeliest(soft), own, [name], [name], None, soft))
                 continue
             labels[name] = _as_columns(y[name], scores[name], key, len(own), dim)
         # torch.compile can trace this search, and not a dict with shapes for keys.
@@ -159,7 +153,7 @@ def _read_named(losses: Losses, scores: Mapping[Any, Any], y: Any, dim: int) -> 
             joined = torch.cat([labels[name] for name in names], -1)
         else:
             joined = _as_columns(y, z.movedim(-1, dim), "", len(columns[0]), dim)
-        groups.append(Columns(z, joined, *columns))
+        groups.append(SharedRows(z, joined, *columns))
     return groups
 
 

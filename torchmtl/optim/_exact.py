@@ -33,15 +33,17 @@ from torchmtl.optim._scalars import (
 from torchmtl.optim._update import Update
 from torchmtl.regularizers import ask, sweep
 
+# The running means keep this share of their last value.
 DECAY = 0.9
+# The horizon of a dense start grows with the noise and with the steps taken, within these bounds.
 SHORTEST_HORIZON = 3.0
 LONGEST_HORIZON = 100.0
 HORIZON_PER_NOISE = 100.0
 HORIZON_PER_STEP = 0.2
 NONCONVEX_HORIZON = 1.0
-# For a weight that came with its structure, and has only noise to fear.
-SETTLED_HORIZON_PER_NOISE = 40.0
-LONGEST_SETTLED_HORIZON = 5000.0
+# A weight that starts with its zeros or its rank may have a longer horizon, against noise.
+STRUCTURED_HORIZON_PER_NOISE = 40.0
+LONGEST_STRUCTURED_HORIZON = 5000.0
 # A weight has structure if the prox takes more than this share off the length of a small change.
 STRUCTURE = 0.03
 
@@ -147,8 +149,8 @@ class ExactUpdate(Update):
 
         A long horizon keeps noise from waking dead features, but slows the live ones. So it is just
         long enough to bring the noise well below the size of S. Noise is the part of g + S that
-        does not keep to the line of the last: a descent and an oscillation both do. A random start
-        has far to go, and gets its horizon slowly. A settled one gets a longer one, and at once.
+        is not parallel to the last one, as a descent and an oscillation are. A random start has far
+        to go, so its horizon grows slowly. A start with structure gets a longer one at once.
         """
         between = self.settings.every - 1
         if not self._averages:
@@ -157,9 +159,9 @@ class ExactUpdate(Update):
         share = (means[1] - means[2]) / size
         noise = share * share
         longest = at_most(SHORTEST_HORIZON + HORIZON_PER_STEP * self.state["step"], LONGEST_HORIZON)
-        # This is negative, and so of no effect, unless the weight is settled.
-        settled = -SETTLED_HORIZON_PER_NOISE * signed(noise, self.norm)
-        longest = within(settled, longest, LONGEST_SETTLED_HORIZON)
+        # This is negative, and so of no effect, unless the weight is structured.
+        structured = -STRUCTURED_HORIZON_PER_NOISE * signed(noise, self.norm)
+        longest = within(structured, longest, LONGEST_STRUCTURED_HORIZON)
         wanted = at_least(HORIZON_PER_NOISE * noise, SHORTEST_HORIZON + between)
         return at_most(wanted, longest + between if between else longest)
 
@@ -216,9 +218,9 @@ class ExactUpdate(Update):
         means = self._carried_means(rewritten, was_feasible)
         self._store({"subgradients": subgradients, "signature": signature, "means": means}, is_new)
         # Structure that the projection has only just made does not count.
-        settled = was_feasible & self._has_structure(feasible, gradient)
-        settled = torch.where(rewritten, settled, state["weight_norm"] < 0)
-        self._store({"weight_norm": torch.where(settled, -norm, norm)}, where=is_new)
+        structured = was_feasible & self._has_structure(feasible, gradient)
+        structured = torch.where(rewritten, structured, state["weight_norm"] < 0)
+        self._store({"weight_norm": torch.where(structured, -norm, norm)}, where=is_new)
         self.write(torch.where(is_new, feasible, weight))
 
     def _signature(self, weight: Tensor) -> Tensor:
@@ -242,7 +244,7 @@ class ExactUpdate(Update):
         return weight
 
     def _has_structure(self, weight: Tensor, gradient: Tensor) -> Tensor:
-        """Whether W lies on kinks of R, as zeros and a low rank do. There a prox undoes changes."""
+        """Whether R is non-smooth at W, as at zeros or a low rank. There a prox undoes changes."""
         short = _resolution(weight) * vector_norm(weight)
         step = divide_or_zero(short, vector_norm(self.state["subgradients"].sum(0)))
         changed = self._project(weight - gradient * divide_or_zero(short / 10, gradient.norm()))

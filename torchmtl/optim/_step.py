@@ -21,7 +21,7 @@ from torchmtl.optim._exact import ExactUpdate
 from torchmtl.optim._half import MasterWeight
 from torchmtl.optim._majorized import MajorizedUpdate
 from torchmtl.optim._swapping import SwappingUpdate, limits_features
-from torchmtl.optim._targets import Target, Targets, check_shape
+from torchmtl.optim._targets import ParameterTarget, Targets, check_shape
 from torchmtl.optim._update import PlainUpdate, Settings, Update
 from torchmtl.regularizers import Constraint, Regularizer, ask
 
@@ -37,7 +37,7 @@ class Memory:
     clipping: ClippingWatch = field(default_factory=ClippingWatch)
 
 
-def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Update | None:
+def make_update(optimizer: Optimizer, target: ParameterTarget, settings: Settings) -> Update | None:
     """The rule's update, on the target's stored state. None if the regularizer is 0."""
     terms = ask.terms(target.regularizer)
     if not terms:
@@ -55,7 +55,7 @@ def make_update(optimizer: Optimizer, target: Target, settings: Settings) -> Upd
 
 
 class Step:
-    """Lends the inner optimizer other gradients, and applies the regularizers once it has moved.
+    """Gives the inner optimizer g + S for gradients, and applies the regularizers after it.
 
     Under torch.compile these methods run eagerly, around the compiled inner step: they count steps
     and call users' code, which would otherwise be compiled again and again.
@@ -108,7 +108,7 @@ class Step:
                 if update.master is not None:
                     update.master.step_in(self.optimizer, update.group)
                     self.swapped_in.append((update.master, update.group))
-            self._lend_gradients()
+            self._substitute_gradients()
 
     def evaluate(self, closure: Callable[[], Any]) -> Any:
         """The closure as the inner optimizer sees it. L-BFGS calls it many times in a step."""
@@ -136,7 +136,7 @@ class Step:
     @eagerly
     def close(self) -> None:
         """Put the gradients and the state back, also after an error."""
-        self._return_gradients()
+        self._put_gradients_back()
         for master, group in self.swapped_in:
             master.step_out(self.optimizer, group)
         for update in self.updates:
@@ -144,25 +144,25 @@ class Step:
 
     @eagerly
     def _restore_gradients(self) -> None:
-        self._return_gradients()
+        self._put_gradients_back()
 
     @eagerly
     def _add_subgradients(self, loss: Any) -> Any:
         with self._full_precision():
-            self._lend_gradients()
+            self._substitute_gradients()
             added = sum(update.added_loss() for update in self.updates)
         return None if loss is None else loss + added
 
-    def _lend_gradients(self) -> None:
+    def _substitute_gradients(self) -> None:
         # A gradient left over from before the freeze would move the weight with no prox after it.
         for parameter in self.frozen:
-            self._lend(parameter, None)
+            self._substitute(parameter, None)
         for update in self.updates:
             if update.parameter.grad is not None:
                 gradient = update.gradient(update.parameter.grad)
                 if update.parameter.grad.is_sparse and isinstance(self.optimizer, SparseAdam):
                     gradient = gradient if gradient.is_sparse else gradient.to_sparse(1)
-                self._lend(update.stepped, gradient)
+                self._substitute(update.stepped, gradient)
         if self.settings.max_grad_norm is not None:
             clip_grad_norm_(with_gradients(self.optimizer), self.settings.max_grad_norm)
 
@@ -188,11 +188,11 @@ class Step:
             )
         return self.masters[parameter]
 
-    def _lend(self, parameter: Tensor, gradient: Tensor | None) -> None:
+    def _substitute(self, parameter: Tensor, gradient: Tensor | None) -> None:
         self.data_gradients.append((parameter, parameter.grad))
         parameter.grad = gradient
 
-    def _return_gradients(self) -> None:
+    def _put_gradients_back(self) -> None:
         while self.data_gradients:
             parameter, gradient = self.data_gradients.pop()
             parameter.grad = gradient

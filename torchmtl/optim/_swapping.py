@@ -20,8 +20,8 @@ LONGEST_HORIZON = 3000.0
 REACH_UNDER_NOISE = 16.0
 # τ halves whenever each place has changed hands this often under noise.
 TURNS_PER_HALVING = 4.0
-# Without noise there is no luck to wait for, and an exchange counts this many times more.
-CLEAR_EXCHANGE = 3.0
+# Without noise a second try would choose alike, so an exchange counts this many times more.
+NOISELESS_EXCHANGE = 3.0
 
 
 def limits_features(regularizer: Regularizer) -> bool:
@@ -40,7 +40,7 @@ class SwappingUpdate(ExactUpdate):
         places = len(self.parameter) * sizes["per_output"] if self.by_entry else sizes["features"]
         self.places = max(places, 1)
         super().begin(changed)
-        self.clear: Scalar = 0.0
+        self.signal: Scalar = 0.0
         # Between rare proxes every column is alive.
         self.was_live = self._live(
             self._project(self.start) if self.settings.every > 1 else self.start
@@ -73,11 +73,11 @@ class SwappingUpdate(ExactUpdate):
         taken, residual, entered = means
         k = self.places
         explained = size / (residual + size)
-        # Clear of noise is what S explains, or what keeps to the line of the last step.
-        self.clear = at_least(read(self.along) / at_least(read(self.length), self.tiny), explained)
-        # Here a dead column whose gradient is all clear proposes about as much as a live one.
+        # The signal is the share of the gradient that S explains or that is parallel to the last.
+        self.signal = at_least(read(self.along) / at_least(read(self.length), self.tiny), explained)
+        # Here a dead column whose gradient is all signal proposes about as much as a live one.
         reach = abs(self.norm) * (self.was_live.numel() / k) ** 0.5
-        reach = reach * (1 + (REACH_UNDER_NOISE - 1) * (1 - self.clear) ** 4)
+        reach = reach * (1 + (REACH_UNDER_NOISE - 1) * (1 - self.signal) ** 4)
         even = reach * (1 - explained) / at_least(taken, self.tiny)
         horizon = at_most(even, LONGEST_HORIZON) * 0.5 ** (entered / (TURNS_PER_HALVING * k))
         return at_least(horizon, float(self.settings.every))
@@ -85,5 +85,5 @@ class SwappingUpdate(ExactUpdate):
     def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         super()._shrink(moved, step, where)
         entered = (self._live(self.whole(self.parameter)) > self.was_live).sum(dtype=moved.dtype)
-        counted = read(entered) * (1 + CLEAR_EXCHANGE * self.clear**2)
+        counted = read(entered) * (1 + NOISELESS_EXCHANGE * self.signal**2)
         self.state["means"][2].add_(choose(where, counted, 0))

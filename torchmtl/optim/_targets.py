@@ -11,7 +11,7 @@ from torchmtl._torch_internals import flat_parameter, is_flat_shard
 from torchmtl.regularizers import Regularizer, ask
 
 
-class Target(NamedTuple):
+class ParameterTarget(NamedTuple):
     """A regularized parameter and the parameter group that holds it."""
 
     parameter: Tensor
@@ -34,16 +34,16 @@ class HeadTargets:
                 "another layer pass a dict, such as {layer.weight: L21(0.1)}."
             )
 
-    def find(self, optimizer: Optimizer) -> list[Target]:
+    def find(self, optimizer: Optimizer) -> list[ParameterTarget]:
         groups = {id(p): group for group in optimizer.param_groups for p in group["params"]}
-        targets: dict[int, Target] = {}
+        targets: dict[int, ParameterTarget] = {}
         for parameter, regularizer in self._regularized():
             _refuse_flat_shard(parameter)
             if id(parameter) not in groups:
                 if parameter.requires_grad:
                     raise _not_held(parameter, self._name(parameter))
                 continue
-            target = Target(parameter, regularizer, groups[id(parameter)])
+            target = ParameterTarget(parameter, regularizer, groups[id(parameter)])
             first = targets.setdefault(id(parameter), target).regularizer
             if first is not regularizer and first != regularizer:
                 raise ValueError(
@@ -100,10 +100,10 @@ class ListedTargets:
                 )
             self.regularizers[places[id(parameter)]] = regularizer
 
-    def find(self, optimizer: Optimizer) -> list[Target]:
+    def find(self, optimizer: Optimizer) -> list[ParameterTarget]:
         groups = optimizer.param_groups
         return [
-            Target(groups[i]["params"][j], regularizer, groups[i])
+            ParameterTarget(groups[i]["params"][j], regularizer, groups[i])
             for (i, j), regularizer in self.regularizers.items()
         ]
 

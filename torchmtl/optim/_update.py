@@ -14,7 +14,7 @@ from torchmtl._torch_internals import write_count
 from torchmtl.optim._half import MasterWeight, round_unbiased
 from torchmtl.optim._scalars import Scalar, at_most, both, is_free_to_read, times
 from torchmtl.optim._state import FORMAT, State, follow
-from torchmtl.optim._targets import Target
+from torchmtl.optim._targets import ParameterTarget
 from torchmtl.regularizers import Regularizer, sweep
 
 # The passes over the terms of a sum. A fixed number needs no word from the device.
@@ -64,7 +64,11 @@ class Update:
     """What surrounds the inner optimizer's step on a parameter that has a gradient."""
 
     def __init__(
-        self, target: Target, terms: tuple[Regularizer, ...], state: State, settings: Settings
+        self,
+        target: ParameterTarget,
+        terms: tuple[Regularizer, ...],
+        state: State,
+        settings: Settings,
     ) -> None:
         self.parameter, self.regularizer, self.group = target
         self.terms, self.settings = terms, settings
