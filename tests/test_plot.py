@@ -132,3 +132,17 @@ def test_the_labels_of_a_narrow_or_a_long_grid_do_not_overlap(data, grid):
     plot.path(mtl.path(*data, grid, n_strengths=3, min_ratio=0.4), ax=ax).figure.canvas.draw()
     assert_apart(ax.get_xticklabels(which="both"))
     plt.close("all")
+
+
+def test_the_sharing_map_puts_related_tasks_together(ax):
+    X = torch.randn(240, 20)
+    Y = X @ torch.randn(20, 2)[:, [0, 1, 0, 1, 0, 1]] + torch.randn(240, 6)
+    Y[torch.arange(240)[:, None] % 6 != torch.arange(6)] = torch.nan
+    names = [*TASKS, "c", "d", "e", "f"]
+    fit = mtl.solve(X, dict(zip(names, Y.T, strict=True)), mtl.LearnedSharing())
+    assert plot.sharing(fit, ax=ax) is ax
+    order = [names.index(label.get_text()) for label in ax.get_yticklabels()]
+    assert len({task % 2 for task in order[:3]}) == 1
+    np.testing.assert_allclose(ax.images[0].get_array(), fit.sharing.borrowing[order][:, order])
+    with pytest.raises(ValueError, match="LearnedSharing"):
+        plot.sharing(mtl.solve(X, Y, mtl.Ridge(1.0)))

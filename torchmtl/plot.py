@@ -21,11 +21,13 @@ from torchmtl.regularizers import ask
 from torchmtl.selection import CrossValidation, Path
 from torchmtl.solvers import Solution
 
-__all__ = ["convergence", "cross_validation", "path", "weights"]
+__all__ = ["convergence", "cross_validation", "path", "sharing", "weights"]
 
 _MOST_NAMED_CURVES = 10
 # Beyond this many columns a single one is too thin to see and to name.
 _MOST_COLUMNS = 100
+# The colours of `sharing` span at least this much, so that no sharing looks like none.
+_FAINTEST = 0.2
 # A new figure grows by this many inches for each row and column, up to the largest size.
 _INCHES_EACH, _LARGEST = 0.15, (14.0, 10.0)
 
@@ -75,6 +77,38 @@ def weights(
             ax.axhline(start - 0.5, color="black", linewidth=1)
             ax.text(1.01, start + (len(rows) - 1) / 2, shortened(name, 12), size="small", **side)
     ax.figure.colorbar(shown, ax=ax, label="weight")
+    return ax
+
+
+def sharing(fit: Solution, *, ax: Axes | None = None) -> Axes:
+    """Which tasks borrow from which under `LearnedSharing`, below the share of each kind.
+
+    It draws `fit.sharing.borrowing`, with the tasks in an order that puts related ones together.
+
+    Examples:
+        >>> import torch, torchmtl as mtl
+        >>> X = torch.randn(30, 4, generator=torch.Generator().manual_seed(0))
+        >>> mtl.plot.sharing(mtl.solve(X, X[:, [0, 1, 0]], mtl.LearnedSharing())).get_ylabel()
+        'task'
+    """
+    if not isinstance(fit, Solution) or (found := fit.sharing) is None:
+        raise ValueError("fit has learnt no sharing; give a solution under LearnedSharing().")
+    image = found.borrowing.cpu().double()
+    # Related tasks lie at nearby angles in the plane of the two leading eigenvectors.
+    both = image + image.T
+    plane = torch.linalg.eigh(both + both.abs().amax(1).diag())[1][:, -2:]
+    order = plane[:, 0].atan2(plane[:, -1] * plane[:, -1].sum().sign()).argsort(stable=True)
+    names = [found.names[task] for task in order.tolist()]
+
+    ax = _axes(ax, cells=(len(image) + 20, len(image) + 16))
+    limit = max(float(image.abs().max()), _FAINTEST)
+    shown = ax.imshow(image[order][:, order].numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit)
+    shares = "   ".join(f"{kind} {share:.0%}" for kind, share in found.shares.items())
+    ax.set(xlabel="borrows from", ylabel="task")
+    ax.set_title(shares, size="medium", **PLAIN)
+    name_positions(ax.xaxis, names, rotation=90)
+    name_positions(ax.yaxis, names)
+    ax.figure.colorbar(shown, ax=ax, label="borrowed part of the weights' cosine")
     return ax
 
 

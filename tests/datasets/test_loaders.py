@@ -111,3 +111,19 @@ def test_no_molecule_is_on_both_sides_of_a_split():
     train, test = data.split(0.8)
     assert len(set(data.row_names)) < len(data.row_names)
     assert not set(train.row_names) & set(test.row_names)
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize(
+    ("load", "shape", "fewest", "most"),
+    [
+        (datasets.load_toxcast, (8177, 1024, 617), 48, 7549),
+        (datasets.load_adme, (3521, 1024, 6), 168, 3087),
+        (datasets.load_computer_survey, (20, 13, 190), 20, 20),
+    ],
+)
+def test_the_sets_with_few_labels_have_their_published_sizes(load, shape, fewest, most):
+    data = load_or_skip(load, dtype=torch.float32)
+    counts = (~data.y.isnan()).sum(0)
+    assert (*data.X.shape, len(data.task_names)) == shape
+    assert (counts.min(), counts.max()) == (fewest, most)

@@ -62,9 +62,9 @@ class LentScores:
         mean, deviations, shares = self.mean, self.deviations, self._shares
 
         def mix(duals: Tensor) -> tuple[Tensor, Tensor]:
-            common = (multiple + variances[0] * mean.project(duals)) * shares
             each = variances[1] * deviations.project(duals)
-            return common + each - each.sum(1, keepdim=True) * shares, common
+            own = multiple + variances[0] * mean.project(duals) - each.sum(1, keepdim=True)
+            return each + own * shares, multiple * shares
 
         def following(posterior: Posterior) -> Shared:
             self.follow(posterior)

@@ -22,7 +22,7 @@ class Shared(NamedTuple):
     """What the tasks share: further groups of columns with their variances, and known scores.
 
     The centre of the prior is a mixture of the rows of `lent`. From the posterior's duals, `mix`
-    gives the coefficients of the centre and those of its part along the tasks' mean. `following`
+    gives the coefficients of the centre and those of its part that all tasks have. `following`
     gives the same for other own variances, from their posterior.
     """
 
@@ -103,7 +103,7 @@ class Model:
             self.targets, self.h = self.sample.observations(self.scores)
 
     def centers(self, lent: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The prior's centre, and its part along the tasks' mean; if given, from other weights."""
+        """The prior's centre, and its part that all tasks have; if given, from other weights."""
         if self.shared is None:
             return (self.own.new_zeros(len(self.own), len(self.relevance)),) * 2
         mix, common = self.shared.mix(self.posterior.duals)
