@@ -57,7 +57,11 @@ def select_tasks(head: Head, names: Iterable[Any]) -> Head:
             f"names is {names}; give some of the head's tasks {list(known)}, once each."
         )
     spans = dict(
-        zip(known, torch.arange(head.out_features).split(list(known.values())), strict=True)
+        zip(
+            known,
+            torch.arange(head.out_features, device="cpu").split(list(known.values())),
+            strict=True,
+        )
     )
     rows = torch.cat([spans[name] for name in names]).tolist()
     tasks = len(names) if isinstance(head.tasks, int) else {name: known[name] for name in names}
@@ -79,7 +83,10 @@ def _values(head: Any) -> dict[str, Tensor]:
 
 def _entries(ridge: Ridge, like: Tensor) -> list[Tensor]:
     values = ridge.strength, 0.0 if ridge.center is None else ridge.center
-    return [torch.as_tensor(value, dtype=torch.float64).expand(like.shape) for value in values]
+    return [
+        torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(like.shape)
+        for value in values
+    ]
 
 
 def _basis(weight: Tensor, regularizer: Regularizer | None) -> Tensor | None:
@@ -92,7 +99,7 @@ def _basis(weight: Tensor, regularizer: Regularizer | None) -> Tensor | None:
     support, wide = weight.any(0), weight.to(precise_dtype(weight.device))
     if not support.any():
         raise ValueError("The head's weight is 0, so it has no feature or direction to keep to.")
-    within = torch.eye(int(support.sum())).to(wide)
+    within = wide.new_ones(int(support.sum())).diag()
     if "rank" in limits:
         within = svd(wide[:, support])[2][: matrix_rank(weight)]
     return wide.new_zeros(len(within), len(support)).masked_scatter_(support, within)

@@ -53,9 +53,9 @@ class Ridge(Quadratic, HasFreeSpace):
     def __init__(self, strength: Any, center: Any = None) -> None:
         strength = _read_entries(by_position(self, strength), "strength")
         center = None if center is None else _read_entries(by_position(self, center), "center")
-        infinite = torch.as_tensor(strength).isinf().cpu()
+        infinite = _on_host(strength).isinf()
         excludes = bool(infinite.any())
-        if excludes and center is not None and (infinite * torch.as_tensor(center).cpu()).any():
+        if excludes and center is not None and (infinite * _on_host(center)).any():
             raise ValueError("An infinite strength holds a weight at 0, so center must be 0 there.")
         self._set_strength(strength)
         self._set(center=center, _excludes=excludes)
@@ -127,7 +127,7 @@ class Ridge(Quadratic, HasFreeSpace):
         )
 
     def strong_convexity(self) -> float:
-        return float(torch.as_tensor(self.strength, dtype=torch.float64).detach().amin())
+        return float(_on_host(self.strength).amin())
 
     def free_space(self, w: Tensor) -> FreeSpace:
         if not getattr(self.strength, "ndim", 0) or not (free := self._spread(w) == 0).any():
@@ -159,11 +159,11 @@ class Ridge(Quadratic, HasFreeSpace):
 
     def joins(self, term: Regularizer) -> bool:
         """Whether `Ridged(term, self)` has the prox and the conjugate of the sum."""
-        strength = torch.as_tensor(self.strength).detach().cpu()
+        strength = _on_host(self.strength)
         if self._excludes or strength.ndim != 1:
             return not (self._excludes or strength.ndim)
         # The term's prox must take any step for each feature, which groups of features do not.
-        steps = torch.arange(1.0, len(strength) + 1)
+        steps = torch.arange(1.0, len(strength) + 1, device="cpu")
         try:
             if not torch.equal(ask.feature_steps(term, steps), steps):
                 return False
@@ -172,19 +172,23 @@ class Ridge(Quadratic, HasFreeSpace):
         if strength.all():
             return True
         # The conjugate is finite only if the term leaves the ridge's free features alone too.
-        own = torch.as_tensor(getattr(term, "strength", 1.0)).detach().cpu()
+        own = _on_host(getattr(term, "strength", 1.0))
         return (
             isinstance(term, Norm) and own.shape == strength.shape and not own[strength == 0].any()
         )
 
 
+def _on_host(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+
+
 def _read_entries(value: Any, name: str) -> Amount:
     """One number, or numbers for the features or the entries. A tensor that learns is kept."""
     try:
-        plain = value.detach().to_dense().cpu() if isinstance(value, Tensor) else value
+        plain = value.to_dense() if isinstance(value, Tensor) else value
         if hasattr(plain, "tolist") and not isinstance(plain, Tensor):
             plain = plain.tolist()  # so that arrays of any byte order, stride or library read alike
-        array = torch.as_tensor(plain, dtype=torch.float64, device="cpu").clone()
+        array = _on_host(plain).clone()
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is {value!r}; give a number or an array of numbers.") from error
     wrong, demand = (

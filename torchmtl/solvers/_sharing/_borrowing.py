@@ -61,10 +61,10 @@ class LentScores:
         """Tasks take about this multiple of the mean. `variances` are those of the two groups."""
         mean, deviations, shares = self.mean, self.deviations, self._shares
 
-        def mix(duals: Tensor) -> tuple[Tensor, Tensor]:
+        def mix(duals: Tensor) -> Tensor:
             each = variances[1] * deviations.project(duals)
             own = multiple + variances[0] * mean.project(duals) - each.sum(1, keepdim=True)
-            return each + own * shares, multiple * shares
+            return each + own * shares
 
         def following(posterior: Posterior) -> Shared:
             self.follow(posterior)

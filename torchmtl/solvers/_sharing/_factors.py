@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmtl._numerics import divide_or_zero, eigh_psd, svd
-from torchmtl.solvers._sharing._model import MOST_STEPS, Model, Shared
+from torchmtl.solvers._sharing._model import MOST_STEPS, SETTLED, Model, Shared
 from torchmtl.solvers._sharing._posterior import Columns
 
 # The length of a scoring step. The Kronecker form of the Fisher matrix makes a whole one overshoot.
@@ -38,9 +38,11 @@ def fit_factors(alone: Model, rival: float) -> Model | None:
         values, vectors = eigh_psd(information * root.outer(root))
         dof = float((values / (1 + values)).sum())
         gain, before = model.evidence - before, model.evidence
-        loadings = model.shared.mix(found.duals)[0]
+        loadings = model.shared.mix(found.duals)
         excess = model.evidence - rival - dof * _dependence(alone, loadings)
-        settled = abs(gain) < dof / 20 or (step > 2 and excess + 4 * abs(gain) < 0)
+        settled = (abs(gain) < dof / 20 and model.moved < SETTLED) or (
+            step > 2 and excess + 4 * abs(gain) < 0
+        )
         if settled or step == MOST_STEPS - 1:
             break
 
@@ -65,9 +67,8 @@ def _as_shared(model: Model, lent: Tensor) -> Shared:
     scores = model.features.times((lent / model.relevance.sqrt()).T[None], model.h.shape)
     factors = Columns(lambda outputs: scores[outputs, :, 1:], len(lent) - 1)
 
-    def mix(duals: Tensor) -> tuple[Tensor, Tensor]:
-        loadings = factors.project(duals)
-        return pad(loadings, (1, 0), value=1.0), pad(0 * loadings, (1, 0), value=1.0)
+    def mix(duals: Tensor) -> Tensor:
+        return pad(factors.project(duals), (1, 0), value=1.0)
 
     return Shared([(factors, lent.new_ones(()))], scores[..., 0], lent, mix)
 
@@ -86,7 +87,7 @@ def _scored(directions: Tensor, surplus: Tensor, ratio: float) -> Tensor:
         within = change @ axes.T @ axes
         directions = lengths * axes + STEP * (change - within / 2) / lengths.clamp_min(0.5)
         surplus = surplus - axes.T @ change - change.T @ axes + axes.T @ within
-    values, vectors = eigh_psd(surplus + torch.eye(len(surplus)).to(surplus))
+    values, vectors = eigh_psd(surplus + torch.ones_like(surplus[0]).diag())
     new = values - 1 > MARGIN * (2 * math.sqrt(ratio) + ratio)
     return torch.cat([directions, (vectors[:, new] * (values[new] - 1).sqrt()).T])
 

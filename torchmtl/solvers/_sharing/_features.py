@@ -18,7 +18,7 @@ def feature_variances(variances: Tensor, coefficients: Tensor, dof: Tensor) -> T
     The coefficients are in units of their prior standard deviation. They and their degrees of
     freedom are `(outputs, features)`, and give each feature's likelihood with the others fixed.
     """
-    levels = 3.0 ** torch.tensor(POWERS).to(variances)
+    levels = 3.0 ** variances.new_tensor(POWERS)
     rest = (1 - dof).clamp_min(torch.finfo(dof.dtype).eps)
     information, squares = (
         dof.clamp_min(0) / rest / variances,

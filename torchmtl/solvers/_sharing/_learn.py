@@ -18,8 +18,9 @@ from torchmtl.solvers._sharing._sample import Sample
 from torchmtl.solvers._sharing._validation import WORTH, Folds, LeaveOneOut, Run
 
 BIAS_STEPS = 6
-# Factors take matrices of features × features.
-MOST_FEATURES_FOR_FACTORS = 512
+# Factors take matrices of features × features. They are tried where borrowing gains half a nat for
+# each parameter of a weight, or this many for each label.
+MOST_FEATURES_FOR_FACTORS, STRONG = 2048, 0.05
 
 
 def learn_sharing(
@@ -31,7 +32,7 @@ def learn_sharing(
     if isinstance(regularizer, BesideTasks) and regularizer.basis is not None:
         return _within(term, regularizer.weight, regularizer.basis, run, options)
     model = _estimate(term, run, known)
-    center, common = model.centers()
+    center = model.center()
     prior, unit = model.ridge(term, center), model.sample.unit[:, None]
     if options["init"] is None and model.sample.complete:
         options["init"] = term.design.scaled((center + model.weight()) * unit)
@@ -46,7 +47,7 @@ def learn_sharing(
         plan=f"empirical Bayes; then {fit.plan}",
         regularizer=regularizer,
         prior=prior,
-        sharing=_describe(model, term, weight / unit, center, common),
+        sharing=_describe(model, term, weight / unit, center),
     )
 
 
@@ -87,7 +88,7 @@ def _estimate(term: DataTerm, run: Run, known: Tensor | None) -> Model:
 
     n_features = term.design.n_features
     parameters = min(n_features, float(alone.posterior.dof[:, 0].sum()))
-    strong = unshared.loss - shared.loss > parameters / 2
+    strong = unshared.loss - shared.loss > min(parameters / 2, STRONG * float(sample.counts.sum()))
     if strong and sample.complete and known is None and n_features <= MOST_FEATURES_FOR_FACTORS:
         return fit_factors(unshared.model, borrowing.evidence) or shared.model
     return shared.model
@@ -135,10 +136,9 @@ def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor)
     return torch.where(sample.n_labels > sample.weights.shape[1], unshrunk, shrunk)
 
 
-def _describe(
-    model: Model, term: DataTerm, weight: Tensor, center: Tensor, common: Tensor
-) -> Sharing:
+def _describe(model: Model, term: DataTerm, weight: Tensor, center: Tensor) -> Sharing:
     spread, relevance, dtype = term.squares.sqrt(), model.relevance, term.dataset.dtype
+    common = center.mean(0).expand_as(center)
     kinds = common, center - common, weight - center
     mean, directions, own = ((part * spread).square().sum() for part in kinds)
     # The share of the features that are in effect used.

@@ -21,15 +21,14 @@ SETTLED, MOST_STEPS = 0.1, 20
 class Shared(NamedTuple):
     """What the tasks share: further groups of columns with their variances, and known scores.
 
-    The centre of the prior is a mixture of the rows of `lent`. From the posterior's duals, `mix`
-    gives the coefficients of the centre and those of its part that all tasks have. `following`
-    gives the same for other own variances, from their posterior.
+    The prior's centre is a mixture of the rows of `lent`, whose coefficients `mix` gives from the
+    posterior's duals. `following` makes all this anew for the posterior under other variances.
     """
 
     groups: list[tuple[Columns, Tensor]]
     offset: Tensor
     lent: Tensor
-    mix: Callable[[Tensor], tuple[Tensor, Tensor]]
+    mix: Callable[[Tensor], Tensor]
     following: Callable[[Posterior], "Shared"] | None = None
 
 
@@ -102,13 +101,11 @@ class Model:
             self.scores = self.sample.step(self.scores, fitted)
             self.targets, self.h = self.sample.observations(self.scores)
 
-    def centers(self, lent: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The prior's centre, and its part that all tasks have; if given, from other weights."""
+    def center(self, lent: Tensor | None = None) -> Tensor:
+        """The prior's centre, or what it would be if the lenders had these weights."""
         if self.shared is None:
-            return (self.own.new_zeros(len(self.own), len(self.relevance)),) * 2
-        mix, common = self.shared.mix(self.posterior.duals)
-        lent = self.shared.lent if lent is None else lent
-        return mix @ lent, common @ lent
+            return self.own.new_zeros(len(self.own), len(self.relevance))
+        return self.shared.mix(self.posterior.duals) @ (self.shared.lent if lent is None else lent)
 
     def ridge(self, term: DataTerm, center: Tensor) -> Ridge:
         """The prior as a penalty beside `term`, which has all of the labels or a share of them."""

@@ -153,7 +153,7 @@ def _by_gram(
         leverages = (columns @ inverse).mul_(columns)
         influence = _influence(leverages[..., :first].sum(2), leverages.sum(2), duals, h)
     if wanted == "total_information":
-        total = (1 / own).sum() * torch.eye(first).to(y)
+        total = (1 / own).sum().expand(first).diag()
         total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)
     evidence = -(duals * y).sum(1) / 2 - half_log_det
     return duals, norms, dof, evidence, slack, influence, each[1, :, :first] / own, total

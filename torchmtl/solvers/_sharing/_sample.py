@@ -77,7 +77,9 @@ class Sample:
         logs = squares.log() - half.digamma() + half.log()
         logs, errors = logs.masked_fill(~self._measures, torch.nan), half.polygamma(1)
         mean, spread = common_prior(logs, errors, 1.0)
-        logs = torch.where(logs.isfinite(), mean.lerp(logs, spread / (spread + errors)), mean)
+        # Units that differ only by chance would blur a common weight.
+        differs = logs.isfinite() & (spread > errors)
+        logs = torch.where(differs, mean.lerp(logs, spread / (spread + errors)), mean)
         return torch.where(self._measures, (logs / 2).exp(), 1)
 
     def observations(self, scores: Tensor) -> tuple[Tensor, Tensor]:

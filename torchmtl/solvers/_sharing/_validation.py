@@ -111,7 +111,7 @@ class Folds(Validation):
         model, sample, fits, loss = trial.model, self._sample, [], 0.0
         for at, (term, lent) in enumerate(zip(self._terms, self._lent, strict=True)):
             start = trial.fits[at] if trial.fits else None
-            prior = model.ridge(term, model.centers(lent)[0])
+            prior = model.ridge(term, model.center(lent))
             fit = self._run(
                 term, prior, tol=self._tol, init=start, progress=False, data_warnings=False
             )
