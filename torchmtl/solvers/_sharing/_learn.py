@@ -138,18 +138,21 @@ def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor)
 
 def _describe(model: Model, term: DataTerm, weight: Tensor, center: Tensor) -> Sharing:
     spread, relevance, dtype = term.squares.sqrt(), model.relevance, term.dataset.dtype
-    common = center.mean(0).expand_as(center)
-    kinds = common, center - common, weight - center
-    mean, directions, own = ((part * spread).square().sum() for part in kinds)
+    weight, center, count = weight * spread, center * spread, len(weight)
+    # The mean of unrelated weights is not 0 either, so what chance gives it does not count.
+    total, kinds = weight.square().sum(), torch.stack([center, weight - center])
+    common = (weight.sum(0).square().sum() - total).clamp_min(0) / max(count - 1, 1)
+    kinds = (kinds - kinds.mean(1, keepdim=True) * (count > 1)).square().sum((1, 2))
+    directions, own = divide_or_zero(kinds, kinds.sum()) * (total - common)
     # The share of the features that are in effect used.
     used = relevance.mean() ** 2 / relevance.square().mean()
-    parts = torch.stack([mean, used * directions, (1 - used) * (directions + own), used * own])
+    parts = torch.stack([common, used * directions, (1 - used) * (directions + own), used * own])
     shares = divide_or_zero(parts, parts.sum()).tolist()
     tasks = zip(term.dataset.task_names or range(len(term.widths)), term.widths, strict=True)
-    length = (weight * spread).norm(dim=1, keepdim=True)
+    length = weight.norm(dim=1, keepdim=True)
     return Sharing(
         dict(zip(("common", "directions", "features", "own"), shares, strict=True)),
         tuple(name if size == 1 else f"{name}[{at}]" for name, size in tasks for at in range(size)),
         (relevance / relevance.mean()).to(dtype),
-        *(divide_or_zero(part * spread, length).to(dtype) for part in (center, weight)),
+        *(divide_or_zero(part, length).to(dtype) for part in (center, weight)),
     )
