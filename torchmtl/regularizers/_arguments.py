@@ -13,8 +13,8 @@ from torchmtl.prox import Amount
 MOST_ENTRIES = 2**28
 
 
-def read_array(value: Any, name: str, infinite: bool = False) -> Tensor:
-    """A float64 copy on the CPU of numbers that are at least 0. An array's may be `infinite`."""
+def read_array(value: Any, name: str, infinite: bool = False, signed: bool = False) -> Tensor:
+    """A float64 CPU copy of numbers, at least 0 unless `signed`. An array's may be `infinite`."""
     if isinstance(value, Tensor) and value.layout != torch.strided and value.numel() > MOST_ENTRIES:
         raise ValueError(
             f"{name} has the shape {tuple(value.shape)}, and is held dense; give at most "
@@ -29,11 +29,12 @@ def read_array(value: Any, name: str, infinite: bool = False) -> Tensor:
             array = torch.tensor(plain, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is {value!r}; give a number or an array of numbers.") from error
-    wrong = ~((array.isfinite() | (infinite and array.ndim > 0)) & (array >= 0))
+    wrong = ~((array.isfinite() | (infinite and array.ndim > 0)) & ((array >= 0) | signed))
     if wrong.any():
         place = f" at {wrong.nonzero()[0].tolist()}" if array.ndim else ""
         finite = "" if infinite and array.ndim else "finite and "
-        raise ValueError(f"{name} is {array[wrong][0]}{place}; it must be {finite}at least 0.")
+        demand = "finite" if signed else f"{finite}at least 0"
+        raise ValueError(f"{name} is {array[wrong][0]}{place}; it must be {demand}.")
     return array
 
 
