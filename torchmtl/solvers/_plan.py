@@ -317,7 +317,8 @@ def working_set_size(last: int, n_sets: int, n_used: int, n_near: int, n_missed:
 # ---- The method on a working set
 
 # Hessians are factorised at once if all of them cost less than this many first-order iterations.
-CHEAP_HESSIANS = 80
+# A quadratic loss's one Hessian is exact, and serves further solves too.
+CHEAP_HESSIANS, CHEAP_FIXED_HESSIAN = 25, 80
 # A smooth loss is treated as non-smooth if it is linear on this share of a task's labels at W = 0,
 # unless there are so many rows for each feature that the others still give a Hessian.
 MOSTLY_LINEAR, TALL = 0.95, 30
@@ -340,12 +341,13 @@ def choose_inner(
     """The method, and why. Those without a Hessian may spend as much as the Hessians would cost."""
     if not smooth:
         return "splitting", "the loss is not smooth, or linear almost everywhere"
-    price, step = hessian.cost * (1 if term.loss.quadratic else HESSIANS), step_cost(term)
+    count, cheap = (1, CHEAP_FIXED_HESSIAN) if term.loss.quadratic else (HESSIANS, CHEAP_HESSIANS)
+    price, step = count * hessian.cost, step_cost(term)
     reason = (
         f"{hessian.form} Hessians cost {price / step:.0f} first-order iterations and "
         f"{hessian.memory / 2**20:.1f} MiB, and {spent / step:.0f} such iterations have been taken"
     )
-    if price <= max(CHEAP_HESSIANS * step, spent) and hessian.memory <= memory_limit:
+    if price <= max(cheap * step, spent) and hessian.memory <= memory_limit:
         return "newton", reason
     return "hessian_free" if term.loss.smooth else "splitting", reason
 
