@@ -424,3 +424,55 @@ def ridge_decomposition(term: DataTerm, n_strengths: int) -> Literal["gram", "ke
     ):
         return None
     return "kernel" if order < size else "gram"
+
+
+# ---- The search under a budget of features
+
+# A model holds about this many arrays of matrices × support × candidates.
+SUBSET_ARRAYS = 8
+# The outputs share one Hessian where their own would cost more than this many gradient steps.
+OWN_HESSIANS_UP_TO = 8
+
+
+class SubsetModel(NamedTuple):
+    """The form of the quadratic model that proposes features.
+
+    Attributes:
+        pooled: Whether the mean Hessian stands for each output's own.
+        candidates: How many features outside the support fit into the memory; None if all do.
+        complete: Whether to compute the whole Gram matrix, and not only the rows that are visited.
+    """
+
+    pooled: bool
+    candidates: int | None
+    complete: bool
+
+
+def choose_subset_model(
+    term: DataTerm, weights: Tensor, per_output: bool, size: int, memory_limit: float
+) -> SubsetModel:
+    """For supports of this size under these Hessian weights. A search visits twice as many."""
+    design, n_rows, width = term.design, 2 * size + 1, term.design.n_features
+    room = memory_limit / (SUBSET_ARRAYS * 8)
+
+    def costs(count: int) -> tuple[float, float]:
+        one_row = term.product_cost * max(count, FEWEST_SIDES) / design.n_outputs
+        gram = term.n_scores * count / design.n_outputs * width**2 / 2
+        return n_rows * (one_row + device_of(term).overhead), gram
+
+    count = design.n_grams(weights)
+    costly = min(costs(count)) > OWN_HESSIANS_UP_TO * step_cost(term) and not term.loss.quadratic
+    pooled = costly or count * n_rows * min(width, 2 * n_rows) > room
+    pooled = pooled and not per_output and design.n_grams(weights[:1]) == 1 < count
+    count = 1 if pooled else count
+    fitting = max(int(room / (n_rows * (design.n_outputs if per_output else count))), n_rows)
+    by_rows, gram = costs(count)
+    complete = gram < by_rows and count * width**2 <= room
+    return SubsetModel(pooled, None if fitting >= width else fitting, complete)
+
+
+def subset_memory(term: DataTerm, per_output: bool, size: int) -> float:
+    """The bytes of the smallest such model."""
+    design = term.design
+    count = design.n_outputs if per_output else design.n_grams(term.summary.weights[:1])
+    return SUBSET_ARRAYS * 4 * count * min(2 * size, design.n_features) ** 2
