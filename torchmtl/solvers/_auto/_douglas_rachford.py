@@ -1,8 +1,8 @@
 """Douglas–Rachford splitting for a non-smooth loss.
 
 The loss and the penalty's terms act by their proxes, and a least-squares solve ties the scores to
-the weight. Anderson acceleration is fastest while there is curvature. Once it stalls, as it does on
-linear programs, Halpern's iteration with restarts takes over.
+the weight. Anderson acceleration is fastest while there is curvature. It can stall on a linear
+program, and so can Halpern's iteration with restarts. Each takes over when the other does.
 """
 
 import math
@@ -29,7 +29,7 @@ CHECK_EVERY = 20
 # An epoch ends when the residual has fallen by the first factor, or by the second and now rises,
 # or when it has taken this share of all iterations.
 SUFFICIENT, NECESSARY, LONGEST_SHARE = 0.2, 0.6, 0.25
-# An epoch of this length without sufficient decay means that Anderson acceleration has stalled.
+# An epoch of this length without sufficient decay has stalled.
 STALL = 40
 # The longest jump of Anderson acceleration, in lengths of the epoch's first step.
 REACH = 100.0
@@ -107,7 +107,7 @@ class DouglasRachford:
         )
         fit = start.weight, start.bias, start.scores
         self._shapes = [tensor.shape for tensor in (start.scores, copies, *fit)]
-        n_iter, stalled = start.n_iter, False
+        n_iter, halpern = start.n_iter, False
         tuned_at, tuned_pair = n_iter, pair
         while True:
             anchor = self._begin_epoch(pair, fit)
@@ -128,7 +128,7 @@ class DouglasRachford:
                     if too_long or not residual > (NECESSARY if residual > last else SUFFICIENT):
                         break
                     last = residual
-                if stalled:
+                if halpern:
                     point = anchor.lerp(point.add(step, alpha=2), length / (length + 1))
                     continue
                 image = point.add(step, alpha=RELAXATION)
@@ -137,7 +137,7 @@ class DouglasRachford:
                     if residual is None
                     else anderson.review(image, residual)
                 )
-            stalled = stalled or (length >= STALL and residual > SUFFICIENT)
+            halpern = halpern != (length >= STALL and residual > SUFFICIENT)
             if n_iter - tuned_at >= self._price:
                 self._retune(tuned_pair, pair)
                 tuned_at, tuned_pair = n_iter, pair
