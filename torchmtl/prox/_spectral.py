@@ -37,9 +37,8 @@ def precise(w: Tensor) -> Tensor:
 def singular_values(w: Tensor) -> Tensor:
     """Descending, in the precise dtype, and NaN unless `w` is finite. The gradient is finite."""
     wide = _wide(precise(w))
-    if not isfinite(wide.detach().sum()):
-        return wide.sum(1) * nan
-    return svdvals(wide.mT)
+    # The second term is 0 or NaN, and spares an accelerator the read-back of a test.
+    return svdvals(wide.nan_to_num(0, 0, 0).mT) + 0 * wide.detach().sum()
 
 
 def spectral_norm(w: Tensor) -> Tensor:

@@ -105,6 +105,8 @@ class SharedHessian:
                 values, axes = eigh_psd(laplacian.to(precise_dtype(links.device)))
                 totals, self._axes = values.to(links).maximum(1e-4 * totals.amin()), axes.to(links)
         self.diagonal = totals[:, None] * pad(basis.values, (0, 1), value=1.0)
+        # These scale a step and a gradient to the Hessian's norm and to its dual norm.
+        self.roots = torch.stack([self.diagonal.sqrt(), self.diagonal.rsqrt()])
 
     def on_axes(self, by_output: Tensor) -> Tensor:
         return by_output if self._axes is None else self._axes.T @ by_output

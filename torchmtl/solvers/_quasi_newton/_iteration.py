@@ -46,8 +46,8 @@ class QuasiNewton:
 
     def improve(self, target: float, min_iter: int, max_iter: int) -> None:
         """Step until the estimate is at most `target`, once at least and up to `min_iter`."""
-        noise = NOISE * torch.finfo(self._blocks.dtype).eps
-        noise *= max(abs(self._objective), self._problem.term.null_fit.scale)
+        eps = NOISE * torch.finfo(self._blocks.dtype).eps
+        noise = eps * max(abs(self._objective), self._problem.term.null_fit.scale)
         is_rounded = self._blocks.dtype != self.model.point.bias.dtype
         while True:
             before, self.error = self._objective, math.inf
@@ -62,7 +62,9 @@ class QuasiNewton:
             self._idle += 1
             if self.error <= target and n_iter >= min_iter:
                 return
-            self.stalled = self._idle > PATIENCE or (is_rounded and self.error < 4 * noise)
+            # The gradient's rounding errors alone would cause steps with a product of eps·noise.
+            is_noise = self.error < 4 * noise or product < 4 * eps * noise
+            self.stalled = self._idle > PATIENCE or (is_rounded and is_noise)
             if self.stalled or n_iter >= max_iter:
                 return
             self._problem.report_progress(self._so_far)
@@ -78,7 +80,7 @@ class QuasiNewton:
         if not accept:
             self._caution *= 2 if math.isfinite(objective) else 16
             if self._caution > 16:
-                self.model.forget()
+                self.model.restart()
             return math.inf
         self._value, self._objective = value, objective
         self._caution = max(self._caution / 4, 1.0)

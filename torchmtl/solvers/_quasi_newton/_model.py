@@ -33,15 +33,15 @@ class SolverState:
         weight: The method's last point.
         distance: How far the scores have moved since the Hessian was measured.
         typical: The Hessian's mean eigenvalue.
-        lipschitz: The factor by which the last step found the Hessian too small.
+        lipschitz: For each group of outputs, the factor by which the Hessian was last too small.
     """
 
     hessian: SharedHessian
     secants: Secants
     weight: Tensor
     typical: float
+    lipschitz: list[float]
     distance: float = 0.0
-    lipschitz: float = 1.0
 
 
 class Proposal(NamedTuple):
@@ -70,6 +70,9 @@ class QuadraticModel:
         self._members = class_members(term.widths, like)
         limits = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
         self._distance_weights = limits / limits.sum()
+        # A regression beside the classes may be in any units, so it gets BFGS updates of its own.
+        is_mixed = not all(block.least_at_infinity for block in term.summary.blocks)
+        self._groups = [limits[:, None], 1 - limits[:, None]] if is_mixed else [None]
 
         variances = feature_scales((term.squares / term.output_weights.mean()).to(like))
         # A numerically constant column gets a typical variance.
@@ -87,7 +90,7 @@ class QuadraticModel:
             full = covariance(blocks, plan.covariance_share) if plan.full_covariance else None
             n_rows = plan.covariance_share * term.n_scores / term.design.n_outputs
             hessian, typical = self._measure(point, Basis(full, variances, metric, n_rows))
-            state = SolverState(hessian, Secants(plan.secants), point.weight, typical)
+            state = SolverState(hessian, Secants(plan.secants), point.weight, typical, [1.0, 1.0])
             self._state = term.solver_state = state
         self.point, self._evaluation = point, at
         self.gradient, self.reduced = self.hessian.of_gradient(*at[1:])
@@ -100,14 +103,15 @@ class QuadraticModel:
     def propose(self, caution: float) -> Proposal:
         """Minimise the model, with its curvature raised by the factor `caution`."""
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
-        parts, basis, lipschitz = point.parts.to(self.gradient), hessian.basis, state.lipschitz
-        origin, start = _total(parts), consensus.copies(parts)
-        self._follow_rho(caution * lipschitz * state.typical)
-        diagonal, shift, descent = (
-            hessian.diagonal * (caution * lipschitz),
-            self._shift,
-            -self.gradient,
+        parts, basis, (first, second) = (
+            point.parts.to(self.gradient),
+            hessian.basis,
+            state.lipschitz,
         )
+        origin, start, descent = _total(parts), consensus.copies(parts), -self.gradient
+        self._follow_rho(caution * first * state.typical)
+        lipschitz = first if (mask := self._groups[0]) is None else second + (first - second) * mask
+        diagonal, shift = hessian.diagonal * (caution * lipschitz), self._shift
         resolvent = state.secants.resolvent(diagonal, shift, hessian.resolvent(diagonal, shift))
         right = descent.clone()
 
@@ -148,21 +152,26 @@ class QuadraticModel:
             step = self.hessian.pack(rows, shift.add_(trial.bias - self.point.bias))
             before = self.hessian.of_gradient(*self._evaluation[1:])[0]
         gradient, reduced = self.hessian.of_gradient(*at[1:])
-        change, root = gradient - before, self.hessian.diagonal.sqrt()
-        scaled = torch.stack([step * root, change / root]).flatten(1)
-        (primal, product), (_, dual) = self._agreed(scaled @ scaled.T).tolist()
-        if 1e-6 * primal < product < 1e6 * primal:
-            self._state.secants.add(step, change, product)
-            # This is the geometric mean of Barzilai and Borwein's two estimates.
-            self._state.lipschitz = math.sqrt(dual / primal)
+        change, total = gradient - before, 0.0
+        for index, mask in enumerate(self._groups):
+            own = (step, change) if mask is None else (step * mask, change * mask)
+            scaled = torch.stack(own).mul_(self.hessian.roots).flatten(1)
+            (primal, product), (_, dual) = self._agreed(scaled @ scaled.T).tolist()
+            total += product
+            if 1e-6 * primal < product < 1e6 * primal:
+                self._state.secants.add(*own, product)
+                # This is the geometric mean of Barzilai and Borwein's two estimates.
+                self._state.lipschitz[index] = math.sqrt(dual / primal)
         if accept:
             self.point, self._evaluation, self.gradient, self.reduced = trial, at, gradient, reduced
         else:
             self.point = replace(self.point, n_iter=trial.n_iter)
-        return product
+        return total
 
-    def forget(self) -> None:
+    def restart(self) -> None:
+        """Drop the BFGS updates and ADMM's state, which have led astray."""
         self._state.secants.pairs.clear()
+        self._start_admm()
 
     def _move(self, point: Iterate, distance: float) -> bool:
         """Take note of a new point, and say whether the Hessian had to be measured again."""
@@ -172,11 +181,13 @@ class QuadraticModel:
             return False
         state.hessian, state.typical = self._measure(point, state.hessian.basis)
         state.distance = 0.0
-        self.forget()
+        state.secants.pairs.clear()
         return True
 
     def _measure(self, point: Iterate, basis: Basis) -> tuple[SharedHessian, float]:
-        moments = moments_at(point, self._blocks, self._plan.means_share, self._plan.confusion)
+        # The confusion's eigenvectors would not keep the groups apart.
+        confusion = self._plan.confusion and len(self._groups) == 1
+        moments = moments_at(point, self._blocks, self._plan.means_share, confusion)
         hessian = SharedHessian(moments, basis, self._members)
         return hessian, float(self._agreed(hessian.diagonal[:, :-1].mean()))
 
@@ -187,7 +198,7 @@ class QuadraticModel:
     def _start_admm(self) -> None:
         """Guess the subgradients from one proximal gradient step."""
         consensus, groups = self._consensus, self._penalty.groups
-        self._set_rho(self._state.lipschitz * self._state.typical)
+        self._set_rho(self._state.lipschitz[0] * self._state.typical)
         guess = stack([self.reduced / -len(group) for group in groups for _ in group])
         start = consensus.copies(self.point.parts.to(guess))
         self._variable = start.addcmul(consensus.steps, guess)
