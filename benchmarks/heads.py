@@ -56,14 +56,29 @@ def _head(arena: Arena, name: str, standardised: bool, kind: type, share: float)
     return Head(X, y, kind(share * top), loss)
 
 
-def _ours(arena: Arena, head: Head) -> tuple[float, float]:
-    """The seconds of the default call, and the objective that is within its tolerance."""
-    seconds, fit = timed(lambda: (head.solve(), arena.wait())[0])
+def objective_to_reach(head: Head, fit: mtl.Solution) -> float:
+    """The objective that is within the tolerance of our default solve, which gave `fit`."""
     if not fit.converged:
         raise RuntimeError(f"{fit} has not converged.")
     # Under a norm the objective is nearer the optimum than its gap says. Not so under a ridge.
     best = head.solve(init=fit, tol=TOL / 30) if isinstance(head.regularizer, mtl.Ridge) else fit
-    return seconds, best.objective + TOL * fit.history[0].objective
+    return best.objective + TOL * fit.history[0].objective
+
+
+def _ours(arena: Arena, head: Head) -> tuple[float, float]:
+    """The seconds of the default call, and the objective that a rival must reach."""
+    seconds, fit = timed(lambda: (head.solve(), arena.wait())[0])
+    return seconds, objective_to_reach(head, fit)
+
+
+def table_of_heads(arena: Arena, cell: Callable[[Head], str]) -> Iterator[str]:
+    """The 36 heads, with a row for each regularizer and a column for each form of the data."""
+    variants = list(itertools.product(SETS, (False, True)))
+    titles = (f"{name}, {'standardised' if scaled else 'raw'}" for name, scaled in variants)
+    yield heading("regularizer", "λ / λ_max", *titles)
+    for kind, share in [*itertools.product(NORMS, (0.1, 0.01)), (mtl.Ridge, RIDGE)]:
+        cells = [cell(_head(arena, name, scaled, kind, share)) for name, scaled in variants]
+        yield row(f"`{kind.__name__}`", f"λ = {share}" if kind is mtl.Ridge else share, *cells)
 
 
 def heads(arena: Arena) -> Iterator[str]:
@@ -71,19 +86,16 @@ def heads(arena: Arena) -> Iterator[str]:
 
     Each cell has our seconds, and the loop's time over ours.
     """
-    variants = list(itertools.product(SETS, (False, True)))
-    titles = (f"{name}, {'standardised' if scaled else 'raw'}" for name, scaled in variants)
-    yield heading("regularizer", "λ / λ_max", *titles)
     leads = []
-    for kind, share in [*itertools.product(NORMS, (0.1, 0.01)), (mtl.Ridge, RIDGE)]:
-        cells = []
-        for name, scaled in variants:
-            head = _head(arena, name, scaled, kind, share)
-            seconds, goal = _ours(arena, head)
-            loop = timed(partial(fista, *head[:3], goal, LOOP_BEHIND * seconds), repeat=False)
-            leads.append(Entry(loop.seconds / seconds, short=not loop.result))
-            cells.append(f"{figure(seconds)} s, {leads[-1]}")
-        yield row(f"`{kind.__name__}`", f"λ = {share}" if kind is mtl.Ridge else share, *cells)
+
+    def cell(head: Head) -> str:
+        seconds, goal = _ours(arena, head)
+        deadline = time.perf_counter() + LOOP_BEHIND * seconds
+        loop = timed(lambda: fista(*head[:3], goal, lambda: time.perf_counter() < deadline), False)
+        leads.append(Entry(loop.seconds / seconds, short=not loop.result))
+        return f"{figure(seconds)} s, {leads[-1]}"
+
+    yield from table_of_heads(arena, cell)
     least = min(leads, key=lambda lead: lead.seconds)
     yield f"\nThe lead is {geometric_mean(leads)} in the geometric mean, and {least} at least."
 

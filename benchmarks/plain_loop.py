@@ -1,7 +1,7 @@
 """What a user could write in place of `solve`: FISTA in float32, with backtracking and restarts."""
 
 import math
-import time
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,9 +20,10 @@ def mean_loss(scores: Tensor, y: Tensor) -> Tensor:
     return functional.binary_cross_entropy_with_logits(scores, y.to(scores)) * y.shape[1]
 
 
-def fista(X: Tensor, y: Tensor, regularizer: mtl.Regularizer, goal: float, limit: float) -> bool:
-    """Whether the objective falls to `goal` within `limit` seconds. A step takes two products."""
-    deadline = time.perf_counter() + limit
+def fista(
+    X: Tensor, y: Tensor, regularizer: mtl.Regularizer, goal: float, goes_on: Callable[[], bool]
+) -> bool:
+    """Whether the objective falls to `goal` while `goes_on()` holds. A step takes two products."""
     targets = (functional.one_hot(y) if y.ndim == 1 else y).to(X)
     rates = targets.mean(0)
     weight, bias = (
@@ -31,7 +32,7 @@ def fista(X: Tensor, y: Tensor, regularizer: mtl.Regularizer, goal: float, limit
     )
     last = ahead = weight, bias, bias.expand_as(targets)
     curvature, momentum, objective = 1.0, 1.0, math.inf
-    while time.perf_counter() < deadline:
+    while goes_on():
         loss = float(mean_loss(ahead[2], y))
         slopes = (ahead[2].softmax(1) if y.ndim == 1 else ahead[2].sigmoid()).sub_(targets)
         gradients = slopes.T @ X / len(X), slopes.mean(0)

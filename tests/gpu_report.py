@@ -13,6 +13,8 @@ import torch
 from torch import nn
 
 import torchmtl as mtl
+from benchmarks.arena import Arena
+from benchmarks.heads import heads
 
 ROOT = Path(__file__).parents[1]
 LINES_OF_PYTEST = 40
@@ -93,6 +95,15 @@ def benchmark(device, n_rows):
         assert abs(host.objective - there.objective) <= slack, "The two objectives differ."
 
 
+def time_heads(device):
+    """The cases that `make bench ARGS=launches` counts, timed against the plain loop."""
+    with Arena(device, ROOT, peers=False) as arena:
+        try:
+            yield from heads(arena)
+        except FileNotFoundError as error:
+            yield f"Skipped: {error}"
+
+
 def timed(solve):
     """The second of two solves. A solve waits for its device, since it returns numbers."""
     solve()
@@ -131,6 +142,7 @@ def main(arguments=None):
             "Device tests": run_tests(device, options.paths),
             "Training": train(device),
             "Benchmark": benchmark(device, options.rows),
+            "Heads": time_heads(device),
         }
     )
     print(f"## make test-gpu\n\n{text}")

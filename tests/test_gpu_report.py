@@ -23,10 +23,12 @@ def test_a_failure_is_reported_and_the_rest_goes_on():
 
 
 @pytest.mark.slow
-def test_the_whole_report(capsys):
+def test_the_whole_report(capsys, monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHMTL_DATA", str(tmp_path))
     tests = "tests/nn/test_linear.py::test_each_row_gets_its_own_tasks_score"
     with pytest.raises(SystemExit) as ending:
         gpu_report.main([tests, "--device", "cpu", "--rows", "500"])
     text = capsys.readouterr().out
     assert ending.value.code == 0, text
     assert all(part in text for part in ["4 passed", "refitted", "cross_entropy", "Everything"])
+    assert "Skipped: " in text.partition("### Heads")[2]
