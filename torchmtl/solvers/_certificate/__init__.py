@@ -3,6 +3,4 @@
 from torchmtl.solvers._certificate._certifier import Certificate, Certifier
 from torchmtl.solvers._certificate._penalty_dual import split_neg_gradient
 
-BlockCertifier = Certifier
-
-__all__ = ["BlockCertifier", "Certificate", "Certifier", "split_neg_gradient"]
+__all__ = ["Certificate", "Certifier", "split_neg_gradient"]

@@ -195,7 +195,10 @@ class Certifier:
         if self._takes_blocks(iterate) and (self.needs_feasible_dual or not self.has_free_moves):
             return self._in_blocks(iterate)
         scores = term.scores(iterate.weight, iterate.bias) if scores is None else scores
-        loss = term.loss.value(scores)
+        objective = term.loss.value(scores) + self._penalty.value(iterate.parts)
+        if iterate.residual is not None and not self._penalty.convex:  # No gradient is needed.
+            value = float(term.ranks.first(objective))
+            return Certificate(value, None, iterate.residual, scores, term.zeros())
         # A residual must come from the true gradient, where a model's would hide its error.
         if duals is None or (self.bound is None and term.loss.smooth):
             duals = term.loss.derivatives(scores)
@@ -204,17 +207,20 @@ class Certifier:
 
         if self.bound is None:
             residual, neg_gradient = self._residual(iterate, scores, duals)
-            numbers = torch.stack([loss + self._penalty.value(iterate.parts), residual])
-            value, residual = term.ranks.first(numbers).tolist()
+            value, residual = term.ranks.first(torch.stack([objective, residual])).tolist()
             own = iterate.residual
             return Certificate(value, None, residual if own is None else own, scores, neg_gradient)
 
-        if self.free_cone.space.blocks:
+        free = self.free_space
+        if self.has_free_moves and term.ranks.first(objective) <= self.bound + self._threshold / 2:
+            # The old bound suffices, as for separable classes, where a projection is slowest.
+            neg_gradient, feasible = term.gradient(duals)[0].neg_(), False
+        elif self.free_cone.space.blocks:
             duals, neg_gradient, feasible, free = self.free_cone.project(duals, iterate.parts)
         else:
-            (duals, neg_gradient, feasible), free = self._projector.project(duals), self.free_space
+            duals, neg_gradient, feasible = self._projector.project(duals)
         conjugates = partial(conjugates_at, term.loss, duals) if feasible else None
-        certificate = self._with_bound(iterate, loss, neg_gradient, free, conjugates, 0.0)
+        certificate = self._with_bound(iterate, objective, neg_gradient, free, conjugates, 0.0)
         return replace(certificate, scores=scores)
 
     def _in_blocks(self, iterate: Iterate) -> Certificate:
@@ -232,12 +238,13 @@ class Certifier:
         else:
             feasible = on_bias.abs() <= duals.rounding
         charge = (on_bias * iterate.bias).abs().where(feasible.all(), math.inf).sum()
-        return self._with_bound(iterate, loss, -gradient, free, duals.conjugates, charge)
+        objective = loss + self._penalty.value(iterate.parts)
+        return self._with_bound(iterate, objective, -gradient, free, duals.conjugates, charge)
 
     def _with_bound(
         self,
         iterate: Iterate,
-        loss: Tensor,
+        objective: Tensor,
         neg_gradient: Tensor,
         free: FreeSpace,
         conjugates: Callable[[Sequence[Tensor | None]], Tensor] | None,
@@ -249,8 +256,7 @@ class Certifier:
             conjugates: The loss's conjugate at multiples of them; None if they are not feasible.
             charge: What the rounding errors of their gradient in the bias cost at this iterate.
         """
-        term, allowed = self._term, neg_gradient
-        numbers = (loss + self._penalty.value(iterate.parts))[None]
+        term, allowed, numbers = self._term, neg_gradient, objective[None]
         if conjugates is not None:
             if free.blocks:
                 leftover = free.project(neg_gradient)
@@ -262,13 +268,13 @@ class Certifier:
             choices = scaled_conjugates(self._penalty, shares, self._by_output)
             scales, values = zip(*choices, strict=True)
             numbers = torch.cat([numbers, conjugates(scales) + torch.stack(values) + charge])
-        objective, *found = term.ranks.first(numbers).tolist()
+        value, *found = term.ranks.first(numbers).tolist()
         assert self.bound is not None
         allowance = term.inexactness * term.null_fit.scale
         self.bound = max(
             [self.bound, *(-each - allowance for each in found if math.isfinite(each))]
         )
-        return Certificate(objective, self.bound, math.nan, None, neg_gradient)
+        return Certificate(value, self.bound, math.nan, None, neg_gradient)
 
     def _blocks(self, dtype: torch.dtype | None) -> RowBlocks:
         blocks = None if dtype is None else self._term.row_blocks(dtype)

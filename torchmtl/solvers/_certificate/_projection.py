@@ -57,7 +57,7 @@ class DualProjector:
         return term, space, column_norms(term)
 
     def _correct(self, given: Tensor) -> tuple[Tensor, bool]:
-        (term, space, norms), duals = self._reduced, given
+        (term, space, norms), duals, system = self._reduced, given, None
         eps, length = torch.finfo(duals.dtype).eps, term.inner(duals, duals).sqrt()
 
         def negligible(residual: Tensor, margin: float) -> bool:
@@ -74,7 +74,11 @@ class DualProjector:
                 return duals, True
             if not (remaining and residual.isfinite().all()):
                 break
-            duals = duals - self._newton_step(duals, residual, negligible)
+            if (room := term.loss.room(duals)) is None:
+                system = self._fixed_system
+            elif system is None:
+                system = self._system(term.loss.diagonal(duals, room))
+            duals = duals - self._newton_step(duals, room, system, residual, negligible)
             if remaining < ROUNDS:
                 # Where classes are nearly separable, the duals that must be 0 only tend to it.
                 duals = torch.where(duals.abs() < eps**0.5 * length / norms[-1], 0, duals)
@@ -82,14 +86,16 @@ class DualProjector:
         return given, False
 
     def _newton_step(
-        self, duals: Tensor, residual: Tensor, negligible: Callable[[Tensor, float], bool]
+        self,
+        duals: Tensor,
+        room: Tensor | None,
+        system: tuple[Linear, Tensor],
+        residual: Tensor,
+        negligible: Callable[[Tensor, float], bool],
     ) -> Tensor:
         """The change of the duals whose gradient is the residual."""
-        term, space, _ = self._reduced
-        room, eps = term.loss.room(duals), torch.finfo(duals.dtype).eps
-        precondition, ridge = (
-            self._fixed_system if room is None else self._system(term.loss.diagonal(duals, room))
-        )
+        (term, space, _), (precondition, ridge) = self._reduced, system
+        eps = torch.finfo(duals.dtype).eps
 
         def change(step: Tensor) -> Tensor:
             scores = term.scores(step[:, :-1], step[:, -1])

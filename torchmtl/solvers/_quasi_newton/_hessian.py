@@ -39,7 +39,7 @@ class Basis:
         """A covariance of None stands for the diagonal matrix of the variances."""
         self.metric, self.values, root = metric, variances / metric, metric.sqrt()
         self._steps, self._gradients = root, root.reciprocal()
-        self._back, self._times = self._gradients, torch.mul
+        self._back = self._gradients
         if covariance is None:
             return
         lowest, highest = torch.stack(self.values.aminmax()).tolist()
@@ -58,16 +58,19 @@ class Basis:
         self._steps, self._gradients = vectors * root[:, None], vectors / root[:, None]
         # Each ADMM iteration uses these two, and a transposed view is slower.
         self._steps, self._back = self._steps.contiguous(), self._gradients.T.contiguous()
-        self._times = torch.mm
 
     def of_step(self, step: Tensor) -> Tensor:
-        return self._times(step, self._steps)
+        return _times(step, self._steps)
 
     def of_gradient(self, gradient: Tensor) -> Tensor:
-        return self._times(gradient, self._gradients)
+        return _times(gradient, self._gradients)
 
-    def to_step(self, coordinates: Tensor) -> Tensor:
-        return self._times(coordinates, self._back)
+    def add_step(self, weight: Tensor, coordinates: Tensor) -> Tensor:
+        return (weight.addmm if self._back.ndim == 2 else weight.addcmul)(coordinates, self._back)
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    return rows @ matrix if matrix.ndim == 2 else rows * matrix
 
 
 def class_members(widths: Sequence[int], like: Tensor) -> Tensor | None:

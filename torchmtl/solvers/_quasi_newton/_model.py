@@ -119,20 +119,22 @@ class QuadraticModel:
             wished = hessian.on_axes(basis.of_step(target - origin))
             torch.add(descent[:, :-1], wished, alpha=consensus.rho[0], out=right[:, :-1])
             step = hessian.by_output(resolvent(right))
-            return basis.to_step(step[:, :-1]).add_(origin), step[:, -1]
+            return basis.add_step(origin, step[:, :-1]), step[:, -1]
 
         for _ in range(MOST_ROUNDS):
             for _ in range(self._plan.admm_round):
                 residual, at_mean = consensus.step(self._variable, self._copies, solve)
                 self._variable = self._variable.add(residual, alpha=consensus.relaxation)
                 self._copies = consensus.prox(self._variable)
-            error, length = self._check_admm(residual, self._copies - start)
+            found = self._penalty.make_feasible(consensus.parts(self._copies).to(point.bias))
+            rows, shift = hessian.of_step(_total(found).to(origin) - origin)
+            error, length, distance = self._read(
+                [residual, self._copies - start], self._distance(rows)
+            )
             if not error * caution**2 > self._plan.inexactness**2 * length:
                 break
 
-        found = self._penalty.make_feasible(consensus.parts(self._copies).to(point.bias))
-        rows, shift = hessian.of_step(_total(found).to(origin) - origin)
-        step, distance = hessian.pack(rows, at_mean), float(self._agreed(self._distance(rows)))
+        step = hessian.pack(rows, at_mean)
         bias = point.bias + (at_mean - shift)
         if shortened := (excess := 2 * (distance - TRUSTED_DISTANCE)) > 0:
             share = math.log1p(excess) / excess
@@ -203,13 +205,16 @@ class QuadraticModel:
         start = consensus.copies(self.point.parts.to(guess))
         self._variable = start.addcmul(consensus.steps, guess)
         self._copies = consensus.prox(self._variable)
-        self._check_admm()
+        self._read([], guess.new_zeros(()))
 
-    def _check_admm(self, *others: Tensor) -> list[float]:
-        """Take |subgradient| / |weight| for the penalty's curvature; give the others' squares."""
-        squares = torch.stack([self._copies, self._variable - self._copies, *others]).square_()
+    def _read(self, copies: list[Tensor], number: Tensor) -> list[float]:
+        """The squared norms of some copies in ADMM's metric and a number, in one read-back.
+
+        It also takes |subgradient| / |weight| for the penalty's curvature.
+        """
+        squares = torch.stack([self._copies, self._variable - self._copies, *copies]).square_()
         sizes = squares.div_(self._consensus.steps).sum((1, 2, 3))
-        primal, dual, *rest = self._agreed(sizes).tolist()
+        primal, dual, *rest = self._agreed(torch.cat([sizes, number[None]])).tolist()
         self._penalty_curvature = (
             self._consensus.rho[0] * math.sqrt(dual / primal) if primal else math.inf
         )

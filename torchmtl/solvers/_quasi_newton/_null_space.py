@@ -37,7 +37,7 @@ def minimize_in_null_space(problem: Problem, point: Iterate, hessian: SharedHess
     def precondition(residual: Tensor) -> Tensor:
         coordinates = hessian.of_gradient(residual[:, :-1], residual[:, -1])[0]
         step = hessian.by_output(coordinates / hessian.diagonal)
-        weight = hessian.centered(hessian.basis.to_step(step[:, :-1]))
+        weight = hessian.centered(hessian.basis.add_step(step.new_zeros(()), step[:, :-1]))
         return project(weight, step[:, -1] - hessian.of_step(weight)[1])
 
     def size(step: Tensor) -> float:
