@@ -13,10 +13,12 @@ from threadpoolctl import threadpool_limits
 
 import torchmtl as mtl
 from benchmarks.arena import Arena
+from benchmarks.budgets import budgets, sparse_heads
 from benchmarks.cliffs import cliffs
 from benchmarks.differentiable import gradients
 from benchmarks.formulations import formulations, school
 from benchmarks.heads import head_peers, heads
+from benchmarks.launches import launches
 from benchmarks.least_squares import l21, norms, paths
 from benchmarks.peers import THREADS
 from benchmarks.release import release
@@ -27,9 +29,9 @@ from benchmarks.tuning import ridge, tuning
 SECTIONS = {
     section.__name__: section
     for group in [
-        (heads, head_peers, many_outputs),
+        (heads, launches, head_peers, many_outputs),
         (l21, norms, paths, formulations, school, tuning, ridge, gradients),
-        (cliffs, release),
+        (budgets, sparse_heads, cliffs, release),
         (proxes, optimizer, startup, growth, memory),
     ]
     for section in group
