@@ -8,16 +8,16 @@ import torch
 
 import torchmtl as mtl
 from tests.solvers.oracle import Oracle, make_problem
-from torchmtl.solvers import _reporter
 
+REPORT_SECONDS = "torchmtl.solvers._reporter.REPORT_SECONDS"
 NO_MATRICES = mtl.solvers.Auto(memory_limit=0)
 
 
 def solve_both_ways(monkeypatch, *arguments, **options):
     """The solution and the callback's arguments if all iterations are slow, checked without."""
-    monkeypatch.setattr(_reporter, "REPORT_SECONDS", float("inf"))
+    monkeypatch.setattr(REPORT_SECONDS, float("inf"))
     quiet, heard = mtl.solve(*arguments, **options), []
-    monkeypatch.setattr(_reporter, "REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(REPORT_SECONDS, 0.0)
     fit = mtl.solve(*arguments, **options, callback=heard.append)
     assert torch.equal(fit.weight, quiet.weight)
     assert (fit.n_iter, fit.gap) == (quiet.n_iter, quiet.gap)
@@ -43,6 +43,8 @@ def test_inner_loops_report_true_gaps_every_twenty_iterations(loss, d, method, m
     oracle = Oracle(X, Y, regularizer, loss=loss)
     for so_far in heard[:4]:
         assert oracle.objective(so_far) == pytest.approx(so_far.objective)
+    bounds = [record.objective - record.gap for record in fit.history]
+    assert all(later >= earlier - 1e-12 for earlier, later in itertools.pairwise(bounds))
     assert all(so_far.objective - so_far.gap <= fit.objective + 1e-12 for so_far in heard)
 
 
@@ -59,7 +61,7 @@ def test_a_method_written_against_the_first_hooks_still_runs():
         _default_max_iter = 3
 
         def _objection(self, problem):
-            return None if problem.term.loss.smooth else "dislikes kinks"
+            return None if problem.term.loss.smooth else "needs a smooth loss"
 
         def _steps(self, problem, start, max_iter):
             return (yield from super()._steps(problem, start, max_iter))
@@ -67,5 +69,5 @@ def test_a_method_written_against_the_first_hooks_still_runs():
     X, Y = make_problem("hinge")
     with pytest.warns(mtl.ConvergenceWarning, match="max_iter=3"):
         assert mtl.solve(X, Y, mtl.L21(0.01), method=Brief()).method == "brief"
-    with pytest.raises(ValueError, match="dislikes kinks"):
+    with pytest.raises(ValueError, match="needs a smooth loss"):
         mtl.solve(X, Y, mtl.L21(0.01), loss="hinge", method=Brief())

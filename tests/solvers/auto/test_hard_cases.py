@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmtl as mtl
-from benchmarks import corners
+from benchmarks import cliffs, corners
 from tests.solvers.oracle import Oracle, make_problem
 
 
@@ -44,3 +44,61 @@ def test_a_calibrated_task_that_comes_to_an_exact_fit_beside_a_smooth_one():
     fit = mtl.solve(X, Y, mtl.L1(0.01), loss=loss)
     assert fit.noise[0] < 1e-5
     assert fit.objective == pytest.approx(Oracle(X, Y, mtl.L1(0.01), loss=loss).optimum(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("loss", "regularizer"),
+    [
+        ("huber", mtl.Trace(0.03) + mtl.L1(0.01)),
+        ("logistic", mtl.Trace(0.03) + mtl.L21(0.02)),
+        ("huber", mtl.Decomposed(a=mtl.Trace(0.05), b=mtl.L21(0.03, over="tasks"))),
+    ],
+)
+def test_large_means_under_a_sum_of_norms(loss, regularizer):
+    X, Y = make_problem(loss, n=30, d=20)
+    X = X + 1e6 * (torch.arange(20) % 3 == 0)
+    fit = mtl.solve(X, Y, regularizer, loss=loss, bias=False, max_iter=600)
+    assert fit.converged
+    oracle = Oracle(X, Y, regularizer, loss=loss, bias=False)
+    assert oracle.objective(fit) == pytest.approx(fit.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        ["cross_entropy", "hinge", "poisson"],
+        ["squared", "hinge", "squared", "squared"],
+        ["squared", "squared", "logistic"],
+        ["squared", "calibrated", "squared"],
+    ],
+    ids="-".join,
+)
+def test_one_task_with_another_loss(loss):
+    X, Y = make_problem(loss, n=60, n_tasks=len(loss))
+    fit = mtl.solve(X, Y, mtl.L21(0.05), loss=loss, max_iter=300)
+    assert fit.objective == pytest.approx(Oracle(X, Y, mtl.L21(0.05), loss=loss).optimum(), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_linear_program_on_which_halperns_iteration_stalls():
+    X, Y = make_problem("hinge", n=400, d=30, n_tasks=4)
+    assert mtl.solve(X, Y, mtl.L1(0.01), loss="hinge", max_iter=1500).converged
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning", "ignore::torchmtl.DataWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_non_negative_weights_on_separable_classes_with_heavy_tails(seed):
+    rng = np.random.default_rng(seed)
+    X = 100 * rng.standard_t(1.5, size=(40, 10))
+    Y = np.stack([X[:, :3].argmax(1), X[:, 3:6].argmax(1)], 1)
+    options = {"loss": mtl.losses.CrossEntropy(3), "sample_weight": rng.uniform(0.1, 3, 40)}
+    fit = mtl.solve(X, Y, mtl.NonNegative(), **options, max_iter=400)
+    assert fit.weight.min() >= 0
+    assert fit.objective < 0.1 * fit.history[0].objective
+
+
+def test_the_search_for_cliffs_reports_each_seed():
+    lines = list(cliffs.cliffs(seeds=[29, 71]))
+    assert sum("600 × 40 × 6" in line for line in lines) == 2
+    assert lines[-1].startswith("\nOf 2 ratios")
