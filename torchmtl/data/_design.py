@@ -170,6 +170,22 @@ class Design(ABC):
             grams[:, :first, :first] = known
         return grams
 
+    def summed_gram(self, weights: Tensor) -> Tensor:
+        """The sum of the outputs' Gram matrices, without the bias, in one pass over the rows."""
+        row_weights, matrix = self._row_weights(weights), self.matrix
+        used, gram = row_weights.nonzero()[:, 0], weights.new_zeros(2 * [self.n_features])
+        for part in chunks(len(used), self.n_features, self.n_features, weights.device):
+            rows = self._centered(matrix.rows(used[part]).to(gram.dtype))
+            weighted = rows.T * row_weights[used[part]]
+            if not isinstance(matrix, SparseMatrix):
+                gram.addmm_(weighted, rows)
+                continue
+            product = matrix.take(used[part]).transposed_times(weighted)
+            if self.center is not None:
+                product.addr_(weighted.sum(1), self.center, alpha=-1)
+            gram += self.scaled(product)
+        return self.ranks.sum(gram)
+
     def coupled_gram(self, tiles: Tensor, weights: Tensor, coupling: Tensor) -> Tensor:
         """Σ_i weights_i (p_i ⊗ x_i)(p_i ⊗ x_i)ᵀ over the flattened weight, with x as in `grams`.
 

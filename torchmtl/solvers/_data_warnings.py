@@ -92,7 +92,7 @@ def _warn_about_limits(problem: Problem) -> None:
         counts += [] if limit.of == "rank" else [limit.size]
     n_features, n_rows = term.design.n_features, int(term.total(term.design.matrix.shape[0]))
     if counts and term.dataset.sample_weight is None:  # Each task fits its own weights.
-        n_rows = int(term.label_counts.median())
+        n_rows = int(term.label_counts.mean())
     if limits and not ask.terms(rest) and n_rows < min([n_features, *(4 * k for k in counts)]):
         warn(
             f"X has more features than rows ({n_features} and {n_rows}), and a limit alone shrinks "

@@ -66,8 +66,8 @@ def suits_row_blocks(design: Design, loss: WeightedLoss, n_scores: int, dtype: t
 class RowBlocks:
     """This rank's rows in blocks that suit the device, in one dtype.
 
-    Points and results are in the design's units and the loss's own, widest dtype. Only the work on
-    the rows is in `dtype`. Results are sums over all ranks.
+    Points are in the design's units, and in `dtype` or the widest. A gradient has its point's
+    dtype, and a loss the widest. Work on the rows is in `dtype`. Results are sums over all ranks.
     """
 
     def __init__(
@@ -79,6 +79,7 @@ class RowBlocks:
         parts: list[slice] | None = None,
     ) -> None:
         self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
+        self._center = None if design.center is None else design.center.to(dtype)
         self.parts = parts or self.chunks(design.length)
         width = most_weights(summary.blocks[0].labels.n_tasks, design.n_outputs)
         kept = width * design.length * dtype.itemsize <= KEPT_LABELS
@@ -114,9 +115,12 @@ class RowBlocks:
         x = x.to(self.dtype) if isinstance(x, Tensor) else x
         return RowBlock(x, self._on_rows(rows, self.dtype))
 
+    def center(self, dtype: torch.dtype) -> Tensor | None:
+        return self._center if dtype == self.dtype else self.design.center
+
     def affine(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the bias that act on the rows as they are stored."""
-        center, weight = self.design.center, self.design.scaled(weight)
+        center, weight = self.center(weight.dtype), self.design.scaled(weight)
         offset = bias if center is None else bias.addmv(weight, center, alpha=-1)
         return by_row(weight, self.dtype), offset.to(self.dtype)
 
@@ -127,16 +131,17 @@ class RowBlocks:
 
     def evaluate(self, weight: Tensor, bias: Tensor) -> Evaluation:
         """One pass over the rows: each block serves both products while it is in the cache."""
-        affine, value, sums = self.affine(weight, bias), None, self.new_sums()
+        affine, value, sums = self.affine(weight, bias), None, self.new_sums(bias.dtype)
         for block in self:
             scores = block.scores(*affine)
-            value = _plus(value, block.loss.value(scores), bias.dtype)
+            value = _plus(value, block.loss.value(scores), self.summary.weights.dtype)
             sums.add(block.loss.derivatives(scores).mul_(block.loss.weights), block.x)
         assert value is not None
         return Evaluation(self.design.ranks.sum(value), *sums.adjoint())
 
-    def new_sums(self) -> "RowSums":
-        return RowSums(self.design, self.summary.weights.dtype)
+    def new_sums(self, dtype: torch.dtype | None = None) -> "RowSums":
+        dtype = dtype or self.summary.weights.dtype
+        return RowSums(self.design, self.center(dtype), dtype)
 
     def _stored(self, rows: Tensor | slice) -> Tensor | SparseMatrix:
         matrix = self.design.matrix
@@ -146,8 +151,8 @@ class RowBlocks:
 class RowSums:
     """`Design.adjoint` of tiles that come a block at a time."""
 
-    def __init__(self, design: Design, dtype: torch.dtype) -> None:
-        self._design, self._dtype = design, dtype
+    def __init__(self, design: Design, center: Tensor | None, dtype: torch.dtype) -> None:
+        self._design, self._center, self._dtype = design, center, dtype
         self._products: Tensor | None = None
         self._sums: Tensor | None = None
 
@@ -160,10 +165,10 @@ class RowSums:
         assert self._products is not None
         assert self._sums is not None
         design, products = self._design, self._design.ranks.sum(self._products)
-        if design.center is None:
+        if self._center is None:
             return design.scaled(products), torch.zeros_like(self._sums)
         sums = design.ranks.sum(self._sums)
-        return design.scaled(products.addr(sums, design.center, alpha=-1)), sums
+        return design.scaled(products.addr(sums, self._center, alpha=-1)), sums
 
 
 def _plus(total: Tensor | None, more: Tensor, dtype: torch.dtype) -> Tensor:
