@@ -20,6 +20,8 @@ from benchmarks.race import figure, geometric_mean, heading, row
 from torchmtl.datasets._files import read_npz
 
 RIDGE, SIZES = 1e-3, (4, 8, 16, 32)
+# The softmax of abess allocates a matrix of (rows × classes)², and aborts where that is too large.
+ABESS_MOST_SCORES = 20_000
 # glm_saga's path: its strengths, the least over the largest, and the epochs at each.
 SAGA_STRENGTHS, SAGA_RATIO, SAGA_EPOCHS = 20, 0.02, 50
 
@@ -33,6 +35,10 @@ class Case(NamedTuple):
     @property
     def is_softmax(self) -> bool:
         return self.y.ndim == 1
+
+    @property
+    def n_scores(self) -> int:
+        return len(self.y) * (int(self.y.max()) + 1 if self.is_softmax else self.y.shape[1])
 
     def solve(self, *terms: mtl.Regularizer, columns: Any = slice(None), **options: Any) -> Any:
         regularizer = mtl.Sum([*terms, mtl.Ridge(RIDGE * self.is_softmax)])
@@ -61,7 +67,8 @@ def _embedded(name: str, labels: str) -> Case:
 
 def _letters() -> Case:
     X, y, fold = read_npz("ocr_letters.npz", None, "X", "y", "fold")
-    return _case(X[fold == 0].reshape(-1, 128), y[fold == 0], torch.float32)
+    rows = (fold == 0) & (y < 9)
+    return _case(X[rows].reshape(-1, 128), y[rows], torch.float32)
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -70,7 +77,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "Yeast": partial(_loaded, mtl.datasets.load_yeast),
     "GoEmotions": partial(_embedded, "goemotions", "Y"),
     "digits, softmax": lambda: _case(*load_digits(return_X_y=True)),
-    "letters, softmax": _letters,
+    "letters a to i, softmax": _letters,
     "Banking77, softmax": partial(_embedded, "banking77", "y"),
 }
 
@@ -122,7 +129,7 @@ def budgets(arena: Arena) -> Iterator[str]:
     A rival's features are refitted exactly. Times are processor seconds, without that refit.
     """
     yield heading("set", "k", "objective", "forward", "abess", "top k", "seconds", "abess's ÷ ours")
-    ratios = []
+    ratios: tuple[list[float], list[float]] = [], []
     for name, load in CASES.items():
         case = load()
         sizes = [k for k in SIZES if k < case.X.shape[1]][-3:]
@@ -130,13 +137,16 @@ def budgets(arena: Arena) -> Iterator[str]:
         for k in sizes:
             seconds, fit = cpu_timed(partial(case.solve, mtl.MaxFeatures(k)))
             ours, rivals = case.objective(fit.support), [order[:k], None, lengths.topk(k).indices]
-            if arena.has_peers:
+            theirs = None
+            if arena.has_peers and not (case.is_softmax and case.n_scores > ABESS_MOST_SCORES):
                 theirs, rivals[1] = cpu_timed(partial(abess_selection, case, k))
-                ratios.append(theirs / seconds)
+                ratios[case.is_softmax].append(theirs / seconds)
             above = ["" if s is None else f"{case.objective(s) / ours - 1:+.2%}" for s in rivals]
-            yield row(name, k, f"{ours:.4f}", *above, figure(seconds), *map(figure, ratios[-1:]))
-    if ratios:
-        yield row("geometric mean", *[""] * 6, figure(geometric_mean(ratios)))
+            lead = "" if theirs is None else figure(theirs / seconds)
+            yield row(name, k, f"{ours:.4f}", *above, figure(seconds), lead)
+    means = {"least squares": ratios[0], "softmax": ratios[1], "all": ratios[0] + ratios[1]}
+    for name, some in means.items() if arena.has_peers else ():
+        yield row(f"geometric mean, {name}", *[""] * 6, figure(geometric_mean(some)))
 
 
 def _saga_path(case: Case) -> list[tuple[Tensor, Tensor]]:

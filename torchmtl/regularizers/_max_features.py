@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox import Amount, EntryProx, whole_number
-from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, Counted, indicator
@@ -80,10 +79,11 @@ class MaxFeatures(Counted, IgnoresSigns):
         return mask
 
     def _value(self, w: Tensor) -> Tensor:
-        used = (w != 0) > self.kept_mask(w)
-        counts = {"features": used.any(0).sum(), "per_output": used.sum(1).amax()}
-        over = [counts[limit.of] > limit.size for limit in ask.limits(self)]
-        return indicator(w, torch.stack(over).any())
+        used = (w != 0) > self.kept_mask(w) if self.keep else w != 0
+        outside = used.any(0).sum() > (w.shape[1] if self.k is None else self.k)
+        if self.per_output is not None:
+            outside = outside | (used.sum(1) > self.per_output).any()
+        return indicator(w, outside)
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         kept = self.kept_mask(w)

@@ -110,3 +110,15 @@ def test_cross_validation_scores_each_rank_on_the_rows_held_out():
     chosen = mtl.cross_validate(X, Y, mtl.MaxRank(5), cv=folds)
     torch.testing.assert_close(chosen.scores, errors / 2)
     assert chosen.solution.rank == errors.mean(1).argmin()
+
+
+def test_a_ridge_with_a_center_and_a_strength_for_each_feature_has_the_closed_form():
+    X, Y = make_problem(n=60, n_tasks=4)
+    strength = torch.linspace(0.1, 2, 8).double()
+    center = torch.randn(4, 8, generator=torch.Generator().manual_seed(0)).double()
+    fit = mtl.solve(X, Y, mtl.MaxRank(2) + mtl.Ridge(strength, center=center), bias=False)
+    rows = torch.cat([X / 60**0.5, strength.sqrt().diag()])
+    targets = torch.cat([Y / 60**0.5, (center * strength.sqrt()).T])
+    full = torch.linalg.lstsq(rows, targets).solution
+    top = torch.linalg.svd(rows @ full).Vh[:2]
+    torch.testing.assert_close(fit.weight, (full @ top.T @ top).T)

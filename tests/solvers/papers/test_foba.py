@@ -109,7 +109,7 @@ def test_backward_steps_still_run_at_the_limit():
 def test_every_layout_with_missing_labels(loss, layout):
     X, Y = with_decoys(loss)
     Y[40:, 0] = Y[::3, 1] = torch.nan
-    options = {"regularizer": mtl.MaxFeatures(5), "loss": loss}
+    options = {"regularizer": mtl.MaxFeatures(5), "loss": loss, "method": "foba"}
     fit, shared = mtl.solve(**lay_out(layout, X, Y), **options), mtl.solve(X, Y, **options)
     assert (fit.n_iter, fit.selected_features) == (shared.n_iter, shared.selected_features)
     assert_optimal_on_its_support(fit, X, Y, loss=loss)
@@ -127,27 +127,36 @@ def test_a_weight_acts_as_copies_of_the_row(loss):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("loss", [*LOSSES, ["squared", "cross_entropy", "hinge"]], ids=str)
-def test_auto_hands_every_loss_to_foba(loss):
+def test_foba_takes_every_loss(loss):
     X, Y = make_problem(loss, n=60)
-    fit = mtl.solve(X, Y, mtl.MaxFeatures(2), loss=loss)
+    fit = mtl.solve(X, Y, mtl.MaxFeatures(2), loss=loss, method="foba")
     assert (fit.method, len(fit.selected_features)) == ("foba", 2)
     assert_optimal_on_its_support(fit, X, Y, loss=loss)
 
 
+def test_auto_hands_a_non_smooth_loss_to_foba():
+    assert mtl.solve(*make_problem("hinge"), mtl.MaxFeatures(1), loss="hinge").method == "foba"
+
+
 @pytest.mark.slow
-def test_the_path_holds_the_best_model_of_each_size():
+@pytest.mark.parametrize("method", ["auto", "foba"])
+def test_the_path_holds_the_best_model_of_each_size(method):
     X, Y = with_decoys()
-    fit = mtl.solve(X, Y, mtl.MaxFeatures(7))
+    fit = mtl.solve(X, Y, mtl.MaxFeatures(7), method=method)
     assert [len(model.selected_features) for model in fit.path] == list(range(8))
     assert torch.equal(fit.path[-1].weight, fit.weight)
     for size, model in enumerate(fit.path[1:], 1):
         assert_optimal_on_its_support(model, X, Y)
-        assert model.objective <= mtl.solve(X, Y, mtl.MaxFeatures(size)).objective + 1e-12
+        assert (
+            model.objective
+            <= mtl.solve(X, Y, mtl.MaxFeatures(size), method=method).objective + 1e-12
+        )
 
 
+@pytest.mark.parametrize("method", ["auto", "foba"])
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_collinear_features_and_tasks_with_few_rows(dtype, bias):
+def test_collinear_features_and_tasks_with_few_rows(dtype, bias, method):
     """As in School: indicators that add up to 1, and features that are constant within a task."""
     sizes = torch.tensor([1, 2, 4, 7, 40, 60])
     task = torch.arange(6).repeat_interleave(sizes)
@@ -155,7 +164,7 @@ def test_collinear_features_and_tasks_with_few_rows(dtype, bias):
     X = torch.cat([torch.randn(len(task), 5), groups, torch.randn(6, 2)[task]], 1)
     X = torch.cat([X, X[:, :1], torch.zeros_like(X[:, :1]), torch.ones_like(X[:, :1])], 1).double()
     y = X @ torch.randn(14).double() + torch.randn(len(task))
-    fit = mtl.solve(X.to(dtype), y, mtl.MaxFeatures(14), task=task, bias=bias, method="foba")
+    fit = mtl.solve(X.to(dtype), y, mtl.MaxFeatures(14), task=task, bias=bias, method=method)
     assert fit.converged
     assert len(fit.selected_features) < 13, "a copy or a zero column adds nothing"
     assert fit.weight.abs().max() < 30

@@ -48,6 +48,7 @@ def test_a_wrong_argument_is_named(arguments, message):
         mtl.solve(W, W[:, 0], mtl.MaxFeatures(*arguments))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "regularizer",
     [

@@ -75,7 +75,7 @@ def test_every_smooth_loss_finds_the_best_of_all_subsets(loss, bias, ridge):
 def test_every_layout_gives_the_same_fit(budget, loss, layout):
     X, Y = make_problem(loss, n=90, d=60)
     Y[70:, 0] = Y[::3, 1] = torch.nan
-    options = {"regularizer": budget + mtl.Ridge(0.05), "loss": loss, "standardize": True}
+    options = {"regularizer": budget + mtl.Ridge(0.05), "loss": loss}
     fit, shared = mtl.solve(**lay_out(layout, X, Y), **options), mtl.solve(X, Y, **options)
     assert torch.equal(fit.weight != 0, shared.weight != 0)
     assert fit.objective == pytest.approx(shared.objective, rel=1e-5)

@@ -1,6 +1,7 @@
 """A trained layer cut to a budget, so that its outputs on some rows change least."""
 
 from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchmtl.data import DenseMatrix, Ranks, SharedDesign
 from torchmtl.regularizers import Regularizer, feature_budget, largest
+from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._subset._hessian import HessianRows
 from torchmtl.solvers._subset._method import sizes
@@ -18,8 +20,11 @@ from torchmtl.solvers._subset._search import Search, objective
 DAMPING = 1e-2
 # The candidates are the largest weights' columns: twice as many as stay, and at least this many.
 FEWEST_CANDIDATES = 512
-# Above this size a cut only eliminates, and above this many numbers it only takes the largest.
-MOST_TO_SWAP, MOST_NUMBERS = 64, 2**24
+# A cut to more features than the first only eliminates. To more than the second, or with matrices
+# of more numbers than the third, it takes the largest weights.
+MOST_TO_SWAP, MOST_TO_SEARCH, MOST_NUMBERS = 64, 384, 2**24
+# The takeover need not be exact, since a refit or more training follows.
+TAKEOVER_STEPS = 12
 
 
 class Cut(NamedTuple):
@@ -72,10 +77,24 @@ def cut_features(
     promise = sized.square().sum(0).masked_fill_(support.any(0), torch.inf)
     pool = largest(promise, max(2 * int(support.any(0).sum()), FEWEST_CANDIDATES))
     width = int(pool.sum())
-    if width * max(width, len(support) * (each or 0)) > MOST_NUMBERS:
-        return Cut(support, given * support, mean.to(given))
+    damping = DAMPING * variance
+    too_many = width * max(width, len(support) * (each or 0)) > MOST_NUMBERS
+    if too_many or (each or total) > MOST_TO_SEARCH:
+        # The largest weights stay. Conjugate gradients let them take over from the rest.
+        steps = conjugate_gradients(
+            lambda v: (covariance.times(v) + damping * v) * support,
+            lambda r: r / variance,
+            covariance.times(scaled * ~support) * support,
+            lambda a, b: float(ranks.first((a * b).sum())),
+        )
+        for step in islice(steps, TAKEOVER_STEPS):
+            if step.error < DAMPING**2:
+                break
+        return Cut(
+            support, ranks.first((weight * support + step.x / scale).to(given)), mean.to(given)
+        )
 
-    columns, damping = pool.nonzero()[:, 0], DAMPING * variance
+    columns = pool.nonzero()[:, 0]
     hessian = HessianRows(design.columns(columns), shares, damping[columns], complete=True)
     linear = (covariance.times(scaled) + damping * scaled)[:, columns]
     zero = Iterate(torch.zeros_like(weight)[None], weight.new_zeros(len(weight)))

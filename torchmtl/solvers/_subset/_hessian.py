@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.data import Design, chunks
+from torchmtl.data import Design
 
 
 class HessianRows:
@@ -35,7 +35,7 @@ class HessianRows:
 
         first = int(design.center is not None)
         grams = design.grams(weights)[:, first:, first:].to(ridge) if complete else None
-        squares = _output_squares(design, weights) if grams is None else grams.diagonal(0, 1, 2)
+        squares = design.output_squares(weights) if grams is None else grams.diagonal(0, 1, 2)
         self.damping = torch.finfo(weights.dtype).eps ** 0.65 * squares.where(squares > 0, 1)
         self.shift = ridge + self.damping
         self.diagonal = (squares - self._sums * self.means).clamp_min(0) + self.shift
@@ -96,16 +96,3 @@ class HessianRows:
             return self._design
         outputs = torch.arange(count, device=self._weights.device)
         return replace(self._design, outputs=outputs, n_outputs=count)
-
-
-def _output_squares(design: Design, weights: Tensor) -> Tensor:
-    """The diagonal of each output's Gram matrix."""
-    if design.n_outputs == 1:
-        return design.squares(weights)[None]
-    sums = weights.new_zeros(len(design.outputs), 1, design.n_features)
-    weights = weights.expand(-1, design.length)
-    for part in chunks(design.length, design.n_features):
-        squares = design.tile_rows(slice(None), part).to(weights.dtype).square()
-        sums += weights[:, None, part].contiguous() @ squares.squeeze(0)
-    totals = sums.new_zeros(design.n_outputs, design.n_features)
-    return design.ranks.sum(totals.index_add_(0, design.outputs, sums[:, 0]))

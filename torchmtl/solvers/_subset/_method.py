@@ -3,15 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torchmtl.regularizers import MaxFeatures, Regularizer, Sum, ask, feature_budget, without_budget
-from torchmtl.solvers._method import Method, Steps
+from torchmtl.solvers._low_rank import ReducedRank
+from torchmtl.solvers._method import Demands, Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty
+from torchmtl.solvers._plan import subset_memory
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._subset._model import Fit
-from torchmtl.solvers._subset._refitting import ARRAYS, Refitting, on_support, refit_method
+from torchmtl.solvers._subset._refitting import Refitting, on_support
 from torchmtl.solvers._subset._search import objective
+
+# A size on `Solution.path` gets swaps if forward and backward steps end further apart than this.
+AGREEMENT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,59 +48,47 @@ class SubsetSearch(Method):
 
     name: ClassVar[str] = "subset"
 
-    def _objection(self, problem: Problem) -> str | None:
-        budget, rest = _read(problem.penalty)
-        if budget is None or not problem.term.summary.smooth:
-            return "needs MaxFeatures on the whole weight, and a smooth loss"
-        like = problem.term.zeros()
-        penalty = on_support(rest, like[:1] == 0, like)
-        method = None if penalty is None else refit_method(penalty, math.inf)
-        if not (penalty and method) or method.demands(replace(problem, penalty=penalty)).objection:
-            return f"cannot refit some of the features under {rest!r}"
-        if budget.per_output is not None and not penalty.convex:
-            return "needs the terms beside per_output to be convex"
-        return None
-
-    def _memory(self, problem: Problem) -> float:
-        budget, term = _read(problem.penalty)[0], problem.term
-        assert budget is not None
-        size = min(limit.size for limit in ask.limits(budget)) + len(budget.keep)
-        count = term.design.n_grams(term.summary.weights[:1])
-        count = count if budget.per_output is None else term.design.n_outputs
-        width = min(2 * size, term.design.n_features)
-        return ARRAYS / 2 * count * width**2 * term.task_weights.element_size()
+    def demands(self, problem: Problem) -> Demands:
+        (budget, rest), term = _read(problem.penalty), problem.term
+        if budget is None or not term.summary.smooth:
+            return Demands("needs MaxFeatures on the whole weight, and a smooth loss")
+        total, each = sizes(budget, term.design.n_features)
+        if ask.terms(rest):
+            penalty = on_support(rest, (like := term.zeros())[:1] == 0, like)
+            if penalty is None or not (
+                penalty.convex
+                or not (each or ReducedRank().demands(replace(problem, penalty=penalty)).objection)
+            ):
+                return Demands(f"cannot refit the features of {budget!r} under {rest!r}")
+        return Demands(None, subset_memory(term, each is not None, each or total))
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
         budget, rest = _read(problem.penalty)
         assert budget is not None
-        kept = budget.kept_mask(start.weight)[None]
+        kept, used = budget.kept_mask(start.weight)[None], start.weight != 0
         total, each = sizes(budget, kept.shape[1])
-        origin = kept if each is None else kept.expand_as(start.weight)
-        search = Refitting(problem, rest, origin, each or total, self.memory_limit)
+        kept = kept if each is None else kept.expand_as(used)
+        search = Refitting(problem, rest, kept, each or total, self.memory_limit)
         problem.record("subset search" + ("" if search.exact else " with refits"))
-        used = start.weight != 0
-        given = Fit(kept | (used.any(0) if each is None else used), math.inf, start)
-        first = search.solved(given) if used.any() or kept.any() else search.origin
+        best = search.solved(Fit(kept | (used if each else used.any(0)), math.inf, start))
 
         path: list[Fit] = []
-        wanted = each is None and (self.every_size or not ask.terms(rest))
-        if wanted and 2 * total * start.parts.nbytes <= self.memory_limit:
-            fits = self._with_path(search, first, total, path)
+        wanted = self.every_size or not ask.terms(rest)
+        if each is not None:
+            rounds = search.per_output(best, each, total)
+        elif wanted and 2 * total * start.parts.nbytes <= self.memory_limit:
+            rounds = self._with_path(search, best, total, path)
         else:
-            fits = (
-                search.shared(first, total)
-                if each is None
-                else search.per_output(first, each, total)
-            )
-        n_iter, best = 0, first
-        for n_iter, best in enumerate(fits, 1):
+            rounds = search.shared(best, total)
+        n_iter = 0
+        for n_iter, best in enumerate(rounds, 1):
             # A round on an exact model takes less time than the check of its result.
             if n_iter == max_iter or not search.exact:
                 met = _points(path, rest) if n_iter == max_iter else ()
-                yield replace(best.point, n_iter=n_iter, residual=math.inf, earlier=met)
+                yield _scored(problem, best, n_iter=n_iter, residual=math.inf, earlier=met)
         best = search.solved(best)
         path[-1:] = [best] * bool(path)
-        yield replace(best.point, n_iter=n_iter + 1, earlier=_points(path, rest))
+        yield _scored(problem, best, n_iter=n_iter + 1, earlier=_points(path, rest))
         return "the fit on the chosen features makes no more progress. Raise tol"
 
     def _with_path(
@@ -109,16 +102,14 @@ class SubsetSearch(Method):
             yield fit
         for best in search.shared(min(first, path[-1], key=objective), total):
             yield best
-        smaller = {int(fit.support.sum()): fit for fit in search.one_by_one(best, n_kept + 1)}
-        del path[int(best.support.sum()) - n_kept :]
-        for size, fit in enumerate(path[1:], n_kept + 1):
-            fit = min(fit, smaller[size], key=objective)
+        smaller = list(search.one_by_one(best, n_kept + 1))[::-1] if len(path) > 2 else []
+        for at, down in enumerate(smaller[: len(path) - 2], 1):
+            up, size = path[at], n_kept + at
+            path[at] = min(up, down, key=objective)
             if self.every_size:
-                fit = search.swapped(
-                    min(fit, search.resized(path[size - n_kept - 1], size), key=objective), size
-                )
-            path[size - n_kept] = fit
-        path.append(best)
+                path[at] = min(path[at], search.resized(path[at - 1], size), key=objective)
+            if self.every_size or not math.isclose(up.objective, down.objective, rel_tol=AGREEMENT):
+                path[at] = search.swapped(path[at], size)
 
 
 def sizes(budget: MaxFeatures, n_features: int) -> tuple[int, int | None]:
@@ -133,6 +124,14 @@ def sizes(budget: MaxFeatures, n_features: int) -> tuple[int, int | None]:
 def _read(penalty: Penalty) -> tuple[MaxFeatures | None, Regularizer]:
     whole = Sum(penalty.terms if len(penalty.groups) == 1 else [])
     return feature_budget(whole), without_budget(whole)
+
+
+def _scored(problem: Problem, fit: Fit, **fields: Any) -> Iterate:
+    """The fit's point with its scores, which cost little on the support alone."""
+    point, used = fit.point, fit.support.any(0).nonzero()[:, 0]
+    if len(used):
+        fields["scores"] = problem.term.restrict(used).scores(point.weight[:, used], point.bias)
+    return replace(point, **fields)
 
 
 def _points(path: list[Fit], rest: Regularizer) -> tuple[Iterate, ...]:

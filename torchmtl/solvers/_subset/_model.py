@@ -13,12 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero, invert_psd
+from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._subset._hessian import HessianRows
-
-# Backward elimination drops this many features between two updates of the whole inverse.
-ROUND = 128
 
 _divide = partial(torch.linalg.solve_triangular, upper=False)
 
@@ -161,31 +158,13 @@ class Model:
         """The features that backward elimination drops from a shared support.
 
         Dropping a set D costs ½·w_Dᵀ((H⁻¹)_DD)⁻¹·w_D, so this is forward selection on the inverse,
-        by the least gain. A round looks at twice as many features as it may drop.
+        by the least gain.
         """
         found = Minimum(self, support)
-        index, weight, dropped = found.index[0], found.weight, found.index[0, :0]
-        inverse = torch.cholesky_inverse(found.factor)
-        while len(dropped) < count:
-            costs = (weight.square() / inverse.diagonal(0, 1, 2)).sum(0)
-            order = self.agreed(costs.masked_fill_(self.kept[index], math.inf).argsort())
-            cheap = order[: 2 * ROUND]
-            rows = inverse.index_select(1, cheap)
-            among = rows.index_select(2, cheap)
-            state = among[:, :0], weight[:, cheap], among.diagonal(0, 1, 2), self.kept[index[cheap]]
-            steps = self._pivots(lambda at: among.index_select(1, at[0]), *state, -1)  # noqa: B023
-            out = torch.cat([slot for slot, _ in islice(steps, min(count - len(dropped), ROUND))])
-            dropped = torch.cat([dropped, index[cheap[out]]])
-            if len(dropped) < count:  # The Schur complement is the inverse for those that stay.
-                stay = torch.ones_like(order).index_fill_(0, cheap[out], 0).nonzero()[:, 0]
-                cross = rows[:, out].index_select(2, stay)
-                takeover = invert_psd(among[:, out[:, None], out]) @ cross
-                moved = weight[:, cheap[out]].view(len(cross), -1, len(out)) @ takeover
-                index, weight = index[stay], weight[:, stay] - moved.flatten(0, 1)
-                inverse = inverse.index_select(1, stay)
-                inverse = inverse.gather(2, stay.expand(*inverse.shape[:2], -1))
-                inverse.baddbmm_(cross.mT, takeover, alpha=-1)
-        return dropped
+        index, inverse = found.index[0], torch.cholesky_inverse(found.factor).contiguous()
+        state = inverse[:, :0], found.weight, inverse.diagonal(0, 1, 2), self.kept[index]
+        steps = self._pivots(lambda at: inverse.index_select(1, at[0]), *state, -1)
+        return index[torch.cat([index[:0], *(slot for slot, _ in islice(steps, count))])]
 
     def swap_gains(self, support: Tensor, size: int, allowed: Tensor) -> tuple[Tensor, Tensor]:
         """The feature in each slot, and the fall from putting another there: `(·, m, n_features)`.
@@ -244,8 +223,8 @@ class Model:
             yield pivot, gain
             if step == factor.shape[1]:
                 factor = torch.nn.functional.pad(factor, (0, 0, 0, step // 2 + 16))
-            root, earlier = diagonal.index_select(1, pivot).sqrt_(), factor[:, :step]
-            row = rows(pivot[None]).baddbmm(earlier.index_select(2, pivot).mT, earlier, alpha=-1)
+            root, column = diagonal.index_select(1, pivot).sqrt_(), factor.index_select(2, pivot)
+            row = rows(pivot[None]).baddbmm(column[:, :step].mT, factor[:, :step], alpha=-1)
             row = torch.div(row[:, 0], root, out=factor[:, step])
             vectors = vectors.addcmul(vectors.index_select(1, pivot) / root, row, value=-1)
             diagonal = diagonal.addcmul(row, row, value=-1).maximum(floor)

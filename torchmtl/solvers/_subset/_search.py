@@ -11,8 +11,8 @@ from torchmtl.solvers._subset._model import Fit, Minimum, Model
 
 # A swap among m features costs about m² for each candidate, so a round has this over m² at most.
 SWAP_WORK = 2**22
-# An excursion adds at least this many features, and each next one this many times fewer.
-FEWEST_EXTRA, SHORTER = 8, 2
+# The first excursion adds at least this many features, and each next one this many times fewer.
+FEWEST_EXTRA, SHORTER = 8, 4
 
 
 class Search:
@@ -92,7 +92,7 @@ class Search:
         """
         fit, extra = self.resized(fit, size), max(size, FEWEST_EXTRA)
         yield (fit := self.swapped(fit, size) if self.exact else fit)
-        while extra and int(fit.support.sum()) == size < fit.support.shape[1]:
+        while extra > 1 and int(fit.support.sum()) == size < fit.support.shape[1]:
             larger = self.resized(fit, min(size + extra, fit.support.shape[1]), rough=True)
             yield (fit := min(fit, self.resized(larger, size), key=objective))
             extra = (int(larger.support.sum()) - size) // SHORTER
