@@ -117,3 +117,18 @@ def test_a_step_that_cannot_be_followed_is_refused(tmp_path):
 def test_the_dtype_of_a_half_precision_checkpoint(tmp_path, given, expected):
     bert().bfloat16().save_pretrained(tmp_path)
     assert mtl.Pooled.from_pretrained(str(tmp_path), dtype=given)(IDS).dtype is expected
+
+
+@pytest.mark.slow
+def test_tokens_and_sentences_are_exported_with_any_padding(tmp_path):
+    import onnxruntime
+
+    pooled = mtl.Pooled(bert(), {"tag": "none", "topic": "cls"})
+    model = nn.Sequential(pooled, mtl.MultiTaskLinear(8, {"tag": 3, "topic": 2})).eval()
+    model(example := {"input_ids": IDS, "attention_mask": (IDS > 0).long()})
+    mtl.export_onnx(mtl.narrow(model), example, tmp_path / "model.onnx")
+    ids = torch.tensor([[0, 0, 3, 4, 5], [6, 7, 8, 9, 0], [1, 2, 3, 4, 5]])
+    inputs = {"input_ids": ids, "attention_mask": (ids > 0).long()}
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    found = session.run(["tag", "topic"], {name: own.numpy() for name, own in inputs.items()})
+    torch.testing.assert_close(list(map(torch.tensor, found)), list(model(inputs).values()))

@@ -160,7 +160,8 @@ def _rolled(value: Any, shift: Tensor, mask: Any) -> Any:
     """Each row's tokens, rotated to the left by its shift. Other inputs stay as they are."""
     if not _has_tokens(value, mask):
         return value
-    index = (torch.arange(mask.shape[1], device=shift.device) + shift) % mask.shape[1]
+    index = torch.arange(length := mask.shape[1], device=shift.device) + shift
+    index = index.where(index < length, index - length)  # ONNX has no remainder by a dynamic size.
     return value.gather(1, index.view(*mask.shape, *[1] * (value.ndim - 2)).expand_as(value))
 
 
