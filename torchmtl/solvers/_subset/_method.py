@@ -122,7 +122,7 @@ def sizes(budget: MaxFeatures, n_features: int) -> tuple[int, int | None]:
 
 
 def _read(penalty: Penalty) -> tuple[MaxFeatures | None, Regularizer]:
-    whole = Sum(penalty.terms if len(penalty.groups) == 1 else [])
+    whole = Sum(ask.terms(Sum(penalty.terms)) if len(penalty.groups) == 1 else [])
     return feature_budget(whole), without_budget(whole)
 
 

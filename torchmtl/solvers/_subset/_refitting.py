@@ -37,6 +37,8 @@ class Refitting(Search):
         self._penalty, self.least = Penalty.of(rest, origin.weight), problem.threshold
         self._last: tuple[Fit, Tensor | None, Model] | None = None
         self.origin = Fit(support, term.null_fit.loss + float(rest(origin.weight)), origin)
+        if not term.loss.quadratic and term.null_fit.floor is not None:
+            self.floor = term.null_fit.floor + problem.threshold
         self._ridge, self._others = split_ridge(rest, origin.weight)
         self.exact = term.loss.quadratic and not self._others
         if self.exact:

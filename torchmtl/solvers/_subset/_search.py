@@ -1,5 +1,6 @@
 """The search for a good support within a budget. Sizes here count the kept features too."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -21,9 +22,10 @@ class Search:
     Attributes:
         origin: The fit at W = 0, on the kept features.
         least: The smallest fall that is worth another round.
+        floor: An objective at which no feature is added, as where the classes are separated.
     """
 
-    exact = True
+    exact, floor = True, -math.inf
 
     def __init__(self, model: Model) -> None:
         self._model, self.origin, self.least = model, model.around, model.least
@@ -45,7 +47,7 @@ class Search:
             if step < count:
                 support = support.index_fill(1, model.backward(support, count - step), False)
                 support = self._proposals(model, support, step, None)[0]
-            elif len(added := model.forward(support, step - count)):
+            elif fit.objective > self.floor and len(added := model.forward(support, step - count)):
                 support = support.index_fill(1, added, True)
             else:
                 break
