@@ -10,7 +10,14 @@ from torchmtl._frames import by_position
 from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasBounds, HasFreeSpace
-from torchmtl.regularizers._arguments import cast, is_learnt, is_zero, per_strength, read_number
+from torchmtl.regularizers._arguments import (
+    cast,
+    is_learnt,
+    is_zero,
+    per_strength,
+    read_array,
+    read_number,
+)
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
@@ -184,19 +191,7 @@ def _on_host(value: Any) -> Tensor:
 
 def _read_entries(value: Any, name: str) -> Amount:
     """One number, or numbers for the features or the entries. A tensor that learns is kept."""
-    try:
-        plain = value.to_dense() if isinstance(value, Tensor) else value
-        if hasattr(plain, "tolist") and not isinstance(plain, Tensor):
-            plain = plain.tolist()  # so that arrays of any byte order, stride or library read alike
-        array = _on_host(plain).clone()
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} is {value!r}; give a number or an array of numbers.") from error
-    wrong, demand = (
-        (~array.isfinite(), "finite") if name == "center" else (~(array >= 0), "at least 0")
-    )
-    if wrong.any():
-        place = f" at {wrong.nonzero()[0].tolist()}" if array.ndim else ""
-        raise ValueError(f"{name} is {array[wrong][0]}{place}; it must be {demand}.")
+    array = read_array(value, name, infinite=name == "strength", signed=name == "center")
     if array.ndim > 2 or array.numel() == 0:
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}; give a number, a list or a matrix."

@@ -114,8 +114,9 @@ def test_standardize_makes_the_features_units_irrelevant():
     torch.testing.assert_close(again.weight * units, plain.weight, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("n_changed", [1, 20])
-def test_tasks_in_other_units_disturb_no_one(n_changed):
+# With 30 labels a task's own unit is known to 13%, which blurs a common weight a little.
+@pytest.mark.parametrize(("n_changed", "growth"), [(1, 1.02), (20, 1.1)])
+def test_tasks_in_other_units_disturb_no_one(n_changed, growth):
     X, y, task, weight = make(shape=(20, 30, 20))
     unit = torch.ones(20, dtype=torch.float64)
     unit[:n_changed] = torch.logspace(3, -1, n_changed)
@@ -124,7 +125,7 @@ def test_tasks_in_other_units_disturb_no_one(n_changed):
     errors = [
         (w - weight).square().sum(1).mean() for w in (plain.weight, fit.weight / unit[:, None])
     ]
-    assert errors[1] + 0.25 < 1.06 * (errors[0] + 0.25)
+    assert errors[1] + 0.25 < growth * (errors[0] + 0.25)
     assert (fit.bias / unit - 5).abs().max() < 0.5
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
+from torchmtl.solvers._sharing._columns import Batch, Columns
 from torchmtl.solvers._sharing._model import MOST_STEPS, SETTLED, Model, Shared
-from torchmtl.solvers._sharing._posterior import Columns, Posterior, of_outputs
+from torchmtl.solvers._sharing._posterior import Posterior
 
 # At most this many outputs lend their weights, so that the cost stays linear in the tasks. Their
 # scores on all rows take at most that many numbers.
@@ -29,33 +30,38 @@ class LentScores:
     did. Only the rest is taken out, since any more would give away the lender's noise.
     """
 
+    _rest: Tensor | None = None
+
     def __init__(self, model: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> None:
         self._sample, self.lent, self._lends = model.sample, lent, lends.to(lent.dtype)
         self._shares = divide_or_zero(self._lends, self._lends.sum(1, keepdim=True))
-        self._scores = model.sample.scores_of(lent).contiguous(), held_out.contiguous()
-        self._rest: Tensor | None = None
+        self._held_out = held_out.contiguous()
+        self._scores = model.sample.scores_of(lent).contiguous() if model.sample.overlaps else None
         self.follow(model.posterior)
 
     def follow(self, posterior: Posterior) -> None:
         """Make the columns anew if the tasks' own weights have come to undo more, or less."""
-        sample, (scores, held_out), lends = self._sample, self._scores, self._lends
-        dof = posterior.dof[:, 0]
-        rest = posterior.slack / (dof * (1 - dof / sample.counts))
-        rest = rest.nan_to_num(1).clamp(1e-6, 1)
-        if self._rest is not None and (rest / self._rest).log().abs().mean() < SETTLED:
+        sample, scores, dof = self._sample, self._scores, posterior.dof[:, 0]
+        rest = (
+            (posterior.slack[:, 0] / (dof * (1 - dof / sample.counts))).nan_to_num(1).clamp(1e-6, 1)
+        )
+        if self._rest is not None and (
+            scores is None or (rest / self._rest).log().abs().mean() < SETTLED
+        ):
             return
+        held_out, lends = self._held_out, self._lends
 
-        def scores_of(outputs: slice) -> Tensor:
-            rows = of_outputs(sample.rows, outputs)
-            return scores[rows].lerp(held_out[rows], rest[outputs, None, None])
+        def scores_of(batch: Batch) -> Tensor:
+            rows, share = batch.take(sample.rows), rest[batch.outputs, None, None]
+            return held_out[rows] if scores is None else scores[rows].lerp(held_out[rows], share)
 
-        def deviations_of(outputs: slice) -> Tensor:
-            return scores_of(outputs).sub_(means[outputs]).mul_(lends[outputs, None])
+        def deviations_of(batch: Batch) -> Tensor:
+            return (each.of(batch) - batch.take(means)).mul_(lends[batch.outputs, None])
 
-        shape, width = sample.weights.shape, len(self.lent)
-        means = Columns(scores_of, width, shape.numel()).times(self._shares[..., None], shape)
-        self.mean, self._rest = Columns(means.__getitem__, 1), rest
-        self.deviations = Columns(deviations_of, width, shape.numel())
+        each = Columns(scores_of, len(self.lent), sample.batches)
+        self.means = means = each.times(self._shares[..., None])
+        self.mean = Columns(lambda batch: batch.take(means), 1, sample.batches)
+        self.deviations, self._rest = Columns(deviations_of, each.width, sample.batches), rest
 
     def shared(self, multiple: Tensor, variances: Tensor) -> Shared:
         """Tasks take about this multiple of the mean. `variances` are those of the two groups."""
@@ -71,7 +77,13 @@ class LentScores:
             return self.shared(multiple, variances)
 
         groups = [(mean, variances[0]), (deviations, variances[1])]
-        return Shared(groups, multiple * mean.of(slice(None))[..., 0], self.lent, mix, following)
+        return Shared(
+            groups,
+            multiple * self.means[..., 0],
+            self.lent,
+            mix,
+            None if self._scores is None else following,
+        )
 
 
 def borrow(alone: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> Model:
@@ -83,7 +95,7 @@ def borrow(alone: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> Model
     model, scores = copy.copy(alone), LentScores(alone, lent, held_out, lends)
     # At the start, the mean and the deviations each have a quarter of a task's own variance.
     spread = held_out.var(1, correction=0).mean() * len(lent)
-    sizes = torch.stack([scores.mean.of(slice(None)).square().mean(), spread])
+    sizes = torch.stack([scores.means.square().mean(), spread])
     variances = model.own.mean() * model.row_size() / 4 / sizes.masked_fill(sizes == 0, 1)
     multiple, moved = variances.new_zeros(()), torch.inf
     for step in range(MOST_STEPS):

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmtl._numerics import divide_or_zero, eigh_psd, svd
+from torchmtl.solvers._sharing._columns import Columns
 from torchmtl.solvers._sharing._model import MOST_STEPS, SETTLED, Model, Shared
-from torchmtl.solvers._sharing._posterior import Columns
 
 # The length of a scoring step. The Kronecker form of the Fisher matrix makes a whole one overshoot.
 STEP = 0.7
@@ -64,8 +64,10 @@ def fit_factors(alone: Model, rival: float) -> Model | None:
 
 def _as_shared(model: Model, lent: Tensor) -> Shared:
     """`lent` is the mean, and then the directions."""
-    scores = model.features.times((lent / model.relevance.sqrt()).T[None], model.h.shape)
-    factors = Columns(lambda outputs: scores[outputs, :, 1:], len(lent) - 1)
+    scores = model.features.times((lent / model.relevance.sqrt()).T[None])
+    factors = Columns(
+        lambda batch: batch.take(scores)[..., 1:], len(lent) - 1, model.sample.batches
+    )
 
     def mix(duals: Tensor) -> Tensor:
         return pad(factors.project(duals), (1, 0), value=1.0)

@@ -125,7 +125,7 @@ def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor)
     """The bias under its own prior, which is finite for a task with one class or no label."""
     sample, unit = model.sample, model.sample.unit
     coefficients = weight / model.relevance.sqrt() / unit[:, None]
-    scores = model.features.times(coefficients[..., None], model.h.shape)[..., 0]
+    scores = model.features.times(coefficients[..., None])[..., 0]
     bias = divide_or_zero(((model.scores - scores) * sample.weights).sum(1), sample.counts)[:, None]
     for _ in range(1 if sample.quadratic else BIAS_STEPS):
         targets, h = sample.observations(scores + bias)

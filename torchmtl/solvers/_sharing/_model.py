@@ -9,9 +9,10 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import Ridge
 from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._sharing._columns import Columns
 from torchmtl.solvers._sharing._features import feature_variances
 from torchmtl.solvers._sharing._pooling import common_prior, pooled_variances
-from torchmtl.solvers._sharing._posterior import Columns, Posterior, condition
+from torchmtl.solvers._sharing._posterior import Posterior, condition
 from torchmtl.solvers._sharing._sample import Sample
 
 # An iteration ends once no variance moves by this share any more, or after so many steps.
@@ -55,7 +56,7 @@ class Model:
         self.relevance, self.selects = ones.new_ones(design.n_features), False
         self.features = sample.features(self.relevance)
         constant = ones.new_full((1, self.h.shape[1], 1), design.center is not None)
-        self._intercept = Columns(lambda _: constant, 1)
+        self._intercept = Columns(lambda batch: batch.take(constant), 1, sample.batches, alike=True)
         # At the start, the features explain half of a measurement, or one unit of a logit.
         size = self.row_size()
         self.noise = torch.where(sample.classifies, ones, 0.5)
@@ -65,7 +66,7 @@ class Model:
 
     def row_size(self) -> Tensor:
         """A typical row's squared length, with each feature weighted by its relevance."""
-        return self.features.of(slice(0, 8)).square().sum(2).mean()
+        return self.features.of(self.sample.batches[0]).square().sum(2).mean()
 
     def fit(self) -> None:
         """Find the variances, and the scores at which the losses are approximated."""

@@ -4,56 +4,14 @@ Output t observes `targets` with precisions `h`. Its columns come in groups, and
 group g are independent with variance `v_g`. So the targets' covariance is K = 1/h + Σ v_g·F_g·F_gᵀ.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, invert_psd
-from torchmtl.data import chunks
-
-# Columns are kept while all outputs' take no more numbers than this, and else gathered again.
-MOST_KEPT = 2**24
-
-
-class Columns:
-    """A group of columns. `of(outputs)` gives `(outputs or 1, labels, width)`."""
-
-    def __init__(self, of: Callable[[slice], Tensor], width: int, size: int = 0) -> None:
-        """`size` is the number of all outputs' labels."""
-        self._of, self.width = of, width
-        self._kept = of(slice(None)) if size * width <= MOST_KEPT else None
-        self._kernels: dict[tuple[int, int], Tensor] = {}
-
-    def of(self, outputs: slice) -> Tensor:
-        return self._of(outputs) if self._kept is None else of_outputs(self._kept, outputs)
-
-    def kernel(self, outputs: slice) -> Tensor:
-        shared = self._kept is not None and len(self._kept) == 1
-        key = (0, 0) if shared else (outputs.start, outputs.stop)
-        if (kernel := self._kernels.get(key)) is None:
-            columns = self.of(outputs)
-            kernel = columns @ columns.mT
-            if self.width > columns.shape[1]:
-                self._kernels[key] = kernel
-        return kernel
-
-    def project(self, values: Tensor) -> Tensor:
-        """Fᵀ·values for each output: from `(outputs, labels)` to `(outputs, width)`."""
-        parts = chunks(len(values), values.shape[1] * self.width, device=values.device)
-        return torch.cat([(values[part, None] @ self.of(part))[:, 0] for part in parts])
-
-    def times(self, coefficients: Tensor, shape: torch.Size) -> Tensor:
-        """F·coefficients, from `(outputs or 1, width, k)` to `(*shape, k)`."""
-        parts = chunks(shape[0], shape[1] * self.width, device=coefficients.device)
-        pieces = ((p, self.of(p) @ of_outputs(coefficients, p)) for p in parts)
-        return torch.cat([piece.expand(p.stop - p.start, -1, -1) for p, piece in pieces])
-
-
-def of_outputs(values: Tensor, outputs: slice) -> Tensor:
-    """Some outputs' share of values in which one row may stand for all."""
-    return values if len(values) == 1 else values[outputs]
+from torchmtl.solvers._sharing._columns import Batch, Columns, joined
 
 
 class Posterior(NamedTuple):
@@ -85,24 +43,25 @@ def condition(
     groups: Sequence[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: str = ""
 ) -> Posterior:
     """The posterior. `wanted` names the one of its last three fields that the caller needs."""
-    length, width = h.shape[1], sum(group.width for group in groups)
-    form = _by_kernel if length <= width else _by_gram
+    batches, width = groups[0].batches, sum(group.width for group in groups)
     found, total = [], h.new_zeros(())
-    for part in chunks(len(h), length * max(min(length, width), width // 4), device=h.device):
-        *fields, information = form(groups, part, variances[part], targets[part], h[part], wanted)
+    for batch in batches:
+        form = _by_kernel if batch.length <= width else _by_gram
+        own = variances[batch.outputs], batch.take(targets), batch.take(h)
+        *fields, information = form(groups, batch, *own, wanted)
         found.append(fields)
         total = total + information
-    return Posterior(*map(torch.cat, zip(*found, strict=True)), total)  # type: ignore[call-arg]
+    return Posterior._make([*(joined(batches, each) for each in zip(*found, strict=True)), total])
 
 
 def _factorize(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The inverse of I + matrix, half its log determinant, and the slack. It overwrites matrix."""
     matrix.diagonal(dim1=1, dim2=2).add_(1)
     factor, failures = torch.linalg.cholesky_ex(matrix)
-    half_log_det = factor.diagonal(dim1=1, dim2=2).clamp_min(1).log().sum(1)
+    half_log_det = factor.diagonal(dim1=1, dim2=2).clamp_min(1).log().sum(1, keepdim=True)
     inverse = invert_psd(matrix) if failures.any() else torch.cholesky_inverse(factor)
     slack = inverse.diagonal(dim1=1, dim2=2).sum(1) - inverse.norm(dim=(1, 2)).square()
-    return inverse, half_log_det, slack
+    return inverse, half_log_det, slack[:, None]
 
 
 def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Tensor:
@@ -110,9 +69,9 @@ def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Ten
 
 
 def _by_kernel(
-    groups: Sequence[Columns], part: slice, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+    groups: Sequence[Columns], batch: Batch, variances: Tensor, y: Tensor, h: Tensor, wanted: str
 ) -> tuple[Tensor, ...]:
-    root, kernels = h.sqrt(), [group.kernel(part) for group in groups]
+    root, kernels = h.sqrt(), [group.kernel(batch) for group in groups]
     scale = root[:, :, None] * root[:, None]
     matrix = torch.zeros_like(scale)
     for kernel, variance in zip(kernels, variances.T, strict=True):
@@ -124,24 +83,25 @@ def _by_kernel(
     norms = torch.stack([((duals @ kernel) * duals).sum((1, 2)) for kernel in kernels], 1)
     leverages = [(inverse * kernel).sum(2) for kernel in kernels]
     dof, duals = torch.stack(leverages, 2).sum(1), duals[:, 0]
-    influence = _influence(variances[:, :1] * leverages[0], 1 - unexplained, duals, h)
-    information, total = y[:, :0], y.new_zeros(())
-    if wanted.endswith("information"):
-        columns = groups[0].of(part)
+    influence, information, total = y[:, :0], y[:, :0], y.new_zeros(())
+    if wanted == "influence":
+        influence = _influence(variances[:, :1] * leverages[0], 1 - unexplained, duals, h)
+    elif wanted:
+        columns = groups[0].of(batch)
         solved = inverse @ columns
         if wanted == "total_information":
             total = columns.expand_as(solved).flatten(0, 1).T @ solved.flatten(0, 1)
         information = solved.mul_(columns).sum(1)
-    evidence = -(duals * y).sum(1) / 2 - half_log_det
+    evidence = -(duals * y).sum(1, keepdim=True) / 2 - half_log_det
     return duals, norms * variances, dof * variances, evidence, slack, influence, information, total
 
 
 def _by_gram(
-    groups: Sequence[Columns], part: slice, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+    groups: Sequence[Columns], batch: Batch, variances: Tensor, y: Tensor, h: Tensor, wanted: str
 ) -> tuple[Tensor, ...]:
     widths, root = [group.width for group in groups], h.sqrt()
     pieces = zip(groups, variances.sqrt().T, strict=True)
-    columns = torch.cat([g.of(part) * (root * v[:, None])[..., None] for g, v in pieces], 2)
+    columns = torch.cat([g.of(batch) * (root * v[:, None])[..., None] for g, v in pieces], 2)
     inverse, half_log_det, slack = _factorize(columns.mT @ columns)
     coefficients = (root * y)[:, None] @ columns @ inverse
     duals = h * y - root * (coefficients @ columns.mT)[:, 0]
@@ -155,5 +115,6 @@ def _by_gram(
     if wanted == "total_information":
         total = (1 / own).sum().expand(first).diag()
         total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)
-    evidence = -(duals * y).sum(1) / 2 - half_log_det
-    return duals, norms, dof, evidence, slack, influence, each[1, :, :first] / own, total
+    evidence = -(duals * y).sum(1, keepdim=True) / 2 - half_log_det
+    information = each[1, :, : first if wanted.endswith("information") else 0] / own
+    return duals, norms, dof, evidence, slack, influence, information, total

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.data import Dataset, lay_out
 from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._sharing._columns import Batch, Columns, batches_of
 from torchmtl.solvers._sharing._pooling import common_prior
-from torchmtl.solvers._sharing._posterior import Columns, of_outputs
 
 # A sample has this many labels of each task. It takes up to twice as many if it is then complete,
 # and an iteration's factorisations stay within that many multiplications.
@@ -21,6 +21,7 @@ class Sample:
 
     Attributes:
         complete: Whether it holds all labels.
+        overlaps: Whether some row has labels of several tasks.
         rows: `(outputs or 1, labels)`, each label's row of X.
         weights: `(outputs, labels)`, with a mean of 1 over an output's labels, and 0 beyond them.
         task: Each output's task.
@@ -51,6 +52,8 @@ class Sample:
         weights = small.loss.weights.expand(design.n_outputs, rows.shape[1])
         self.counts = (weights > 0).sum(1).to(weights.dtype)
         self.n_labels = counts[self.task].to(weights.dtype)
+        self.batches = batches_of(is_real.sum(1)[self.task], design.n_features)
+        self.overlaps = bool(has.ndim == 2 and has.sum(1).amax() > 1)
         self._totals = weights.sum(1)
         self.weights = weights * divide_or_zero(self.counts, self._totals)[:, None]
         self.classifies = small.loss.for_each_tile(lambda b: b.classifies, self.counts) > 0
@@ -119,11 +122,11 @@ class Sample:
         design = self.design
         scale = design.scaled(scale)
 
-        def of(outputs: slice) -> Tensor:
-            rows = design.matrix.rows(of_outputs(self.rows, outputs))
+        def of(batch: Batch) -> Tensor:
+            rows = design.matrix.rows(batch.take(self.rows))
             return rows * scale if design.center is None else (rows - design.center).mul_(scale)
 
-        return Columns(of, design.n_features, self.rows.numel())
+        return Columns(of, design.n_features, self.batches, alike=len(self.rows) == 1)
 
     def scores_of(self, weight: Tensor) -> Tensor:
         """`(rows of X, rows of the weight)`: the scores of the centred features."""

@@ -52,15 +52,20 @@ class Validation(ABC):
             moved.own = moved.own * factor
             return self._judge(start._replace(model=moved, multiple=start.multiple * factor))
 
-        best = first = attempt(
-            Trial(0, model, 1, near.fits if near else ()), near.multiple if near else 1
-        )
-        for factor in (FACTOR, 1 / FACTOR):
-            for _ in range(MOST_MOVES):
-                if not (trial := attempt(best, factor)).loss < best.loss - WORTH:
-                    break
-                best = trial
-            if best is not first:
+        multiple, fits = (1.0, ()) if near is None else (near.multiple, near.fits)
+        best = attempt(Trial(0, model, 1, fits), multiple)
+        above, below = attempt(best, FACTOR), None
+        for _ in range(MOST_MOVES):
+            if above.loss < best.loss - WORTH:
+                below, best, above = best, above, attempt(above, FACTOR)
+            elif (below := below or attempt(best, 1 / FACTOR)).loss < best.loss - WORTH:
+                below, best, above = None, below, best
+            else:
+                # The parabola through the three losses may promise more between them.
+                slope, bend = (above.loss - below.loss) / 2, above.loss + below.loss - 2 * best.loss
+                if bend > 0 and slope**2 / (2 * bend) > WORTH:
+                    between = attempt(best, FACTOR ** min(max(-slope / bend, -1), 1))
+                    return between if between.loss < best.loss else best
                 break
         return best
 
@@ -78,11 +83,12 @@ class LeaveOneOut(Validation):
 
     def _judge(self, trial: Trial) -> Trial:
         model = trial.model
-        for _ in range(model.shared is not None if self._sample.quadratic else NEWTON_STEPS):
+        following = None if model.shared is None else model.shared.following
+        for _ in range(following is not None if self._sample.quadratic else NEWTON_STEPS):
             found = model.condition()
             model.linearize(model.fitted())
-            if model.shared is not None and model.shared.following is not None:
-                model.shared = model.shared.following(found)
+            if following is not None:
+                model.shared = following(found)
         influence = model.condition("influence").influence[..., 1]
         return trial._replace(loss=self._sample.loss(model.fitted() - influence, self._error))
 
