@@ -112,7 +112,7 @@ def test_training_reaches_the_solution(data, inner):
         ((torch.ones(2, 2, 2),), "strength has shape"),
         (([0.1, 0.2],), "strength has shape"),
         ((0.1, torch.ones(2, 6)), "center has shape"),
-        ((torch.inf, 1.0), "center must be 0"),
+        (([torch.inf] * 6, 1.0), "center must be 0"),
     ],
 )
 def test_bad_arguments_are_named(data, arguments, message):

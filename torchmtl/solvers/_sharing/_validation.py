@@ -60,6 +60,8 @@ class Validation(ABC):
                 below, best, above = best, above, attempt(above, FACTOR)
             elif (below := below or attempt(best, 1 / FACTOR)).loss < best.loss - WORTH:
                 below, best, above = None, below, best
+            elif self._sample.complete and best.multiple == 1:
+                break  # The marginal likelihood of all labels has found the finer optimum.
             else:
                 # The parabola through the three losses may promise more between them.
                 slope, bend = (above.loss - below.loss) / 2, above.loss + below.loss - 2 * best.loss
