@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import precise_dtype
 from torchmtl.solvers._algorithms._line_search import backtrack
 
 Operator = Callable[[Tensor], Tensor]
@@ -21,7 +20,7 @@ class Secants:
     """
 
     def __init__(self, capacity: int = 10) -> None:
-        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=capacity)
+        self.pairs: deque[tuple[Tensor, ...]] = deque(maxlen=capacity)
 
     def add(self, step: Tensor, change: Tensor, product: float) -> None:
         """`product` is their inner product, which must be positive."""
@@ -57,9 +56,8 @@ class Secants:
         across[:count].sub_(products.tril(-1))
         across[count:].diagonal().add_(1)
         middle = torch.cat([torch.cat([solved[:count] @ shifted.T, across[:count].T]), across], 1)
-        mixing = torch.linalg.inv_ex(middle.to(precise_dtype(known.device))).inverse.to(known.dtype)
         # Linearly dependent steps make it singular, and then the updates are left out.
-        mixing.nan_to_num_(0, 0, 0)
+        mixing = torch.linalg.inv_ex(middle).inverse.nan_to_num_(0, 0, 0)
 
         def solve(right: Tensor) -> Tensor:
             shares = mixing @ (solved @ right.flatten())

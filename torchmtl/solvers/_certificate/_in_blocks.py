@@ -56,7 +56,7 @@ class BlockDuals:
     def gradient(self, primal: Iterate) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients in the weight and the bias, and from the same pass the loss at `primal`."""
         wide, loss = self._wide, primal.bias.new_zeros(())
-        affine, sums = wide.affine(primal.weight, primal.bias), wide.new_sums()
+        affine, sums = wide.affine(primal.weight, primal.bias), wide.new_sums(loss.dtype)
         for block, (_, duals) in zip(wide, self, strict=True):
             loss += block.loss.value(block.scores(*affine))
             sums.add(duals * block.loss.weights, block.x)

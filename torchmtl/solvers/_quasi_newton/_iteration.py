@@ -29,8 +29,8 @@ class QuasiNewton:
         self, problem: Problem, blocks: RowBlocks, start: Iterate, at: Evaluation, memory: float
     ) -> None:
         self._problem, self._blocks, self._agreed = problem, blocks, problem.term.ranks.first
-        start = Iterate(start.parts, start.bias, start.n_iter)
-        self.model = QuadraticModel(problem, blocks, start, at, memory)
+        self._wide, point = start.bias.dtype, Iterate(start.parts, start.bias, start.n_iter)
+        self.model = QuadraticModel(problem, blocks, point.to(blocks.dtype), at, memory)
         self._value = problem.penalty.value(start.parts)
         self._objective = float(self._agreed(at.loss + self._value))
         self._caution, self._gap_per_product = 1.0, 1.0
@@ -40,7 +40,7 @@ class QuasiNewton:
     @property
     def result(self) -> Iterate:
         """The point. Its dual point has the model's optimal bias, as the estimate assumes."""
-        point, hessian = self.model.point, self.model.hessian
+        point, hessian = self._widened(), self.model.hessian
         step = hessian.by_output(self.model.gradient[:, -1] / hessian.diagonal[:, -1])
         return replace(point, dual_point=replace(point, bias=self._agreed(point.bias - step)))
 
@@ -48,7 +48,7 @@ class QuasiNewton:
         """Step until the estimate is at most `target`, once at least and up to `min_iter`."""
         eps = NOISE * torch.finfo(self._blocks.dtype).eps
         noise = eps * max(abs(self._objective), self._problem.term.null_fit.scale)
-        is_rounded = self._blocks.dtype != self.model.point.bias.dtype
+        is_rounded = self._blocks.dtype != self._wide
         while True:
             before, self.error = self._objective, math.inf
             product, n_iter = self._step(noise), self.model.point.n_iter
@@ -88,12 +88,16 @@ class QuasiNewton:
         return math.inf if proposal.shortened else abs(product)
 
     def _estimate(self, product: float) -> float:
-        certifier, point = self._problem.certifier, self.model.point
-        gap = certifier.estimate(point, -self.model.reduced.to(point.bias), value=self._value)
+        certifier, model = self._problem.certifier, self.model
+        gap = certifier.estimate(model.point, -model.reduced, model.variances, self._value)
         # That leaves out the bias and the penalty's null space. The last step stands for those.
         rest = product * (10.0 if certifier.has_free_moves else 0.1)
         return max(float(self._agreed(gap)), 0.0) + rest
 
     def _so_far(self) -> Iterate:
         self._reports += 1
-        return self.model.point if self._reports % BOUND_EVERY else self.result
+        return self._widened() if self._reports % BOUND_EVERY else self.result
+
+    def _widened(self) -> Iterate:
+        point = self.model.point.to(self._wide)
+        return replace(point, parts=self._problem.penalty.make_feasible(point.parts))

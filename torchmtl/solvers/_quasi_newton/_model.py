@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmtl.solvers._algorithms import Secants
 from torchmtl.solvers._curvature import feature_scales
@@ -19,8 +20,9 @@ from torchmtl.solvers._splitting import Consensus
 # The logistic loss's curvature changes by a factor of up to e^distance as its scores move. A step
 # is shortened beyond this distance, and the Hessian is measured again after it.
 TRUSTED_DISTANCE = 0.5
-# ADMM starts where it ended for the last model, so it seldom needs more than one of these rounds.
-MOST_ROUNDS = 12
+# ADMM is checked after so many iterations, and ends when its residual is this share of the step.
+# It starts where it ended for the last model, so it seldom needs more than one such round.
+ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 1 / 3
 # Its rho is this multiple of the geometric mean of the loss's curvature and the penalty's.
 RHO_FACTOR = 0.7
 
@@ -57,14 +59,16 @@ class QuadraticModel:
     """The loss about one point: its gradient, and the shared Hessian with BFGS updates.
 
     Attributes:
+        point: That point, in the working dtype like everything here.
         gradient: In the Hessian's coordinates.
         reduced: The gradient in the weight once the bias is optimal.
+        variances: Those of the features, all positive.
     """
 
     def __init__(
         self, problem: Problem, blocks: RowBlocks, point: Iterate, at: Evaluation, memory: float
     ) -> None:
-        term, like = problem.term, point.bias.to(blocks.dtype)
+        term, like = problem.term, point.bias
         self._penalty, self._blocks, self._agreed = problem.penalty, blocks, term.ranks.first
         self._plan = plan = choose_model(term, blocks.dtype.itemsize, memory)
         self._members = class_members(term.widths, like)
@@ -78,12 +82,13 @@ class QuadraticModel:
         # A numerically constant column gets a typical variance.
         typical = variances.median()
         variances = variances.where(variances > typical * torch.finfo(like.dtype).eps ** 2, typical)
+        self.variances = variances
         self._consensus = Consensus(problem.penalty, variances, problem.certifier.free_space)
         metric, state = self._consensus.shift.expand_as(variances), term.solver_state
         known = state.hessian.basis.metric if isinstance(state, SolverState) else None
         if known is not None and known.dtype == metric.dtype and torch.equal(known, metric):
             assert isinstance(state, SolverState)
-            rows = state.hessian.of_step((point.weight - state.weight).to(like))[0]
+            rows = state.hessian.of_step(point.weight - state.weight)[0]
             self._state = state
             self._move(point, float(self._agreed(self._distance(rows))))
         else:
@@ -103,12 +108,8 @@ class QuadraticModel:
     def propose(self, caution: float) -> Proposal:
         """Minimise the model, with its curvature raised by the factor `caution`."""
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
-        parts, basis, (first, second) = (
-            point.parts.to(self.gradient),
-            hessian.basis,
-            state.lipschitz,
-        )
-        origin, start, descent = _total(parts), consensus.copies(parts), -self.gradient
+        basis, origin, descent = hessian.basis, point.weight, -self.gradient
+        first, second = state.lipschitz
         self._follow_rho(caution * first * state.typical)
         lipschitz = first if (mask := self._groups[0]) is None else second + (first - second) * mask
         diagonal, shift = hessian.diagonal * (caution * lipschitz), self._shift
@@ -122,16 +123,16 @@ class QuadraticModel:
             return basis.add_step(origin, step[:, :-1]), step[:, -1]
 
         for _ in range(MOST_ROUNDS):
-            for _ in range(self._plan.admm_round):
+            for _ in range(ROUND):
                 residual, at_mean = consensus.step(self._variable, self._copies, solve)
                 self._variable = self._variable.add(residual, alpha=consensus.relaxation)
                 self._copies = consensus.prox(self._variable)
-            found = self._penalty.make_feasible(consensus.parts(self._copies).to(point.bias))
-            rows, shift = hessian.of_step(_total(found).to(origin) - origin)
-            error, length, distance = self._read(
-                [residual, self._copies - start], self._distance(rows)
-            )
-            if not error * caution**2 > self._plan.inexactness**2 * length:
+            found = consensus.parts(self._copies)
+            moved = found - point.parts
+            rows, shift = hessian.of_step(moved[0] if len(moved) == 1 else moved.sum(0))
+            copies = [residual, consensus.copies(moved)]
+            error, length, distance = self._read(copies, self._distance(rows))
+            if not error * caution**2 > INEXACTNESS**2 * length:
                 break
 
         step = hessian.pack(rows, at_mean)
@@ -143,25 +144,25 @@ class QuadraticModel:
         trial = Iterate(self._agreed(found), self._agreed(bias), point.n_iter + 1)
         if not self._penalty.closed_form:
             subgradients = (self._variable - self._copies) / consensus.steps
-            trial = replace(trial, subgradients=subgradients.to(bias))
+            trial = replace(trial, subgradients=subgradients)
         return Proposal(trial, step, distance, shortened)
 
     def update(self, proposal: Proposal, at: Evaluation, accept: bool) -> float:
         """Learn from a step, move there if asked, and return ⟨step, change of the gradient⟩."""
         (trial, step, distance, _), before = proposal, self.gradient
         if accept and self._move(trial, distance):
-            rows, shift = self.hessian.of_step((trial.weight - self.point.weight).to(step))
+            rows, shift = self.hessian.of_step(trial.weight - self.point.weight)
             step = self.hessian.pack(rows, shift.add_(trial.bias - self.point.bias))
             before = self.hessian.of_gradient(*self._evaluation[1:])[0]
         gradient, reduced = self.hessian.of_gradient(*at[1:])
-        change, total = gradient - before, 0.0
+        pair, total = torch.stack([step, gradient - before]), 0.0
         for index, mask in enumerate(self._groups):
-            own = (step, change) if mask is None else (step * mask, change * mask)
-            scaled = torch.stack(own).mul_(self.hessian.roots).flatten(1)
+            own = pair if mask is None else pair * mask
+            scaled = (own * self.hessian.roots).flatten(1)
             (primal, product), (_, dual) = self._agreed(scaled @ scaled.T).tolist()
             total += product
             if 1e-6 * primal < product < 1e6 * primal:
-                self._state.secants.add(*own, product)
+                self._state.secants.pairs.append((own * product**-0.5).unbind())
                 # This is the geometric mean of Barzilai and Borwein's two estimates.
                 self._state.lipschitz[index] = math.sqrt(dual / primal)
         if accept:
@@ -202,7 +203,7 @@ class QuadraticModel:
         consensus, groups = self._consensus, self._penalty.groups
         self._set_rho(self._state.lipschitz[0] * self._state.typical)
         guess = stack([self.reduced / -len(group) for group in groups for _ in group])
-        start = consensus.copies(self.point.parts.to(guess))
+        start = consensus.copies(self.point.parts)
         self._variable = start.addcmul(consensus.steps, guess)
         self._copies = consensus.prox(self._variable)
         self._read([], guess.new_zeros(()))
@@ -229,9 +230,4 @@ class QuadraticModel:
 
     def _set_rho(self, rho: float) -> None:
         self._consensus.set_rho([rho] * len(self._penalty.terms))
-        self._shift = torch.full_like(self.hessian.diagonal[0], rho)
-        self._shift[-1] = 0
-
-
-def _total(parts: Tensor) -> Tensor:
-    return parts[0] if len(parts) == 1 else parts.sum(0)
+        self._shift = pad(torch.full_like(self.hessian.basis.values, rho), (0, 1))

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
 
 def moments_at(point: Iterate, blocks: RowBlocks, share: float, with_confusion: bool) -> Moments:
-    affine, sums = blocks.affine(point.weight, point.bias), blocks.new_sums()
+    affine, sums = blocks.affine(point.weight, point.bias), blocks.new_sums(blocks.dtype)
     totals, ranks = torch.zeros_like(affine[1]), blocks.design.ranks
     confusion = totals.new_zeros(len(totals), len(totals)) if with_confusion else None
     for block in _sample(blocks, share):
@@ -39,7 +39,7 @@ def moments_at(point: Iterate, blocks: RowBlocks, share: float, with_confusion: 
         totals += weights.clamp_min_(0).mul_(loss.weights).sum(1)
         sums.add(weights, block.x)
     totals = ranks.sum(totals).add_(torch.finfo(totals.dtype).tiny ** 0.5)
-    means = sums.adjoint()[0].to(totals).div_(totals[:, None])
+    means = sums.adjoint()[0].div_(totals[:, None])
     if blocks.design.center is None:
         means.zero_()
     # The floor bounds the step of an output that has no curvature in the sample.
@@ -51,11 +51,12 @@ def covariance(blocks: RowBlocks, share: float) -> Tensor:
     """That of dense rows under the labels' weights, in the design's units."""
     design, size = blocks.design, blocks.design.n_features
     second = blocks.summary.weights.new_zeros(size, size, dtype=blocks.dtype)
-    total, center = second.new_zeros(()), 0 if design.center is None else design.center.to(second)
+    total, center = second.new_zeros(()), blocks.center(blocks.dtype)
     for x, loss in _sample(blocks, share):
         assert isinstance(x, Tensor)
         weights = loss.weights.sum(0).expand(len(x))
-        x, total = (x - center).mul_(weights.sqrt()[:, None]), total + weights.sum()
+        x = (x if center is None else x - center) * weights.sqrt()[:, None]
+        total += weights.sum()
         second.addmm_(x.T, x)
     total = design.ranks.sum(total).clamp_min(torch.finfo(total.dtype).tiny)
     return design.scaled(design.scaled(design.ranks.sum(second) / total).T)
