@@ -23,6 +23,16 @@ def test_it_counts_the_traffic():
         assert x.sum().item() == x.cpu().sum() == 16
     assert names(gpu.uploads) == ["_to_copy", "index"]
     assert names(gpu.read_backs) == ["_local_scalar_dense", "_to_copy", "mask", "tolist"]
+    assert gpu.bytes_sent == 4 + 8
+
+
+def test_it_counts_kernels_and_multiply_adds_but_no_views():
+    with Accelerator() as gpu:
+        x = torch.ones(5, 3, device=gpu.device)
+        gpu.reset()
+        (x.T @ x).double().mv(x[0].double()).unsqueeze_(0)
+    assert gpu.kernels == {"mm": 1, "_to_copy": 2, "mv": 1}
+    assert gpu.multiply_adds == {torch.float32: 3 * 5 * 3, torch.float64: 3 * 3}
 
 
 def test_it_refuses_what_a_gpu_would():

@@ -8,6 +8,8 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmtl as mtl
+from benchmarks.heads import Head
+from benchmarks.launches import count
 from tests.robustness.watch import PRODUCTS, TF32, Operations
 from tests.threads import threads
 
@@ -74,12 +76,12 @@ def test_nine_tenths_of_the_work_are_in_float32(loss, dtype):
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)
 
 
-def test_a_column_of_dust_does_not_stall_a_softmax_under_one_step_for_all_features():
+def test_a_numerically_constant_column_does_not_stall_a_softmax_under_one_step_for_all_features():
     X, y, regularizer = problem("cross_entropy", mtl.Trace, 0.1)
     clean = mtl.solve(X, y, regularizer, loss="cross_entropy")
     X[:, 5] = 1e-9 * X[:, 6].roll(1)
-    dusty = mtl.solve(X, y, regularizer, loss="cross_entropy", max_iter=2 * clean.n_iter)
-    assert abs(objective(X, y, dusty) - clean.objective) <= max(clean.gap, dusty.gap)
+    noisy = mtl.solve(X, y, regularizer, loss="cross_entropy", max_iter=2 * clean.n_iter)
+    assert abs(objective(X, y, noisy) - clean.objective) <= max(clean.gap, noisy.gap)
 
 
 def test_ridge_matches_scikit_learn():
@@ -220,3 +222,32 @@ def test_a_solve_leaves_the_random_state_alone_and_repeats_exactly():
     first, second = (mtl.solve(X, y, regularizer, loss="logistic") for _ in range(2))
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(first.weight, second.weight)
+
+
+@pytest.mark.parametrize("unit", [1e2, 1e4])
+def test_a_regression_in_large_units_leaves_the_softmax_beside_it_accurate(unit):
+    X, y = embeddings(n=2000, d=32, n_classes=20)
+    price = unit * (X[:, :4].sum(1) + torch.randn(2000, generator=torch.Generator().manual_seed(0)))
+    loss = {"kind": "cross_entropy", "price": "squared"}
+    fit = mtl.solve(X, {"kind": y, "price": price}, mtl.Ridge(0.01), loss=loss, max_iter=100)
+    # Under a ridge the tasks are independent.
+    alone = mtl.solve(X, y, mtl.Ridge(0.01), loss="cross_entropy", tol=1e-6)
+    assert "Newton with" not in fit.plan
+    assert (fit.weight[:20] - alone.weight).norm() < 0.05 * alone.weight.norm()
+
+
+def test_more_classes_than_the_confusion_matrix_takes():
+    X, y, regularizer = problem("cross_entropy", mtl.L1, 0.2, n=1500, d=24, n_classes=140)
+    fit = mtl.solve(X, y, regularizer, loss="cross_entropy", tol=1e-6, max_iter=100)
+    weight = fit.weight.double().requires_grad_()
+    functional.cross_entropy(X.double() @ weight.T + fit.bias, y).backward()
+    assert weight.grad.abs().max() < 1.01 * regularizer.strength
+
+
+@pytest.mark.parametrize(("loss", "kind"), [("logistic", mtl.L21), ("cross_entropy", mtl.Trace)])
+def test_a_gpu_is_asked_for_few_kernels_and_read_backs(loss, kind):
+    X, y, regularizer = problem(loss, kind, 0.02, n=2000, d=48, n_classes=20)
+    ours, n_iter, loop, _ = count(Head(X, y if y.ndim == 1 else y.float(), regularizer, loss))
+    assert ours.kernels <= 1000 + 180 * n_iter
+    assert ours.read_backs <= min(50 + 8 * n_iter, loop.read_backs)
+    assert ours.bytes_sent < 1000

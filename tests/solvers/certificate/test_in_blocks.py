@@ -19,7 +19,6 @@ from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 from torchmtl import _numerics
 from torchmtl.data import DenseMatrix, SharedDesign
-from torchmtl.solvers._objective._weighting import Deferred
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
@@ -132,7 +131,8 @@ def classification(seed):
 @pytest.mark.usefixtures("everything_is_large", "labels_are_many")
 @pytest.mark.parametrize("seed", seeds(5, 20))
 def test_labels_that_are_converted_block_by_block(seed, monkeypatch):
-    monkeypatch.setattr(Deferred, "whole", property(lambda _: pytest.fail("all rows at once")))
+    refusal = property(lambda _: pytest.fail("all rows at once"))
+    monkeypatch.setattr("torchmtl.solvers._objective._weighting.LazyLoss.whole", refusal)
     X, Y, options = classification(seed)
     assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
 

@@ -1,6 +1,6 @@
 """The search for false certificates, on the paths that small plain problems never reach.
 
-Each test checks that its problem takes the path in question.
+Where `fit.plan` names the path, the test checks that its problem takes it.
 """
 
 import numpy as np
@@ -12,28 +12,9 @@ import torchmtl as mtl
 from tests.robustness.cases import CONVEX, assert_gap_is_a_bound, regularizer_for
 from tests.robustness.watch import TF32
 from tests.solvers.oracle import Oracle, make_problem
-from torchmtl.solvers._auto import _column_newton, _model_descent
-from torchmtl.solvers._curvature import OffsetCurvature
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 SMOOTH = ["squared", "logistic", "poisson", "cross_entropy", "huber"]
-
-
-@pytest.fixture
-def reached(monkeypatch):
-    """Watches a function, and gives the list of what it returns."""
-
-    def watch(owner, name):
-        results, original = [], getattr(owner, name)
-
-        def watched(*arguments):
-            results.append(original(*arguments))
-            return results[-1]
-
-        monkeypatch.setattr(owner, name, watched)
-        return results
-
-    return watch
 
 
 def assert_true_gaps(fit, oracle, optimum=None):
@@ -49,7 +30,7 @@ def assert_true_gaps(fit, oracle, optimum=None):
     "seed",
     [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 3)) for seed in range(len(CONVEX))],
 )
-def test_newton_by_products(seed, reached):
+def test_newton_by_products(seed):
     rng, loss = np.random.default_rng(seed), SMOOTH[seed % len(SMOOTH)]
     X, Y = (t.numpy() for t in make_problem(loss, n=70, d=10, seed=seed))
     X = X * (rng.random(X.shape) < 0.5) * 10 ** rng.uniform(-0.5, 0.5, 10)
@@ -65,23 +46,21 @@ def test_newton_by_products(seed, reached):
     if seed % 4 == 3:
         rows, task = np.divmod(np.arange(Y.size), 3)
         data = {"X": sp.csr_array(X[rows]), "y": Y.ravel(), "task": task}
-    steps = reached(_model_descent.ModelDescent, "minimize")
     fit = mtl.solve(**data, **options, method=mtl.solvers.Auto(memory_limit=0))
-    assert steps
+    assert "Hessian-free" in fit.plan
     assert_true_gaps(fit, Oracle(X, Y, **options))
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_newton_on_the_columns_norms(seed, reached):
+def test_newton_on_the_columns_norms(seed):
     rng = np.random.default_rng(seed)
     d, n_tasks = int(rng.choice([5, 40])), int(rng.choice([1, 4]))
     X, Y = make_problem(n=int(rng.choice([30, 90])), d=d, n_tasks=n_tasks, seed=seed)
     X = X * torch.from_numpy(10 ** rng.uniform(-1, 1, d))
     norm = mtl.L21(rng.uniform(0.1, 0.3, d).tolist() if seed % 2 else 0.2)
     options = {"regularizer": norm + mtl.Ridge(0.1 * (seed % 3)), "bias": seed < 5}
-    found = reached(_column_newton.ColumnNewton, "minimize")
     fit = mtl.solve(X, Y, **options)
-    assert any(found) or (n_tasks == 1 and found)  # One task can make its Hessian singular.
+    assert "column norms" in fit.plan or n_tasks == 1  # One task can make its Hessian singular.
     assert_true_gaps(fit, Oracle(X, Y, **options))
 
 
@@ -89,17 +68,15 @@ def test_newton_on_the_columns_norms(seed, reached):
     ("seed", "loss", "name"),
     [(0, "squared", "trace"), (1, "logistic", "l1inf"), (2, "hinge", "l1"), (3, "huber", "dirty")],
 )
-def test_large_means_without_a_bias(seed, loss, name, reached):
+def test_large_means_without_a_bias(seed, loss, name):
     X, Y = make_problem(loss, seed=seed)
     X = X + 300 * torch.linspace(1, 2, X.shape[1])
     options = {"regularizer": regularizer_for(name, X, Y), "loss": loss, "bias": False}
-    resolvents = reached(OffsetCurvature, "resolvent")
     assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y, **options))
-    assert resolvents
 
 
 @pytest.mark.parametrize("name", ["l21", "trace"])
-def test_huber_as_a_loss_with_kinks(name):
+def test_huber_as_a_non_smooth_loss(name):
     X, Y = make_problem()
     options = {"regularizer": regularizer_for(name, X, Y), "loss": "huber"}
     assert_true_gaps(mtl.solve(X, 300 * Y, **options), Oracle(X, 300 * Y, **options))

@@ -1,12 +1,13 @@
 """Every task is solved relative to its own scale."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 import torchmtl as mtl
 from tests.robustness.cases import CONVEX, NOT_CONVEX, regularizer_for
-from torchmtl.solvers import read_term
 
 
 def unlike_tasks(ratio, dtype):
@@ -71,8 +72,11 @@ def test_rare_labels_and_tasks_of_one_scale_ask_for_no_tighter_gap():
     X, Y = unlike_tasks(1.5, torch.float32)
     rare = (torch.arange(120)[:, None] < 1 + torch.arange(200) % 50).float()
     for targets, loss in (Y, "squared"), (rare, "logistic"):
-        null = read_term(X, targets, loss=loss).null_fit
-        assert null.threshold(1e-4) == pytest.approx(1e-4 * null.scale)
+        # A solve counts as converged at W = 0 just where `tol` of the loss there covers its gap.
+        solve = partial(mtl.solve, X, targets, mtl.Ridge(1.0), loss=loss, max_iter=0)
+        with pytest.warns(mtl.ConvergenceWarning):
+            start = solve(tol=0)
+        assert solve(tol=1.001 * start.gap / start.objective).converged
 
 
 def test_a_task_that_no_sum_can_show_is_named():

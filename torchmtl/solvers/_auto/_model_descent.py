@@ -1,4 +1,4 @@
-"""Minimising a quadratic model plus the penalty by products with a sparse X, without a Hessian.
+"""Minimising a quadratic model plus the penalty by products with X, without a Hessian.
 
 It is FISTA in the metric of the Hessian's diagonal, which tells a rare label from a common one and
 a rare word from a frequent one. The products act on the step, whose errors the next model corrects,

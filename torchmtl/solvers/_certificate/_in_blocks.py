@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl.losses import weighted_sums
-from torchmtl.solvers._objective import Block, Iterate, RowBlocks, WeightedLoss
+from torchmtl.solvers._objective import Iterate, LossBlock, RowBlocks, WeightedLoss
 
 # Up to this many dual variables are kept between the passes. More are computed again.
 KEPT_DUALS = 2**22
@@ -86,13 +86,13 @@ def shrink_heavier_sign(duals: Tensor, positive: Tensor, negative: Tensor) -> Te
     return shrunk.addcmul_(duals.clamp_max(0), divide_or_zero(lighter, negative))
 
 
-def _movable(block: Block, duals: Tensor) -> Tensor:
+def _movable(block: LossBlock, duals: Tensor) -> Tensor:
     """A softmax's probabilities, or else the positive dual variables."""
     probabilities = block.coupling(duals)
     return duals.clamp_min(0) if probabilities is None else probabilities
 
 
-def _balance(block: Block, duals: Tensor, excess: Tensor, movable: Tensor) -> Tensor:
+def _balance(block: LossBlock, duals: Tensor, excess: Tensor, movable: Tensor) -> Tensor:
     """Remove each output's weighted sum, `excess`, without leaving the conjugate's domain."""
     if (probabilities := block.coupling(duals)) is None:
         return shrink_heavier_sign(duals, movable, (movable - excess).clamp_min_(0))

@@ -5,13 +5,13 @@ That is in the bias and the penalty's null space. Here a weight carries its bias
 
 import operator
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import islice
 
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero
+from torchmtl._numerics import divide_or_zero, pseudo_invert_psd, solve_factored
 from torchmtl.regularizers import FreeSpace, ask
 from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._certificate._in_blocks import shrink_heavier_sign
@@ -74,11 +74,11 @@ class DualProjector:
                 return duals, True
             if not (remaining and residual.isfinite().all()):
                 break
-            if (room := term.loss.room(duals)) is None:
+            if (barrier := term.loss.barrier_weights(duals)) is None:
                 system = self._fixed_system
             elif system is None:
-                system = self._system(term.loss.diagonal(duals, room))
-            duals = duals - self._newton_step(duals, room, system, residual, negligible)
+                system = self._system(term.loss.diagonal(duals, barrier))
+            duals = duals - self._newton_step(duals, barrier, system, residual, negligible)
             if remaining < ROUNDS:
                 # Where classes are nearly separable, the duals that must be 0 only tend to it.
                 duals = torch.where(duals.abs() < eps**0.5 * length / norms[-1], 0, duals)
@@ -88,7 +88,7 @@ class DualProjector:
     def _newton_step(
         self,
         duals: Tensor,
-        room: Tensor | None,
+        barrier: Tensor | None,
         system: tuple[Linear, Tensor],
         residual: Tensor,
         negligible: Callable[[Tensor, float], bool],
@@ -99,7 +99,7 @@ class DualProjector:
 
         def change(step: Tensor) -> Tensor:
             scores = term.scores(step[:, :-1], step[:, -1])
-            return scores if room is None else term.loss.bend(duals, room, scores)
+            return scores if barrier is None else term.loss.hessian_times(duals, barrier, scores)
 
         def times(step: Tensor) -> Tensor:
             image = pack(*term.gradient(change(step))).addcmul_(ridge, step)
@@ -110,7 +110,7 @@ class DualProjector:
 
         step, solutions = 0 * residual, conjugate_gradients(times, precondition, residual, inner)
         for found in islice(solutions, 1, CONJUGATE_GRADIENT_STEPS):
-            # Where an output's duals have no room at all there is no solution, and steps explode.
+            # With all of an output's duals at their bounds there is no solution: steps explode.
             if not found.error < 1 / eps:
                 break
             step = found.x
@@ -122,14 +122,19 @@ class DualProjector:
     def _fixed_system(self) -> tuple[Linear, Tensor]:
         return self._system(None)
 
-    def _system(self, room: Tensor | None) -> tuple[Linear, Tensor]:
+    def _system(self, barrier: Tensor | None) -> tuple[Linear, Tensor]:
         """A preconditioner, and a tiny ridge that keeps the steps from chasing rounding errors."""
         term, space, _ = self._reduced
         design, weights = term.design, term.loss.weights
-        weights = weights if room is None else weights * room
+        weights = weights if barrier is None else weights * barrier
         totals = design.output_sums(weights)
         sizes = totals[:, None] * (feature_scales(term.squares) / term.task_weights.mean())
         ridge = torch.finfo(totals.dtype).eps ** 0.75 * pack(sizes, totals)
+        first, *others = space.blocks or [None]
+        if not others and first and first.entries is None and first.basis is not None:
+            fits = design.n_features**2 <= PRECONDITIONER_ENTRIES
+            if fits and first.basis.shape[1] == 1 < design.n_grams(weights):
+                return _tied_preconditioner(term, weights, first.basis, ridge[:, :-1]), ridge
         narrowed = any(block.entries is not None for block in space.blocks)
         count = design.n_outputs if narrowed else design.n_grams(weights)
         if count * design.n_features**2 > PRECONDITIONER_ENTRIES:
@@ -137,7 +142,7 @@ class DualProjector:
                 space.project(divide_or_zero(r[:, :-1], sizes)), divide_or_zero(r[:, -1], totals)
             ), ridge
 
-        grams = term.grams() if room is None else design.grams(weights)
+        grams = term.grams() if barrier is None else design.grams(weights)
         gram = GramCurvature(grams, design.center is not None)
         inverses = [
             gram.subspace_inverse(block, DAMPING * sizes if block.projection else ridge[:, :-1])
@@ -150,6 +155,29 @@ class DualProjector:
             return pack(weight, gram.bias_step(weight, -residual[:, -1]))
 
         return precondition, ridge
+
+
+def _tied_preconditioner(term: DataTerm, weights: Tensor, basis: Tensor, ridge: Tensor) -> Linear:
+    """The inverse Hessian where all outputs move along one `basis` vector, as the tasks' mean does.
+
+    It takes one Gram matrix, and not one for each output.
+    """
+    design, shares = term.design, basis.square()
+    sums, totals = design.adjoint(weights.expand(len(design.outputs), design.length))
+    means = divide_or_zero(sums, totals[:, None])
+    gram = design.summed_gram(weights * design.per_tile(shares[:, 0]))
+    shift = (gram.diagonal() * torch.finfo(gram.dtype).eps ** 0.8).maximum((shares * ridge).sum(0))
+    gram = gram.addmm_((shares * sums).T, means, alpha=-1)
+    gram.diagonal().add_(shift.where(shift > 0, 1))
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    solve = pseudo_invert_psd(gram).mm if failed else partial(solve_factored, factor)
+
+    def precondition(residual: Tensor) -> Tensor:
+        reduced = residual[:, :-1] - residual[:, -1:] * means
+        weight = basis @ solve(reduced.T @ basis).T
+        return pack(weight, divide_or_zero(residual[:, -1], totals) - (weight * means).sum(1))
+
+    return precondition
 
 
 class FreeCone:
@@ -224,14 +252,15 @@ def _into_domain(term: DataTerm, duals: Tensor) -> Tensor:
 
 def _balance(term: DataTerm, duals: Tensor) -> Tensor:
     """Make each output's weighted duals sum to 0, within the conjugate's domain."""
-    design, weights, room = term.design, term.loss.weights, term.loss.room(duals)
+    design, weights, barrier = term.design, term.loss.weights, term.loss.barrier_weights(duals)
 
     def sums(values: Tensor) -> Tensor:
         return design.per_tile(design.output_sums(values))
 
-    shift = divide_or_zero(sums(weights * duals), sums(weights if room is None else weights * room))
-    if room is None:
+    total = sums(weights if barrier is None else weights * barrier)
+    shift = divide_or_zero(sums(weights * duals), total)
+    if barrier is None:
         return duals - shift
-    duals = term.loss.clip(duals.addcmul(room, shift, value=-1))
+    duals = term.loss.clip(duals.addcmul(barrier, shift, value=-1))
     positive, negative = sums(weights * duals.clamp_min(0)), -sums(weights * duals.clamp_max(0))
     return shrink_heavier_sign(duals, positive, negative)
