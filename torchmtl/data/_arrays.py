@@ -10,12 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmtl._frames import (
-    as_labelled,
-    column_names as column_names,
-    is_pandas as is_pandas,
-    list_some as list_some,
-)
+from torchmtl._frames import as_labelled, is_pandas
 from torchmtl._numerics import precise_dtype
 
 _NUMERIC_KINDS = "biuf"

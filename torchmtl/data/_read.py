@@ -1,13 +1,12 @@
 """The one place where data enters: any layout and any kind of array becomes a Dataset."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmtl._frames import column_names, columns_in_order, list_some, series_name
+from torchmtl._frames import column_names, columns_in_order, list_some
 from torchmtl.data._arrays import is_dict
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._device import read_device
@@ -17,7 +16,6 @@ from torchmtl.data._features import (
     stack_designs,
     widest_dtype,
 )
-from torchmtl.data._labels import check_ignore_index, counted_labels
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._shards import agree
 from torchmtl.data._targets import read_row_targets, read_sample_weight, read_shared_targets
@@ -30,7 +28,6 @@ def read_dataset(
     *,
     task: Any = None,
     sample_weight: Any = None,
-    ignore_index: Any = None,
     device: Any = None,
     ranks: Ranks,
 ) -> Dataset:
@@ -42,8 +39,6 @@ def read_dataset(
             dataset = _read_designs(X, y, sample_weight)
         else:
             raise ValueError("task is given, but X holds one design for each task; leave task out.")
-        if (ignored := check_ignore_index(ignore_index)) is not None:
-            dataset = replace(dataset, y=counted_labels(dataset.targets, ignore_index=ignored))
         if device is not None:
             dataset = dataset.to(read_device(device))
     if ranks.distributed:
@@ -75,8 +70,6 @@ def _read_one_design(X: Any, y: Any, task: Any, sample_weight: Any) -> Dataset:
     if task is None:
         targets, names, keys, flat = read_shared_targets(y, n_rows, device)
         index, n_tasks = None, targets.shape[1]
-        if names is None and flat and (name := series_name(y)) is not None:
-            names = (name,)
         sample_weight = columns_in_order(sample_weight, names, "sample_weight")
     elif is_dict(y):
         raise ValueError("y is a dict of tasks on shared rows, but task is given; leave task out.")

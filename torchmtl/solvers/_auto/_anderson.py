@@ -1,3 +1,0 @@
-from torchmtl.solvers._algorithms import Anderson, Mixer
-
-__all__ = ["Anderson", "Mixer"]
