@@ -43,10 +43,10 @@ def settled_dual(
         return derivatives
     derivatives, wanted = term.loss.clip(derivatives), subgradients[problem.penalty.spans[0]].sum(0)
     excess = curvature.derivative_sums(term.gradient(derivatives)[0] + wanted)
-    room = term.loss.room(derivatives)
-    room = torch.ones_like(derivatives) if room is None else room.clamp_min(0)
-    shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * room))
-    return derivatives - room * term.design.per_tile(shift)
+    weights = term.loss.barrier_weights(derivatives)
+    weights = torch.ones_like(derivatives) if weights is None else weights.clamp_min(0)
+    shift = divide_or_zero(excess, term.design.output_sums(term.loss.weights * weights))
+    return derivatives - weights * term.design.per_tile(shift)
 
 
 class Consensus:

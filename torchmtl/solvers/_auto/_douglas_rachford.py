@@ -20,7 +20,7 @@ from torchmtl.solvers._curvature import (
     least_squares_outputs,
     local_curvature,
 )
-from torchmtl.solvers._objective import Block, Iterate
+from torchmtl.solvers._objective import Iterate, LossBlock
 from torchmtl.solvers._plan import choose_hessian, has_unlike_tasks, step_cost, steps_by_label
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance, settled_dual
@@ -72,7 +72,7 @@ class DouglasRachford:
         self._factors = derivatives.new_ones(())
         self._by_label = steps_by_label(term, memory_limit)
         if self._by_label is not None and has_unlike_tasks(term):
-            own = term.loss.steepness(scores) / self._rho
+            own = term.loss.derivative_ratios(scores) / self._rho
             self._factors = own.where((own > 0) & own.isfinite(), 1)
         self._first_factors = self._factors
 
@@ -168,7 +168,7 @@ class DouglasRachford:
         The two meet at the fixed point, and the step's error is of second order in their distance.
         """
 
-        def prox(block: Block, v: Tensor) -> Tensor:
+        def prox(block: LossBlock, v: Tensor) -> Tensor:
             step = block.take(self._loss_steps) if self._loss_steps.ndim else self._loss_steps
             if not (block.least_at_infinity and block.loss.smooth):
                 return block.prox(v, step)
@@ -221,7 +221,7 @@ class DouglasRachford:
         pushed = moved.derivatives * self._loss_steps
         if self._by_label is not None:
             # One label's moves are a noisy guide, so it goes only half of the way.
-            sizes = (term.loss.shared(move.square()) for move in (moved.scores, pushed))
+            sizes = (term.loss.tied_steps(move.square()) for move in (moved.scores, pushed))
             factors, reach = self._factors * imbalance(*sizes).sqrt_(), LABEL_RANGE[pushed.dtype]
             first = self._first_factors
             self._set_factors(factors.clamp(first / reach, first * reach))

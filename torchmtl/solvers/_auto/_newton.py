@@ -155,7 +155,7 @@ class MatrixNewton(Newton):
         bias = start.bias + self._curvature.bias_step(step.weight - start.weight, bias_gradient)
         change = term.scores(found.move, self._curvature.bias_step(found.move, bias_gradient))
         if hessian_weights is not None:
-            change = term.loss.bend(derivatives, hessian_weights, change)
+            change = term.loss.hessian_times(derivatives, hessian_weights, change)
         dual = settled_dual(problem, self._curvature, change.add_(derivatives), found.subgradients)
         scores = term.scores(step.weight, bias)
         return Iterate(step.parts, bias, step.n_iter, scores, dual, found.subgradients)
