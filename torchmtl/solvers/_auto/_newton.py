@@ -67,20 +67,30 @@ class Newton(ABC):
         assert start.scores is not None
         derivatives, hessian_weights = loss.derivatives(start.scores), None
         if not loss.quadratic:
-            hessian_weights = loss.curvature(start.scores, self._state.damping)
-            # A floor keeps the model bounded where the loss is nearly linear.
-            hessian_weights = hessian_weights.maximum(
-                1e-6 * derivatives.abs().clamp_max(1) * (hessian_weights < 1e-12)
-            )
-            # A logit that is saturated on the wrong side has a derivative and no curvature.
-            wrong = loss.map(lambda block, u: u.abs() * block.classifies, derivatives)
-            hessian_weights = hessian_weights.maximum(wrong * (self._state.damping / LOGIT_REACH))
+            hessian_weights = self._damped_curvature(start.scores, derivatives)
         model = Model(derivatives, hessian_weights, *term.gradient(derivatives))
         step = self._minimize(start, model, error, target, max_iter - start.n_iter)
         if loss.quadratic:
             return step
         slope = (model.gradient * (step.weight - start.weight)).sum()
         return self._backtrack(start, step, slope + model.bias_gradient.dot(step.bias - start.bias))
+
+    def _damped_curvature(self, scores: Tensor, derivatives: Tensor) -> Tensor:
+        term, damping, sizes = self._problem.term, self._state.damping, derivatives.abs()
+        curvature = term.loss.curvature(scores, damping)
+        # A floor keeps the model bounded where the loss is nearly linear.
+        curvature = curvature.maximum(1e-6 * sizes.clamp_max(1) * (curvature < 1e-12))
+        if not any(block.classifies for block in term.loss.blocks):
+            return curvature
+        # A saturated logit has no curvature. On the wrong side it may move by LOGIT_REACH, and on
+        # the right side by about its margin, which is −log(curvature), before its loss changes.
+        means = term.design.output_sums(term.loss.weights * sizes) / term.output_weights
+        margins = curvature.clamp_min(1e-30).log_()
+        least = term.design.per_tile(means.nan_to_num_(0)) / margins.square_().add_(1)
+        least = least.maximum(sizes / LOGIT_REACH)
+        return curvature.maximum(
+            least.mul_(term.design.per_tile(term.null_fit.classifies)) * damping
+        )
 
     @abstractmethod
     def _minimize(
@@ -104,10 +114,11 @@ class Newton(ABC):
             after = term.loss.value(trial.scores) + penalty.value(trial.parts)
             return trial, float(term.ranks.first(after - before - rounding))
 
-        if (found := backtrack(evaluate, 0.0, float(term.ranks.first(promised)))) is None:
-            return replace(step, parts=start.parts, bias=start.bias, scores=start.scores)
-        damping = self._state.damping * (1 / 4 if found[1] == 1 else 4)
+        found = backtrack(evaluate, 0.0, float(term.ranks.first(promised)))
+        damping = self._state.damping * (1 / 4 if found and found[1] == 1 else 4)
         self._state.damping = min(max(damping, 1e-6), 1)
+        if found is None:
+            return replace(step, parts=start.parts, bias=start.bias, scores=start.scores)
         return found[0]
 
 
