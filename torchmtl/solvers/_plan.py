@@ -432,6 +432,8 @@ def ridge_decomposition(term: DataTerm, n_strengths: int) -> Literal["gram", "ke
 SUBSET_ARRAYS = 8
 # The outputs share one Hessian where their own would cost more than this many gradient steps.
 OWN_HESSIANS_UP_TO = 8
+# A model that holds only near one fit is not worth larger arrays, since each swap reads them all.
+LOCAL_MODEL_NUMBERS = 2**21
 
 
 class SubsetModel(NamedTuple):
@@ -465,7 +467,8 @@ def choose_subset_model(
     pooled = costly or count * n_rows * min(width, 2 * n_rows) > room
     pooled = pooled and not per_output and design.n_grams(weights[:1]) == 1 < count
     count = 1 if pooled else count
-    fitting = max(int(room / (n_rows * (design.n_outputs if per_output else count))), n_rows)
+    numbers = room if term.loss.quadratic else min(room, LOCAL_MODEL_NUMBERS)
+    fitting = max(int(numbers / (n_rows * (design.n_outputs if per_output else count))), n_rows)
     by_rows, gram = costs(count)
     complete = gram < by_rows and count * width**2 <= room
     return SubsetModel(pooled, None if fitting >= width else fitting, complete)
