@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from torchmtl.data import Ranks
@@ -22,6 +21,9 @@ from torchmtl.solvers._result import Record, Solution, to_solution
 # Between a method's own checks, the clock is read after this many iterations. A report follows if
 # the last one is this old, so that none is more than twice as long in coming.
 REPORT_ITERATIONS, REPORT_SECONDS = 20, 0.5
+# A report's certificate that takes over a quarter of a second is renewed only once the solve has
+# had this many times as long, less a second. Until then the last one is repeated.
+SOLVE_SHARE = 4
 # Unless it is asked for, a bar appears after this many seconds, and only on a terminal.
 QUIET_SECONDS = 2.0
 
@@ -44,7 +46,7 @@ class Reporter:
         self._watched = any(ranks.gather(callback is not None))
         self._history: list[Record] = []
         self._latest: tuple[Problem, Iterate, Certificate] | None = None
-        self._ticks, self._bound = 0, -math.inf
+        self._ticks, self._bound, self._next_certificate = 0, -math.inf, 0.0
 
     def report(self, problem: Problem, iterate: Iterate, certificate: Certificate) -> None:
         history, seconds = self._history, time.perf_counter() - self._began
@@ -74,15 +76,18 @@ class Reporter:
             return
         problem, iterate, certificate = self._latest
         due = time.perf_counter() - self._began - self._history[-1].seconds >= REPORT_SECONDS
+        renew = so_far is not None and time.process_time() >= self._next_certificate
         ranks = self._ranks if self._watched else problem.term.ranks
         if ranks.distributed:
-            due = bool(ranks.first(torch.full_like(iterate.bias[:1], due)))
+            due, renew = ranks.first(iterate.bias.new_tensor([due, renew])).tolist()
         if not due:
             return
-        if so_far is not None:
-            candidate = so_far()
+        if renew and so_far is not None:
+            candidate, began = so_far(), time.process_time()
             # A copy, since a better bound found here would end the solve at another iterate.
             verdict = copy.copy(problem.certifier).certify(candidate)
+            now = time.process_time()
+            self._next_certificate = now + SOLVE_SHARE * (now - began) - 1
             if math.isfinite(verdict.objective):
                 iterate, certificate = candidate, verdict
         self.report(problem, iterate, certificate)
