@@ -1,6 +1,5 @@
 """The loss that `solve` minimises, for a training loop."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
@@ -159,9 +158,8 @@ class MultiTaskLoss(StartsInPretrained):
         if task is not None and not (tasks := self._known_tasks()):
             if isinstance(owners, Tensor) and isinstance(task, Tensor):
                 return terms.new_zeros(int(owners.max()) + 1).index_add(0, owners, terms)
-            tasks = owners = distinct_tasks(
-                task, read_rows(self.loss, scores, y, self.dim)[1], "y"
-            )[0]
+            _, rows = read_rows(self.loss, scores, y, self.dim)
+            tasks = owners = distinct_tasks(task, rows, "y")[0]
         every = list(dict.fromkeys([*tasks, *owners]))
         place = {name: i for i, name in enumerate(every)}
         index = constant(tuple(place[name] for name in owners), terms, torch.long)
@@ -174,12 +172,10 @@ class MultiTaskLoss(StartsInPretrained):
         if self.balance is not None and len(self.log_variance):
             tasks = self._balanced or range(len(self.log_variance))
             fixed = weight_of_each(weights or (1.0,) * len(tasks), tasks)
-            learnt = [
-                w * math.exp(-s) for w, s in zip(fixed, self.log_variance.tolist(), strict=True)
-            ]
-            weights = (
-                tuple(learnt) if isinstance(tasks, range) else dict(zip(tasks, learnt, strict=True))
-            )
+            variances = self.log_variance.detach().cpu().double().exp()
+            learnt = (variances.new_tensor(fixed) / variances).tolist()
+            by_name = dict(zip(tasks, learnt, strict=True))
+            weights = tuple(learnt) if isinstance(tasks, range) else by_name
         return {
             "loss": self.loss,
             "reduction": self.reduction,
@@ -211,22 +207,8 @@ class MultiTaskLoss(StartsInPretrained):
         if task is None:
             blocks, names, keys = self._column_blocks(losses, scores, y, sample_weight)
         else:
-            z, y = read_rows(losses, scores, y, self.dim)
-            mark: Any = self.ignore_index
+            blocks, ids = self._row_blocks(losses, scores, y, task, sample_weight)
             names = keys = known
-            if not known and (self.balance or isinstance(mark, dict)):
-                raise ValueError(
-                    "With task=, balance and a dict of ignore_index need tasks=head.tasks."
-                )
-            if isinstance(mark, dict):
-                position, _ = locate_tasks(task, known, y, "y")
-                mark = constant(ignored_values(mark, known), y)[position]
-            labels = read_labels(y, sample_weight, mark, columns=False)
-            if known or not isinstance(losses, Loss):
-                blocks = known_task_blocks(one_for_each(losses, known), known, z, labels, task)
-            else:
-                block, ids = any_task_block(losses, z, labels, task)
-                blocks = [block]
         if isinstance(self.ignore_index, dict) and (known or not isinstance(scores, Mapping)):
             check_known(self.ignore_index, "ignore_index", known or keys)
         sums, counts = torch.cat([b.sums for b in blocks]), torch.cat([b.counts for b in blocks])
@@ -240,6 +222,23 @@ class MultiTaskLoss(StartsInPretrained):
             values = terms(sums, counts, *weights)
         values = spoil(values, torch.stack([block.valid for block in blocks]).all())
         return values, [keys[column] for column in order] if ids is None else ids
+
+    def _row_blocks(
+        self, losses: Any, scores: Any, y: Any, task: Any, sample_weight: Any
+    ) -> tuple[list[TaskSums], Tensor | None]:
+        """The blocks of rows with one task each, and their tasks' ids if no names are known."""
+        z, y = read_rows(losses, scores, y, self.dim)
+        known, mark = self._known_tasks(), self.ignore_index
+        if not known and (self.balance or isinstance(mark, dict)):
+            raise ValueError("With task=, give tasks=head.tasks for balance or ignore_index.")
+        if isinstance(mark, dict):
+            position, _ = locate_tasks(task, known, y, "y")
+            mark = constant(ignored_values(mark, known), y)[position]
+        labels = read_labels(y, sample_weight, mark, columns=False)
+        if known or not isinstance(losses, Loss):
+            return known_task_blocks(one_for_each(losses, known), known, z, labels, task), None
+        block, ids = any_task_block(losses, z, labels, task)
+        return [block], ids
 
     def _column_blocks(
         self, losses: Any, scores: Any, y: Any, sample_weight: Any
@@ -275,11 +274,8 @@ class MultiTaskLoss(StartsInPretrained):
         self, names: Sequence[Hashable], keys: Sequence[Hashable], like: Tensor
     ) -> list[Tensor]:
         """For each column, the `scale` and the `offset` of `_task_terms`, as far as it has them."""
-        fixed = (
-            None
-            if self.task_weight is None
-            else column_weights(self.task_weight, names, keys, like)
-        )
+        given = self.task_weight
+        fixed = None if given is None else column_weights(given, names, keys, like)
         if self.balance is None:
             return [] if fixed is None else [fixed]
         if not self._balanced and not self._ranks().distributed:
@@ -294,9 +290,8 @@ class MultiTaskLoss(StartsInPretrained):
                 f"balance has weights for the tasks {list_some(place)}, but the batch scores "
                 f"{list_some(dict.fromkeys(keys))}. Give the loss tasks=head.tasks."
             )
-        s = self.log_variance.to(like)[
-            constant(tuple(place[key] for key in keys), like, torch.long)
-        ]
+        index = constant(tuple(place[key] for key in keys), like, torch.long)
+        s = self.log_variance.to(like)[index]
         return [w if fixed is None else w * fixed for w in ((-s).exp(), s / 2)]
 
     def _known_tasks(self) -> Sequence[Hashable]:
@@ -310,9 +305,8 @@ class MultiTaskLoss(StartsInPretrained):
         if isinstance(self.tasks, int):
             one_softmax = self.loss.multiclass and width(self.loss) == 1
             return range(1 if one_softmax else self.tasks // width(self.loss))
-        return range(
-            n_task_weights(self.loss) or 0 if self.task_weight is None else len(self.task_weight)
-        )
+        weighted = 0 if self.task_weight is None else len(self.task_weight)
+        return range(weighted or n_task_weights(self.loss) or 0)
 
     def _ranks(self) -> Ranks:
         if self.process_group != "auto":
