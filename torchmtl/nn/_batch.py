@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmtl._constants import constant
 from torchmtl._frames import check_order
-from torchmtl._opting import able
+from torchmtl._opting import able, is_builtin
 from torchmtl.data import (
     Labelled,
     are_probabilities,
@@ -138,7 +138,12 @@ def _terms(loss: Loss, z: Tensor, labels: Labelled, task: Tensor | None) -> tupl
         valid = valid & ~mixes_codings(y.reshape(-1, y.shape[-1])).any()
     # A score without a label may be anything: it must reach neither the value nor the gradient.
     z = z.masked_fill(missing[..., None] if loss.multiclass else missing, 0)
-    y = loss.encode(y.masked_fill(missing | ~fits, 0))
+    unused = missing | ~fits
+    if is_builtin(type(loss)) or not y.numel():
+        y = loss.encode(y.masked_fill(unused, 0))
+    else:  # A user's loss need not be finite at the label 0, so another label stands in.
+        some = y.detach().masked_fill(unused, -torch.inf).amax().nan_to_num(neginf=1)
+        y = loss.encode(y.where(~unused, some))
     if task is not None and (weighted := able(loss, FoldsWeights)) and weighted.n_task_weights:
         loss, y, factor = weighted.fold(y, task, weights)
         weights = weights if factor is None else weights * factor
