@@ -34,6 +34,15 @@ def scheduled(rank, wrap, regularizer):
     return [getattr(p, "full_tensor", p.clone)().detach() for p in model.parameters()]
 
 
+def with_chosen_inputs(rank, wrap):
+    inner = network(mtl.MaxFeatures(4, per_output=2), noisy=False)
+    model, batches = wrap(inner), batches_of(rank)
+    options = {"layers": {inner[0]: mtl.MaxFeatures(2)}, "validation": batches}
+    schedule = mtl.RefitSchedule(model, batches, loss="squared", steps=5, solves=2, **options)
+    train(model, optimizer_of(model), schedule, 5, ROWS[rank])
+    return schedule.selected_inputs[inner[0]], schedule.curve
+
+
 def with_own_statistics(rank):
     model = network(REGULARIZERS[-1])
     model[1].running_mean.fill_(0.5 + (rank or 0))
@@ -44,12 +53,15 @@ def with_own_statistics(rank):
 def on_a_rank(rank):
     wraps = DistributedDataParallel, shard
     runs = [[scheduled(rank, wrap, r) for r in REGULARIZERS] for wrap in wraps]
-    return runs, with_own_statistics(rank)
+    return runs, with_own_statistics(rank), [with_chosen_inputs(rank, wrap) for wrap in wraps]
 
 
 @pytest.mark.slow
 def test_ddp_and_fsdp2_match_one_process():
-    (first, (weight, _)), (second, (_, statistics)) = run_ranks(on_a_rank, 2, timeout=300)
+    found = run_ranks(on_a_rank, 2, timeout=300)
+    (first, (weight, _), chosen), (second, (_, statistics), chosen_too) = found
+    assert chosen == chosen_too
+    assert [inputs for inputs, _ in chosen] == [(0, 1), (0, 1)]
     assert_close(first, second, rtol=0, atol=0)
     alone = [scheduled(None, lambda model: model, regularizer) for regularizer in REGULARIZERS]
     assert_close(first, [alone, alone], rtol=0, atol=1e-4)

@@ -287,6 +287,28 @@ def test_one_step_after_a_change_of_the_head_leaves_it_about_as_it_was(limit, ch
     assert (head.weight - before).abs().max() < 5 * optimizer.param_groups[0]["lr"]
 
 
+def test_a_regularizer_that_is_replaced_after_the_cuts_applies_at_once():
+    model, optimizer, schedule = setup(mtl.MaxFeatures(4), steps=20, solves=1)
+    head = model[-1]
+    train(model, optimizer, schedule, 6)
+    head.regularizer = mtl.MaxFeatures(2)
+    train(model, optimizer, schedule, 2)
+    assert head.support.sum() == 2
+    head.regularizer = mtl.MaxFeatures(2) + mtl.Ridge(2.0)
+    train(model, optimizer, schedule, 1)
+    assert_close(head.penalty(), head.weight.square().sum())
+
+
+def test_learned_sharing_ends_at_its_solve_and_trains_under_the_prior_in_between():
+    model, optimizer, schedule = setup(mtl.LearnedSharing(), solves=1)
+    train(model, optimizer, schedule, STEPS - 1)
+    assert_close(model[-1].penalty(), schedule.solution.prior(model[-1].weight))
+    train(model, optimizer, schedule, 1)
+    x = features(model, X)
+    expected = mtl.solve(x, Y, schedule.solution.prior).predict(x)
+    assert_close(model(X).detach(), expected, atol=1e-2, rtol=0)
+
+
 def test_a_frozen_head_is_left_as_it_is_until_it_thaws():
     model, optimizer, schedule = setup(mtl.MaxFeatures(3))
     before = model[-1].requires_grad_(False).weight.clone()

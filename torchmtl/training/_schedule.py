@@ -61,7 +61,7 @@ class RefitSchedule:
         batches_per_step: How many of this rank's batches go into one step of the optimizer, as when
             gradients accumulate.
         validation: Held-out batches, read at each solve up to `sample_rows` or 8,192 rows. They set
-            the ridge that the solves add, and give `curve`.
+            the ridge that the last solve adds, and give `curve`.
         layers: A `MaxFeatures` for the inputs of other linear or convolution layers, by module or
             by name. They are cut when the head is, and each `step` keeps dropped inputs at 0.
         **options: The other keywords of `head.fit`, but for `init`.
@@ -91,6 +91,7 @@ class RefitSchedule:
     curve: Mapping[int, float] = {}
     _batches_per_step: float = 1
     _validation: Any = None
+    _held_for: tuple[Any, ...] = ()
     _layers: Mapping[Any, LayerBudget] = {}
 
     def __init__(
@@ -183,6 +184,13 @@ class RefitSchedule:
             self.finish()
         elif due > self._cuts:
             self._solve(due, last=False)
+        elif any(old is not head.regularizer for old in self._held_for):  # It was replaced.
+            before, now = (
+                ask.limits(own or Sum([])) for own in (*self._held_for, head.regularizer)
+            )
+            if before != now:
+                self._solve(self._cuts, last=False)
+            self._hold()
 
     def finish(self) -> Solution:
         """Make the last solve now, within the limit: after an early stop, or for other weights."""
@@ -259,6 +267,7 @@ class RefitSchedule:
     def _hold(self) -> None:
         """Tell the optimizer what applies until the next solve."""
         head, regularizer = self._head, self._regularizer(self._cuts)
+        self._held_for = (head.regularizer,)
         if self._finished or regularizer is None or not ask.limits(regularizer):
             head.release()
             return

@@ -105,10 +105,11 @@ class HeadSolve:
 
         width = start.shape[1] if directions is not None else int(cut.support.sum(1).max())
         ridge = guess_ridge(term, start, width, self.history, self.last, free) if alone else None
-        if ridge is None or self.held_out is None:
-            solution = solved(ridge)
-        else:
+        # In between, the ridge must also keep the steps that follow small, which no loss can see.
+        if ridge is not None and self.held_out is not None and self.last:
             solution = best_ridge(solved, ridge, self.held_out)
+        else:
+            solution = solved(ridge)
         return solution, None if budget is None else cut.support.squeeze(0)
 
     def plain(self, regularizer: Regularizer | None, warm: bool) -> Solution:
