@@ -188,6 +188,11 @@ def product_dtype(term: DataTerm) -> torch.dtype:
 
 # ---- Quasi-Newton steps on blocks of rows
 
+# Blocks pay from this cost of the scores, where the loss of one costs `SCORE_COST`. They pay sooner
+# by a factor at float32's tolerance, and where classes share one large Hessian.
+BLOCKS_FROM, SCORE_COST, SOONER = 3e7, 100, 10
+# On a sparse X Newton's method is faster until it lacks the memory, from about this many scores.
+SPARSE_BLOCKS_FROM = 2**22
 # Newton's method builds about this many Hessians for a loss that is not quadratic.
 HESSIANS = 4
 # It holds about this many arrays of rows × outputs.
@@ -198,6 +203,17 @@ PASSES_WITH_NULL_SPACE = 300
 FEWEST_PASSES = 150
 
 
+def takes_row_blocks(term: DataTerm) -> bool:
+    """Whether the loss is a smooth sum over so many shared rows that passes in blocks pay."""
+    design, loss = term.design, term.summary
+    if not (loss.smooth and design.shares_rows):
+        return False
+    if design.is_sparse:
+        return term.n_scores >= SPARSE_BLOCKS_FROM
+    sooner = SOONER if loss.multiclass or term.dataset.dtype == torch.float32 else 1
+    return sooner * term.n_scores * (design.n_features + SCORE_COST) >= BLOCKS_FROM
+
+
 def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
     term = problem.term
@@ -205,7 +221,7 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
         return False
     if term.design.is_sparse and _holds_all_scores(term, memory_limit):
         return False
-    if problem.certifier.bound is None or term.row_blocks(problem.working_dtype) is None:
+    if problem.certifier.bound is None or not takes_row_blocks(term):
         return False
     price = newton_price(problem, memory_limit)
     is_cheap = price is not None and price <= PASSES_WITH_NULL_SPACE

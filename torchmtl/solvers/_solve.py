@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl.data import check_flag
+from torchmtl.data import IgnoreIndex, check_flag
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._implicit import run_differentiably
@@ -34,7 +34,7 @@ def solve(
     progress: bool | None = None,
     process_group: Any = None,
     task_weight: Any = None,
-    ignore_index: float | None = None,
+    ignore_index: IgnoreIndex = None,
     standardize: bool = False,
     differentiable: bool = False,
     device: str | torch.device | None = None,
@@ -47,7 +47,8 @@ def solve(
         X: `(n, n_features)`: a tensor, an array or a DataFrame, dense or sparse. Or a list with
             one such design for each task.
         y: `(n, n_tasks)`, or a dict of columns by name; `(n,)` for one task or with `task`; a list
-            beside a list of designs. NaN is a missing label.
+            beside a list of designs. NaN is a missing label. A cross-entropy task takes class ids,
+            or rows of class probabilities.
         regularizer: R, or None for none.
         task: `(n,)` ids or names, where each row belongs to one task. The weight's rows follow
             the sorted labels.
@@ -67,7 +68,7 @@ def solve(
             calls `solve` with its own rows and gets the same solution.
         task_weight: A factor on each task's term, under every reduction: a sequence, or a dict by
             name.
-        ignore_index: A label value, such as −100, that is missing as NaN is.
+        ignore_index: A label value, such as −100, that is missing as NaN is; or a dict by task.
         standardize: Whether the penalty applies to features of unit variance. The weight comes back
             in the units of X.
         differentiable: Whether the weight and the bias carry gradients to X, y and the
