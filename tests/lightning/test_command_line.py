@@ -9,6 +9,7 @@ import torch
 
 import torchmtl as mtl
 from tests.lightning.runs import rows
+from tests.nn.test_onnx import run as run_onnx
 from torchmtl.lightning import FileDataModule, MultiTaskModule, TensorDataModule
 from torchmtl.lightning.__main__ import main
 from torchmtl.lightning._config_files import ConfigParser, decode
@@ -283,3 +284,5 @@ def test_a_config_takes_maps_balance_budgets_and_sharing(folder, name, arguments
         assert repr(loaded.criterion) == repr(cli.model.criterion)
     small = mtl.narrow(torch.nn.Sequential(loaded.backbone, loaded.head), inputs=[0, 2])
     torch.testing.assert_close(small(x[:, [0, 2]]), cli.model(x))
+    mtl.export_onnx(small, x[:2, [0, 2]], "model.onnx")
+    torch.testing.assert_close(run_onnx("model.onnx", input=x[:, [0, 2]]), cli.model(x))

@@ -136,6 +136,13 @@ def test_the_terms_of_batches_with_some_tasks_add_up_to_the_loss(tmp_path):
     assert logged["val/loss/cost in $"] == pytest.approx(3 * cost.item())
 
 
+def test_a_head_for_other_tasks_can_be_put_in(tmp_path):
+    ours, x = MultiTaskModule(None, mtl.MultiTaskLinear(5, {"old": 1})), rows()[0]
+    ours.head = mtl.MultiTaskLinear(5, {"new": 1})
+    logged = scored(tmp_path, ours, (x, {"new": ours(x)["new"].detach()}))
+    assert logged["test/loss/new"] == pytest.approx(0)
+
+
 @pytest.mark.parametrize("named", [False, True])
 def test_class_probabilities_are_trained_refitted_and_scored(tmp_path, named):
     x = rows()[0]

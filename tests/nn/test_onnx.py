@@ -116,9 +116,10 @@ def test_a_narrow_head_on_maps_and_one_on_inputs_by_task(tmp_path):
     torch.testing.assert_close(run(path, input=x), model(x))
 
     head = sparse_head({"tag": 3, "topic": 2})
+    head.weight.data = torch.randn(5, 1) * head.weight.data[0]
     inputs = {"tag": torch.randn(3, 5, 8), "topic": torch.randn(3, 8)}
     expected = head(inputs)
-    for each in head, mtl.narrow(head):
+    for each in head, mtl.narrow(head, factor=True):
         mtl.export_onnx(nn.Sequential(each), inputs, path, input_names=["tokens", "pooled"])
         torch.testing.assert_close(
             run(path, tokens=inputs["tag"], pooled=inputs["topic"]), expected

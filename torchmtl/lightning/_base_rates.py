@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.nn import functional
+from torch.nn.functional import pad
 
 from torchmtl.lightning._loaders import (
     TrainingRows,
@@ -36,19 +36,14 @@ def start_bias(trainer: Trainer, module: Any) -> None:
             found.append(thinned(rows, most / max(size, 1), generator))
             if (count := count + min(most, size)) * ranks.size >= MOST_ROWS:
                 break
-        _, y, task, weights = as_batch(join_rows(found))
+        _, y, task, own = as_batch(join_rows(found))
     if isinstance(y, Mapping):  # Without features, the rows of the tasks need not match.
         length = max(map(len, y.values()))
-        y, weights = (
-            {
-                name: functional.pad(v, (0, 0, 0, length - len(v)), value=fill)
-                for name, v in each.items()
-            }
-            for each, fill in ((y, torch.nan), (weights, 0))
-        )
+        y = {k: pad(v, (0, 0, 0, length - len(v)), value=torch.nan) for k, v in y.items()}
+        own = {k: pad(v, (0, 0, 0, length - len(v))) for k, v in own.items()}
     options = {name: getattr(module.criterion, name) for name in ("loss", "ignore_index")}
     module.head.init_bias(
-        y, task=task, sample_weight=weights, process_group=process_group(trainer), **options
+        y, task=task, sample_weight=own, process_group=process_group(trainer), **options
     )
 
 
@@ -69,11 +64,8 @@ def _zero_scores(batch: Any, module: Any) -> tuple[Any, tuple[int, ...]]:
         shape = shape_of(batch.y, 1, 1)
         return torch.zeros((), device=module.device).expand(shape), shape
     if isinstance(batch.y, Mapping) and isinstance(columns, dict):
-        shapes = {
-            name: shape_of(batch.y[name], count, head.tasks[name])
-            for name, count in columns.items()
-            if name in batch.y
-        }
+        given = {name: batch.y[name] for name in columns if name in batch.y}
+        shapes = {name: shape_of(y, columns[name], head.tasks[name]) for name, y in given.items()}
     else:
         count = columns if isinstance(columns, int) else sum(columns.values())
         shape = shape_of(batch.y, count, head.out_features)

@@ -1,9 +1,8 @@
 """Reading a config: in the encodings that editors and shells save, with errors that name it."""
 
-import codecs
+import json
 import locale
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,22 +12,6 @@ import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
 from torchmtl._warnings import warn
-
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-# Without a mark, YAML tells the encoding by the zero bytes of the first character.
-ZEROS = {
-    b"\0\0\0.": "utf-32-be",
-    b".\0\0\0": "utf-32-le",
-    b"\0.": "utf-16-be",
-    b".\0": "utf-16-le",
-}
 
 
 class ConfigParser(LightningArgumentParser):
@@ -79,14 +62,13 @@ def _check_yaml(text: str, path: str) -> None:
 
 def decode(content: bytes) -> str:
     """The text of a config. A code page is never guessed where the guess would change a value."""
-    told = [name for mark, name in MARKS.items() if content.startswith(mark)]
-    told += [name for zeros, name in ZEROS.items() if re.match(zeros, content, re.DOTALL)]
-    if told:
+    # YAML tells an encoding as JSON does: by a byte order mark, or by the first zero bytes.
+    if (told := json.detect_encoding(content)) != "utf-8":
         try:
-            return content.decode(told[0])
+            return content.decode(told)
         except UnicodeDecodeError as error:
             raise ValueError(
-                f"it begins as {told[0].upper()}, but byte {error.start} is not; save it as UTF-8."
+                f"it begins as {told.upper()}, but byte {error.start} is not; save it as UTF-8."
             ) from None
     # Lightning writes a run's config.yaml in the system's encoding.
     for encoding in "utf-8", locale.getpreferredencoding(False):

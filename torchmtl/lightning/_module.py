@@ -122,14 +122,8 @@ class MultiTaskModule(LoadsSafely, LightningModule):
 
         self.backbone = make_backbone(backbone, pooling)
         self.head = restore_head(head, self.backbone)
-        self.criterion = make_criterion(
-            self.head,
-            restore_loss(loss),
-            reduction,
-            task_weight,
-            ignore_index=ignore_index,
-            balance=balance,
-        )
+        options = {"task_weight": task_weight, "ignore_index": ignore_index, "balance": balance}
+        self.criterion = make_criterion(self.head, restore_loss(loss), reduction, **options)
 
         check_rates(lr=lr, head_lr=head_lr, head_weight_decay=head_weight_decay)
         if init_bias and self.head.bias is None:
@@ -167,15 +161,8 @@ class MultiTaskModule(LoadsSafely, LightningModule):
         if terms is not None:
             sums = count * functional.pad(terms.detach(), (0, 1), value=1)
             self._term_sums = sums if self._term_sums is None else self._term_sums + sums
-        self.log(
-            "train/loss",
-            loss,
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            sync_dist=True,
-            batch_size=count,
-        )
+        over_epoch: Any = {"on_step": False, "on_epoch": True, "sync_dist": True}
+        self.log("train/loss", loss, prog_bar=True, batch_size=count, **over_epoch)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -205,10 +192,11 @@ class MultiTaskModule(LoadsSafely, LightningModule):
         if self._term_sums is None:
             return
         sums, criterion = ranks_of(self.trainer).sum(self._term_sums), self.criterion
-        logged = _by_task("train/loss", criterion, (sums[:-1] / sums[-1]).tolist())
-        if criterion.balance is not None:
-            logged |= _by_task("train/weight", criterion, (-criterion.log_variance).exp().tolist())
-        self.log_dict(logged, sync_dist=True)
+        vectors = {"loss": sums[:-1] / sums[-1]}
+        vectors |= {"weight": (-criterion.log_variance).exp()} if criterion.balance else {}
+        for key, vector in vectors.items():
+            each = _by_task(criterion, vector.tolist()).items()
+            self.log_dict({f"train/{key}/{name}": value for name, value in each}, sync_dist=True)
 
     def on_validation_epoch_start(self) -> None:
         self._evaluation = None  # An interrupted epoch leaves its scores behind.
@@ -251,6 +239,8 @@ class MultiTaskModule(LoadsSafely, LightningModule):
 
     def _score(self, part: Part) -> tuple[Batch, tuple[int, ...]]:
         """A loader's batch with scores for inputs, and its batch dimensions."""
+        if getattr(self.criterion, "tasks", None) not in (None, self.head.tasks):
+            self.criterion.tasks = self.head.tasks  # The user has put in a head for other tasks.
         batch = read_part(part, self)
         features = call(self.backbone, batch.x)
         first = next(iter(features.values())) if isinstance(features, Mapping) else features
@@ -262,17 +252,17 @@ class MultiTaskModule(LoadsSafely, LightningModule):
         self._evaluation.add(batch, batch_idx, dataloader_idx, self._score)
 
     def _log_scores(self, stage: str) -> None:
-        def measure(scored: Batch) -> dict[str, Tensor]:
-            loss, terms = _loss_and_terms(for_rows(self.criterion), scored)
-            each = _by_task("loss", self.criterion, () if terms is None else terms)
-            # A task that a loader does not serve has no part in the mean over the loaders.
-            found = {"loss": loss, **{key: term for key, term in each.items() if term != 0}}
-            return found | score_tasks(scored, self.head.tasks, self.criterion, self._metrics)
+        criterion = for_rows(self.criterion)
 
-        evaluation, self._evaluation = (
-            self._evaluation or Evaluation(self.trainer, self.criterion),
-            None,
-        )
+        def measure(scored: Batch) -> dict[str, Tensor]:
+            loss, terms = _loss_and_terms(criterion, scored)
+            each = {} if terms is None else _by_task(criterion, terms)
+            return {
+                "loss": loss,
+                **score_tasks(scored, self.head.tasks, criterion, self._metrics, each),
+            }
+
+        evaluation, self._evaluation = self._evaluation or Evaluation(self.trainer, criterion), None
         logged = {f"{stage}/{key}": value for key, value in evaluation.values(measure).items()}
         self.log_dict(logged, sync_dist=True, add_dataloader_idx=False)
 
@@ -285,9 +275,9 @@ def _clips_itself(optimizer: Optimizer, limit: float | None, algorithm: Any) -> 
     return True
 
 
-def _by_task(key: str, criterion: Any, values: Iterable[Any]) -> dict[str, Any]:
+def _by_task(criterion: Any, values: Iterable[Any]) -> dict[Any, Any]:
     names = criterion.tasks if isinstance(criterion.tasks, dict) else itertools.count()
-    return {f"{key}/{name}": value for name, value in zip(names, values, strict=False)}
+    return dict(zip(names, values, strict=False))
 
 
 def _loss_and_terms(criterion: Any, scored: Batch) -> tuple[Tensor, Tensor | None]:

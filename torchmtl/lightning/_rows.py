@@ -69,9 +69,8 @@ def thinned(rows: Rows, share: float, generator: torch.Generator) -> Rows:
     def thin(batch: Batch) -> Batch:
         kept = torch.rand(len(batch.x), generator=generator, device="cpu") < share
         z, y, task, own = (_take(each, kept) for each in batch)
-        return Batch(
-            z, y, task, (z.new_ones(len(z), dtype=torch.float32) if own is None else own) / share
-        )
+        own = torch.ones(len(z), device=z.device) if own is None else own
+        return Batch(z, y, task, own / share)
 
     return rows if share >= 1 else {key: thin(batch) for key, batch in rows.items()}
 

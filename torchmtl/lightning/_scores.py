@@ -39,14 +39,23 @@ def check_metrics(metrics: Metrics, tasks: Tasks) -> None:
 
 
 def score_tasks(
-    scored: Batch, tasks: Tasks, criterion: MultiTaskLoss, metrics: Metrics | None
+    scored: Batch,
+    tasks: Tasks,
+    criterion: MultiTaskLoss,
+    metrics: Metrics | None,
+    terms: Mapping[Any, Tensor],
 ) -> dict[str, Tensor]:
-    """`metric/task` wherever it is defined, and `metric`, the mean of those. `x` holds scores."""
+    """`metric/task` wherever it is defined, and `metric`, the mean of those. `x` holds scores.
+
+    The tasks that have labels get their `terms` too, as `loss/task`.
+    """
+    values: dict[str, Tensor] = {}
     by_metric: dict[str, dict[Hashable, Tensor]] = defaultdict(dict)
     for task, column, loss, z, y, weights in _each_task(scored, tasks, criterion):
         counted = ~y.isnan()
         if not counted.any():
             continue
+        values |= {f"loss/{task}": terms[task]} if task in terms else {}
         z, y, weights = z[counted], y[counted], weights[counted]
         for name, metric in _metrics_of(metrics, task, loss).items():
             weighs = "sample_weight" in inspect.signature(metric.update).parameters
@@ -55,7 +64,7 @@ def score_tasks(
             value = metric.clone()(*_predictions(loss, z, y, soft=weighs), **options)
             if not value.isnan().all() or z.isnan().any():
                 by_metric[name][column] = value
-    values = {name: torch.stack(list(own.values())).mean() for name, own in by_metric.items()}
+    values |= {name: torch.stack(list(own.values())).mean() for name, own in by_metric.items()}
     for name, own in by_metric.items():
         values |= {f"{name}/{column}": value for column, value in own.items()}
     return values

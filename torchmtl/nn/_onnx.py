@@ -93,7 +93,7 @@ def _check(program: Any, flat: _Flat, example: list[Tensor], other: list[Tensor]
     with tempfile.TemporaryDirectory() as folder:
         program.save(path := os.path.join(folder, "model.onnx"))
         try:
-            import onnxruntime
+            import onnxruntime  # type: ignore[import-untyped]
 
             session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
             ends = session.get_inputs()
