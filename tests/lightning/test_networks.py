@@ -92,6 +92,7 @@ def texts(n=24):
 
 
 @pytest.mark.parametrize("apart", [False, True], ids=["one loader", "a loader for each task"])
+@pytest.mark.sampled
 def test_tokens_and_sentences_share_one_budget(tmp_path, apart):
     ours, (x, y) = on_texts(init_bias=True), texts()
     loaders = {name: DataLoader(TensorDataset(x, labels), 8) for name, labels in y.items()}
@@ -159,6 +160,7 @@ def test_class_probabilities_are_trained_refitted_and_scored(tmp_path, named):
     assert logged["test/accuracy"] == pytest.approx(accuracy_score(soft.argmax(1), z.argmax(1)))
 
 
+@pytest.mark.slow
 def test_learnt_task_weights_find_the_noise_and_reach_the_refit_and_the_checkpoint(tmp_path):
     x = torch.randn(200, 5)
     y = x[:, :2] + torch.randn(200, 2) * torch.tensor([0.5, 2.0])

@@ -85,6 +85,7 @@ def test_the_validation_rows_give_the_curve(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["whole", "averaged", "stopped"])
+@pytest.mark.sampled
 def test_a_budget_on_the_inputs_holds_in_all_that_is_kept(tmp_path, ending):
     ours, layers = module(mtl.MaxFeatures(6)), {"backbone.0": mtl.MaxFeatures(4)}
     refit = ExactRefit(during_training=True, layers=layers)
@@ -118,6 +119,7 @@ def test_no_step_after_the_last_solve_wrecks_the_head(tmp_path, regularizer, the
 
 
 @pytest.mark.parametrize("during_training", [False, True])
+@pytest.mark.sampled
 def test_learned_sharing_leaves_its_prior_in_the_checkpoint(tmp_path, during_training):
     ours, refit = module(mtl.LearnedSharing()), ExactRefit(during_training=during_training)
     path = fitted(tmp_path, ours, refit, StructureMonitor())

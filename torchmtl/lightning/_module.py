@@ -291,6 +291,7 @@ def _loss_and_terms(criterion: Any, scored: Batch) -> tuple[Tensor, Tensor | Non
     return terms.sum(), terms
 
 
+@torch.no_grad()  # Looking at a head is no training step, of which it might warn.
 def report_unapplied(module: nn.Module) -> None:
     """Warn of each head whose regularizer the run's optimizers leave out."""
     for name, head in module.named_modules():
