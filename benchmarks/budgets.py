@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchmtl as mtl
 from benchmarks.arena import Arena
-from benchmarks.race import figure, geometric_mean, heading, row
+from benchmarks.race import figure, heading, row
 from torchmtl.datasets._files import read_npz
 
 RIDGE, SIZES = 1e-3, (4, 8, 16, 32)

@@ -166,10 +166,11 @@ class Model:
         steps = self._pivots(lambda at: inverse.index_select(1, at[0]), *state, -1)
         return index[torch.cat([index[:0], *(slot for slot, _ in islice(steps, count))])]
 
-    def swap_gains(self, support: Tensor, size: int, allowed: Tensor) -> tuple[Tensor, Tensor]:
+    def swap_gains(self, support: Tensor, size: int, pool: Tensor | None) -> tuple[Tensor, Tensor]:
         """The feature in each slot, and the fall from putting another there: `(·, m, n_features)`.
 
-        Putting a feature in an empty slot adds it.
+        Putting a feature in an empty slot adds it. `pool` marks, among all features, those that
+        may enter.
         """
         found = Minimum(self, support, size)
         half, neg_gradient, curvature = found.residuals()
@@ -187,19 +188,20 @@ class Model:
             gains = torch.addcmul(neg_gradient[:, None], coefficients, freed[..., None]).square_()
             gains = gains.div_(curvature).sub_(costs)
             gains = gains.sum(0, keepdim=True) if len(support) == 1 else gains
-        barred = self.kept[found.index][..., None] | (support >= allowed)[:, None]
+        barred = support if pool is None else support | ~pool[self.columns]
+        barred = self.kept[found.index][..., None] | barred[:, None]
         return found.index, gains.div_(2).masked_fill_(barred, -math.inf)
 
-    def swaps(self, support: Tensor, size: int, allowed: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def swaps(
+        self, support: Tensor, size: int, pool: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         """The support after each row's best swap, with the rows' gains, until none helps."""
         while True:
-            index, gains = self.swap_gains(support, size, allowed)
+            index, gains = self.swap_gains(support, size, pool)
             gain, best = map(self.agreed, gains.flatten(1).max(1, keepdim=True))
             if not (helps := gain > self.least / len(support)).any():
                 return
-            leaves, enters = index.gather(1, best // len(self.kept)), best % len(self.kept)
-            moved = support.scatter(1, leaves, False).scatter_(1, enters, True)
-            support = torch.where(helps, moved, support)
+            support = torch.where(helps, swap(support, index, best), support)
             yield support, gain.where(helps, 0)
 
     def _pivots(
@@ -229,3 +231,9 @@ class Model:
             vectors = vectors.addcmul(vectors.index_select(1, pivot) / root, row, value=-1)
             diagonal = diagonal.addcmul(row, row, value=-1).maximum(floor)
             barred.index_fill_(0, pivot, True)
+
+
+def swap(support: Tensor, index: Tensor, at: Tensor) -> Tensor:
+    """The support after one swap in each row, given by its place in the flattened `swap_gains`."""
+    leaves, enters = index.gather(1, at // support.shape[1]), at % support.shape[1]
+    return support.scatter(1, leaves, False).scatter_(1, enters, True)

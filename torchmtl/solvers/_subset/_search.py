@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import largest
-from torchmtl.solvers._subset._model import Fit, Minimum, Model
+from torchmtl.solvers._subset._model import Fit, Minimum, Model, swap
 
 # A swap among m features costs about m² for each candidate, so a round has this over m² at most.
 SWAP_WORK = 2**22
 # The first excursion adds at least this many features, and each next one this many times fewer.
 FEWEST_EXTRA, SHORTER = 8, 4
+# The single swaps that a refit tests in each of the last rounds. Another round follows if one
+# adds this share to what the features gain over W = 0.
+PROBES, WORTH = 8, 1e-3
 
 
 class Search:
@@ -90,16 +93,33 @@ class Search:
     def shared(self, fit: Fit, size: int) -> Iterator[Fit]:
         """The best shared support after each round.
 
-        An excursion adds many features and drops as many, which can undo what no swap can.
+        An excursion adds many features and drops as many, which can undo what no swap can. An
+        inexact model favours the features that it was fitted on, so its excursions go further.
         """
-        fit, extra = self.resized(fit, size), max(size, FEWEST_EXTRA)
+        fit, extra = self.resized(fit, size), max(size if self.exact else 2 * size, FEWEST_EXTRA)
         yield (fit := self.swapped(fit, size) if self.exact else fit)
         while extra > 1 and int(fit.support.sum()) == size < fit.support.shape[1]:
             larger = self.resized(fit, min(size + extra, fit.support.shape[1]), rough=True)
             yield (fit := min(fit, self.resized(larger, size), key=objective))
             extra = (int(larger.support.sum()) - size) // SHORTER
-        if not self.exact:
-            yield self.swapped(fit, size)
+        while not self.exact and int(fit.support.sum()) == size and fit.objective > self.floor:
+            before, fit = fit.objective, self._probed(fit, size)
+            yield fit
+            if before - fit.objective <= max(WORTH * (self.origin.objective - before), self.least):
+                return
+
+    def _probed(self, fit: Fit, size: int) -> Fit:
+        """The best fit after one of the likeliest swaps. A model underrates most of them."""
+        model = self.model(fit, size)
+        gains = model.swap_gains(fit.support[:, model.columns], size, None)[1]
+        likely = model.agreed(largest(gains[0].amax(0), max(size, PROBES)))
+        model = self.model(fit, size, fit.support[0] | model.widened(likely))
+        support, trials = fit.support[:, model.columns], [fit]
+        index, gains = model.swap_gains(support, size, None)
+        count = min(PROBES, int(gains.isfinite().sum()))
+        for at in model.agreed(gains.flatten().topk(count).indices)[:, None, None]:
+            trials.append(self.refit(Minimum(model, swap(support, index, at))))
+        return min(trials, key=objective)
 
     def per_output(self, fit: Fit, size: int, total: int | None) -> Iterator[Fit]:
         """Give each output its own features, and then drop columns until `total` are left."""
@@ -110,7 +130,7 @@ class Search:
         extra = 0 if total is None else total // 2
         while extra and int((used := fit.support.any(0)).sum()) == total:
             model = self.model(fit, size)
-            gains = model.swap_gains(fit.support[:, model.columns], size, ~used[model.columns])[1]
+            gains = model.swap_gains(fit.support[:, model.columns], size, ~used)[1]
             pool = used.clone()
             pool[model.columns] |= model.agreed(largest(gains.amax(1).relu().sum(0), extra))
             trial = self._within(self._filled(fit, size, pool), size, total)
@@ -124,7 +144,7 @@ class Search:
         while (count := int((used := fit.support.any(0)).sum())) > total:
             model = self.model(fit, size, used)
             support, allowed = fit.support[:, model.columns], used[model.columns]
-            index, gains = model.swap_gains(support, size, allowed)
+            index, gains = model.swap_gains(support, size, used)
             losses = -gains.amax(2).clamp_min(-(torch.finfo(gains.dtype).max ** 0.5))
             costs = torch.zeros_like(support, dtype=gains.dtype).scatter_(1, index, losses)
             costs = (costs * support).sum(0).masked_fill_(model.kept, torch.inf)
@@ -144,8 +164,7 @@ class Search:
         self, model: Model, support: Tensor, size: int, pool: Tensor | None
     ) -> list[Tensor]:
         """Supports that the model prefers, with ever fewer changes. The last is the given one."""
-        allowed = torch.ones_like(model.kept) if pool is None else pool[model.columns]
-        moves = model.swaps(support, size, allowed)
+        moves = model.swaps(support, size, pool)
         if len(support) > 1 and not self.exact:  # Each output swaps once: all, or the best few.
             moved, gains = next(moves, (support, support[:, :1] * 0))
             counts = _halving(int(gains.count_nonzero()))
