@@ -24,7 +24,7 @@ TRUSTED_DISTANCE = 0.5
 # It starts where it ended for the last model, so it seldom needs more than one such round.
 ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 1 / 3
 # Its rho is this multiple of the geometric mean of the loss's curvature and the penalty's.
-RHO_FACTOR = 0.7
+RHO_FACTOR = 0.85
 
 
 @dataclass

@@ -13,7 +13,7 @@ from torchmtl.solvers._working_set import WorkingSet
 
 # The share of the tolerance at which the estimated gap calls for a certificate. After one that
 # fails, the share falls as far as that certificate says, by a factor within this range.
-MARGIN, AFTER_FAILURE = 0.75, (0.3, 0.8)
+MARGIN, AFTER_FAILURE = 0.9, (0.3, 0.8)
 # A working set is solved until this share of the error is left.
 SET_ACCURACY = 0.02
 
