@@ -14,8 +14,8 @@ from torchmtl.regularizers import Ball, Constraint, Regularizer, Sum, ask
 from torchmtl.selection._max_strength import kink, silencing_multiple
 from torchmtl.solvers import DataTerm
 
-# A smooth penalty never gives W = 0. Its grid starts where it is this much stiffer than the loss.
-STIFFER = 30.0
+# A smooth penalty never gives W = 0. Its grid starts at this many times the loss's curvature.
+CURVATURE_RATIO = 30.0
 # The default `min_ratio`. With more features than rows, weak norms only interpolate.
 NORM_RATIO, WIDE_NORM_RATIO, SMOOTH_RATIO = 1e-3, 1e-2, 1e-7
 # A grid is built before the first solve, so a mistaken size must not fill the memory.
@@ -80,7 +80,7 @@ def make_grid(
 
     with solving(term.task_weights.device):
         if (norm := kink(regularizer, term.zeros())) is None:
-            top, ratio = _stiff_multiple(term, regularizer, options), SMOOTH_RATIO
+            top, ratio = _top_multiple(term, regularizer, options), SMOOTH_RATIO
         else:
             top = silencing_multiple(term, norm, options)
             n_rows = term.n_scores / term.design.n_outputs
@@ -106,7 +106,7 @@ def _falling(top: float, ratio: float, count: int) -> tuple[float, ...]:
     return tuple(top * ratio ** (step / max(count - 1, 1)) for step in range(count))
 
 
-def _stiff_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[str, Any]) -> float:
+def _top_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[str, Any]) -> float:
     """A multiple at which the penalty all but silences the weight's steepest direction."""
     like, bias = term.zeros(), term.null_fit.bias
     tops = []
@@ -119,7 +119,7 @@ def _stiff_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[s
         if ask.terms(smooth):
             neg_gradient = term.neg_gradient(like, bias)
             neg_gradient = neg_gradient - ask.free_space(smooth, like).project(neg_gradient)
-            tops.append(STIFFER * _stiffness(term, neg_gradient, smooth))
+            tops.append(CURVATURE_RATIO * _curvature_ratio(term, neg_gradient, smooth))
     if not tops or not all(map(math.isfinite, tops)):
         raise ValueError(
             f"The multiples of {regularizer!r} make no grid; give a list of regularizers."
@@ -127,7 +127,7 @@ def _stiff_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[s
     return max(tops)
 
 
-def _stiffness(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float:
+def _curvature_ratio(term: DataTerm, direction: Tensor, penalty: Regularizer) -> float:
     """The loss's curvature over the penalty's, along a direction from W = 0."""
     null = term.null_fit
     if not direction.any() or null.scale == 0:

@@ -136,6 +136,8 @@ def test_foba_takes_every_loss(loss):
 
 def test_auto_hands_a_non_smooth_loss_to_foba():
     assert mtl.solve(*make_problem("hinge"), mtl.MaxFeatures(1), loss="hinge").method == "foba"
+    with pytest.raises(ValueError, match="cannot keep columns"):
+        mtl.solve(*make_problem(), mtl.MaxFeatures(1, keep=[7]), method="foba")
 
 
 @pytest.mark.slow

@@ -142,6 +142,12 @@ def test_50000_sparse_features_within_a_small_memory_limit(budget):
     assert (list(fit.selected_features), fit.converged) == (true, True)
 
 
+def test_no_feature_is_added_once_the_classes_are_separated():
+    X = make_problem()[0]
+    fit = mtl.solve(X, X[:, 7] > X[:, 7].median(), mtl.MaxFeatures(4), loss="logistic")
+    assert fit.selected_features == (7,)
+
+
 def test_a_start_is_never_made_worse():
     X, Y = make_problem("logistic", d=20)
     regularizer = mtl.MaxFeatures(4) + mtl.Ridge(0.01)

@@ -73,7 +73,7 @@ class ReducedRank(Method):
                 is_exact = term.loss.quadratic and expected <= EXACT * goal
                 error = expected if is_exact else max(expected, values[0] - values[-1])
                 point = factored.point(sample.x, n_iter + count)
-                yield _judged(problem, point, error if term.loss.smooth else math.inf)
+                yield _with_residual(problem, point, error if term.loss.smooth else math.inf)
                 if term.loss.smooth and error <= goal:
                     return ROUNDING
 
@@ -81,13 +81,13 @@ class ReducedRank(Method):
             point = replace(point, n_iter=point.n_iter + 1)
             before, objective = objective, problem.certify(point).objective
             error = max(expected, smooth.settle(point), abs(before - objective))
-            yield _judged(problem, point, error)
+            yield _with_residual(problem, point, error)
             if error <= goal or (before == objective and term.loss.smooth and not smooth.widen()):
                 return ROUNDING
             length = min(2 * length, LONGEST_ROUND)
 
 
-def _judged(problem: Problem, point: Iterate, error: float) -> Iterate:
+def _with_residual(problem: Problem, point: Iterate, error: float) -> Iterate:
     return replace(point, residual=problem.tol * error / max(problem.threshold, 1e-300))
 
 

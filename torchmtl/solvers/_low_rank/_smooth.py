@@ -11,7 +11,7 @@ from torchmtl.solvers._objective import DataTerm, Iterate
 # After each round the smoothing shrinks by this factor, down to this share of its first width.
 SHARPEN, SHARPEST = 0.3, 1e-4
 # Down to this share of the loss at W = 0, the work on the rows starts in the precision of X.
-COARSE = 1e-5
+FLOAT32_DOWN_TO = 1e-5
 
 
 class Linearization(NamedTuple):
@@ -28,8 +28,8 @@ class Smooth:
     def __init__(self, term: DataTerm, ridge: TotalRidge, goal: float) -> None:
         self.term, self.ridge = term, ridge
         # The closed form needs an exact gradient.
-        is_coarse = goal >= COARSE * term.null_fit.scale and not term.loss.quadratic
-        self._dtype = term.dataset.dtype if is_coarse else term.task_weights.dtype
+        in_float32 = goal >= FLOAT32_DOWN_TO * term.null_fit.scale and not term.loss.quadratic
+        self._dtype = term.dataset.dtype if in_float32 else term.task_weights.dtype
         if not term.loss.smooth:
             derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
             self._multipliers = torch.zeros_like(derivatives)

@@ -43,8 +43,8 @@ def sparse_steps(
         lengths: Tensor = point.weight.norm(dim=0)
         if len(columns := lengths.nonzero()[:, 0]):
             own = ridge.on(columns)
-            stiffer = own.strength + strengths[columns] / lengths[columns]
-            bound = TotalRidge(stiffer, own.center * own.strength / stiffer.clamp_min(1e-30))
+            strength = own.strength + strengths[columns] / lengths[columns]
+            bound = TotalRidge(strength, own.center * own.strength / strength.clamp_min(1e-30))
             penalty = Penalty.of(MaxRank(rank) + bound.regularizer(), like[:, columns])
             inner = problem.inner(term.restrict(columns), penalty, INNER_SHARE)
             point = solve_inner(method, inner, point.restrict(columns))[0]

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmtl.regularizers import ask
+from torchmtl.regularizers import ask, feature_budget
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._method import Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty, Unpenalized
@@ -59,6 +59,8 @@ class FoBa(Method):
         by_epsilon = self.epsilon is not None and isinstance(first, Unpenalized)
         if others or not (by_epsilon or ask.max_features(first) is not None):
             return "needs MaxFeatures(k) alone, or no regularizer and solvers.FoBa(epsilon=...)"
+        if (budget := feature_budget(first)) is not None and budget.keep:
+            return "cannot keep columns"
         return "does not work with a process_group" if problem.term.ranks.distributed else None
 
     def _memory(self, problem: Problem) -> float:

@@ -62,7 +62,7 @@ class Refit(ABC):
         model = solve_stage(problem, Iterate(parts, self.model.bias), self._memory_limit)
         scores = problem.certify(model).scores
         self.error = relative_error(problem, model)
-        # At a kink, only the solver's own dual point tells which feature would help.
+        # Under a non-smooth loss, only the solver's own dual point tells which feature would help.
         derivatives = None if self._term.loss.smooth else model.derivatives
         self.model = Iterate(model.parts, model.bias, 0, scores, derivatives)
 

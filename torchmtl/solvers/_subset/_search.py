@@ -102,7 +102,7 @@ class Search:
             larger = self.resized(fit, min(size + extra, fit.support.shape[1]), rough=True)
             yield (fit := min(fit, self.resized(larger, size), key=objective))
             extra = (int(larger.support.sum()) - size) // SHORTER
-        while not self.exact and int(fit.support.sum()) == size and fit.objective > self.floor:
+        while not self.exact and 0 < size == int(fit.support.sum()) and fit.objective > self.floor:
             before, fit = fit.objective, self._probed(fit, size)
             yield fit
             if before - fit.objective <= max(WORTH * (self.origin.objective - before), self.least):
