@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 
 RIDGE = mtl.Ridge(0.05)
 
@@ -121,6 +122,24 @@ def test_a_sample_has_rows_of_every_loader_and_an_unknown_task_is_an_error():
     assert_rows(head, [1], x[:9], x[:9, 1])
     with pytest.raises(ValueError, match="y has the keys 'c'"):
         mtl.refit(head, [(x, {"c": x[:, 0]})], loss="squared")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [mtl.MaxFeatures(3, 2), mtl.MaxFeatures(3) + mtl.MaxRank(1)])
+def test_a_schedule_on_a_device_ends_as_on_the_host(limit):
+    x = torch.randn(4, 5, 3, 3).double()
+
+    def finished(device):
+        torch.manual_seed(0)
+        head = mtl.MultiTaskLinear(6, 2, regularizer=limit, dim=1)
+        model = nn.Sequential(nn.Conv2d(5, 6, 1), head).double().to(device)
+        batches, layers = [(x, x[:, :2])], {"0": mtl.MaxFeatures(4)}
+        options = {"loss": "squared", "steps": 1, "validation": batches, "layers": layers}
+        return mtl.RefitSchedule(model, batches, **options).finish().weight.cpu()
+
+    with Accelerator() as gpu:
+        found = finished(gpu.device)
+    assert_close(found, finished("cpu"), atol=1e-3, rtol=1e-3)
 
 
 def test_class_probabilities_are_labels():

@@ -53,6 +53,19 @@ def test_it_sees_every_row_and_leaves_modes_statistics_and_streams():
     assert_solves(model)
 
 
+def test_a_devices_own_stream_is_seeded_for_the_pass_and_then_restored(monkeypatch):
+    stream, draws, model = torch.Generator(), [], network(PENALTY)
+    backend = {"get": lambda _: stream.get_state(), "set": lambda state, _: stream.set_state(state)}
+    for name, function in backend.items():  # As torch.cuda has them.
+        monkeypatch.setattr(torch.cpu, f"{name}_rng_state", function, raising=False)
+    model.register_forward_pre_hook(lambda *_: draws.append(float(torch.rand(1, generator=stream))))
+    for seed in 1, 2:
+        before = stream.manual_seed(seed).get_state()
+        mtl.refit(model, [(X, Y)], loss="squared")
+        assert stream.get_state().equal(before)
+    assert draws[0] == draws[1]
+
+
 def test_keyword_inputs_and_a_reading_function():
     model = Named()
     mtl.refit(model, [{"pixels": X, "labels": Y}], loss="squared")

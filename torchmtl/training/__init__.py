@@ -14,8 +14,13 @@ from torchmtl.training._batch import (
     read_batch as read_batch,
     weighed as weighed,
 )
-from torchmtl.training._each_row import Weighted as Weighted, each_row_once as each_row_once
+from torchmtl.training._each_row import (
+    WeightedBatch as WeightedBatch,
+    each_row_once as each_row_once,
+)
 from torchmtl.training._reader import find_head as find_head
 from torchmtl.training._undisturbed import evaluating as evaluating
+
+Weighted = WeightedBatch
 
 __all__ = ["RefitSchedule", "refit"]

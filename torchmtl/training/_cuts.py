@@ -23,7 +23,7 @@ LEAST_IMPORTANCE = 0.05
 MOST_ROWS = 2**14
 
 
-class Cut(NamedTuple):
+class CutHead(NamedTuple):
     """A head on some of the columns, or on orthonormal directions among those.
 
     Attributes:
@@ -46,7 +46,7 @@ def cut_head(
     options: Options,
     budget: MaxFeatures | None,
     rank: int | None,
-) -> Cut:
+) -> CutHead:
     weight = on_host(gather(head.weight))
     bias = weight.new_zeros(len(weight)) if head.bias is None else on_host(gather(head.bias))
     term = options.term(head, rows, standardize=False)
@@ -99,7 +99,7 @@ def cut_head(
         directions = torch.linalg.eigh(covariance(directions)).eigenvectors.T @ directions
     spread = _spread(on_host(total(centred.square().sum(0)))[support.any(0)])
     bias = bias + (weight - new) @ on_host(mean)
-    return Cut(new, bias, support, directions, spread, 1 - float(term.ranks.first(explained)))
+    return CutHead(new, bias, support, directions, spread, 1 - float(term.ranks.first(explained)))
 
 
 def cut_columns(

@@ -26,7 +26,7 @@ from torchmtl.training._undisturbed import own_random_streams
 Weights = dict[Any, float]
 
 
-class Weighted(NamedTuple):
+class WeightedBatch(NamedTuple):
     """A batch as the loader makes it, and its rows' weights; None where all rows have 1."""
 
     batch: Any
@@ -35,7 +35,7 @@ class Weighted(NamedTuple):
 
 def each_row_once(
     loader: Iterable[Any], limit: int | float | None = None, seed: int = 0
-) -> Iterator[Weighted]:
+) -> Iterator[WeightedBatch]:
     """This rank's batches, without `drop_last` and without the rows that even out the ranks.
 
     A row's weight is the number of times that an epoch holds it, on average for torch's own
@@ -55,10 +55,10 @@ def each_row_once(
         yield from _by_index(loader, limit, seed)
         return
     for batch in islice(batches, _count(limit, batches)):
-        yield Weighted(batch, None)
+        yield WeightedBatch(batch, None)
 
 
-def _by_index(loader: DataLoader, limit: int | float | None, seed: int) -> Iterator[Weighted]:
+def _by_index(loader: DataLoader, limit: int | float | None, seed: int) -> Iterator[WeightedBatch]:
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     # Without a batch sampler an index is a whole batch, unless the sampler itself groups rows.
     grouped = loader.batch_sampler is not None or isinstance(sampler, BatchSampler)
@@ -79,7 +79,7 @@ def _by_index(loader: DataLoader, limit: int | float | None, seed: int) -> Itera
     even = all(weight == 1 for weight in weights.values())
     for rows, batch in zip(batches, loaded, strict=True):
         own = [weights[row] for row in rows]
-        yield Weighted(batch, None if even else torch.tensor(own if grouped else own[0]))
+        yield WeightedBatch(batch, None if even else torch.tensor(own if grouped else own[0]))
 
 
 def _grouped_rows(batch_sampler: Any, most: int | None) -> tuple[list[list[Any]], Weights]:

@@ -25,9 +25,9 @@ from torchmtl.training._batch import (
     read_batch,
     weighed,
 )
-from torchmtl.training._each_row import Weighted, each_row_once, length_of
+from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import Options
-from torchmtl.training._sample import DEFAULT_CAPACITY, Amount, RowSample
+from torchmtl.training._sample import DEFAULT_CAPACITY, ReadLimit, RowSample
 from torchmtl.training._undisturbed import evaluating, first_ranks_statistics, own_random_streams
 
 # For each kind of row in a batch: those rows, and the number of items that they came from.
@@ -54,7 +54,12 @@ class Reader:
         _refuse_tied(self.model, self.head)
 
     def rows(
-        self, batches: Any, options: Options, amount: Amount, step: int | None = None, seed: int = 0
+        self,
+        batches: Any,
+        options: Options,
+        amount: ReadLimit,
+        step: int | None = None,
+        seed: int = 0,
     ) -> tuple[Batch, int]:
         """This rank's rows with features for inputs, and the number of batches that held them."""
         sample, n_batches = self.sample(batches, options, amount, seed, self._features)
@@ -67,7 +72,7 @@ class Reader:
         self,
         batches: Any,
         options: Options,
-        amount: Amount,
+        amount: ReadLimit,
         seed: int,
         run: Callable[[Batch, Tensor | None], Groups],
     ) -> tuple[RowSample, int]:
@@ -125,7 +130,7 @@ class Reader:
             )
 
     def _batches(
-        self, batches: Any, options: Options, amount: Amount, seed: int, counts: list[int]
+        self, batches: Any, options: Options, amount: ReadLimit, seed: int, counts: list[int]
     ) -> Iterator[tuple[Batch, Tensor | None]]:
         """Each loader's batches, until the `counts` of their rows make its share of the amount."""
         loaders, n_ranks = each_loader(batches), Ranks(options.group).size
@@ -139,7 +144,7 @@ class Reader:
                 most_batches = min(most_batches, amount.of_streams)
             for n_read, item in enumerate(_drawn(loader, most_rows, most_batches, seed), 1):
                 weights = None
-                while isinstance(item, Weighted):
+                while isinstance(item, WeightedBatch):
                     item, weights = item.batch, weights if item.weights is None else item.weights
                 batch = read_batch(item if self._read is None else self._read(item))
                 if batch.y is None:

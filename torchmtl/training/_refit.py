@@ -12,7 +12,7 @@ from torchmtl.selection import warn_no_feature
 from torchmtl.solvers import Solution, run
 from torchmtl.training._options import Options, check_count
 from torchmtl.training._reader import Reader
-from torchmtl.training._sample import Amount
+from torchmtl.training._sample import ReadLimit
 
 
 def refit(
@@ -63,7 +63,7 @@ def refit(
         (True, tensor([ True, False, False, False]))
     """
     reader, settings = Reader(model, head, read, forward), Options(loss, process_group, options)
-    amount = Amount(check_count(max_rows, "max_rows", optional=True) or math.inf)
+    amount = ReadLimit(check_count(max_rows, "max_rows", optional=True) or math.inf)
     rows, _ = reader.rows(batches, settings, amount)
     term = settings.term(reader.head, rows)
     solution = run(term, reader.head.regularizer, **settings.of_the_method)

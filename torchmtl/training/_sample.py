@@ -15,7 +15,7 @@ ROWS_PER_ITEM = 16
 DEFAULT_CAPACITY = 2**17
 
 
-class Amount(NamedTuple):
+class ReadLimit(NamedTuple):
     """Reading ends at so many rows, or at so many batches once it has the fewest rows.
 
     `of_streams` takes the place of `batches` for a loader without a length.

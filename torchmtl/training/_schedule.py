@@ -23,7 +23,7 @@ from torchmtl.training._layers import LayerBudget, cut_layers
 from torchmtl.training._options import Options, check_count
 from torchmtl.training._prior import History
 from torchmtl.training._reader import Reader, each_loader
-from torchmtl.training._sample import Amount
+from torchmtl.training._sample import ReadLimit
 from torchmtl.training._solves import HeadSolve, can_cut
 
 FORMAT = 1
@@ -318,19 +318,19 @@ class RefitSchedule:
         if last and not self.solution.support.any():
             warn_no_feature(options.term(head, rows), regularizer)
 
-    def _amount(self, last: bool) -> Amount:
+    def _amount(self, last: bool) -> ReadLimit:
         n_batches = self.steps * self._batches_per_step
         if last:
-            return Amount(self._max_rows or math.inf, of_streams=n_batches)
+            return ReadLimit(self._max_rows or math.inf, of_streams=n_batches)
         if self._sample_rows is not None:
-            return Amount(self._sample_rows)
-        return Amount(MOST_ROWS, SAMPLED_SHARE * n_batches / (self.solves + 1), FEWEST_ROWS)
+            return ReadLimit(self._sample_rows)
+        return ReadLimit(MOST_ROWS, SAMPLED_SHARE * n_batches / (self.solves + 1), FEWEST_ROWS)
 
     def _read_validation(self) -> Callable[[Any], float] | None:
         """The held-out loss of a solution or of the head, on the same rows at every solve."""
         if self._validation is None:
             return None
-        amount = Amount(self._sample_rows or MOST_ROWS)
+        amount = ReadLimit(self._sample_rows or MOST_ROWS)
         rows, _ = self._reader.rows(self._validation, self._options, amount, self._taken)
         term = self._options.term(self._head, rows, standardize=False)
 
