@@ -5,11 +5,14 @@ nav:
   - Overview: index.md
   - Models:
       - regularizers.md
+      - sharing.md
+      - budgets.md
       - strengths.md
       - papers.md
       - extending.md
   - Training:
       - training.md
+      - networks.md
       - pretrained.md
       - optimizer.md
       - lightning.md
