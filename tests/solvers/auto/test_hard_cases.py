@@ -86,16 +86,16 @@ def test_a_linear_program_on_which_halperns_iteration_stalls():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning", "ignore::torchmtl.DataWarning")
-@pytest.mark.parametrize("seed", range(4))
-def test_non_negative_weights_on_separable_classes_with_heavy_tails(seed):
+@pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_non_negative_weights_separate_classes_with_heavy_tails(seed):
     rng = np.random.default_rng(seed)
-    X = 100 * rng.standard_t(1.5, size=(40, 10))
+    X = 1e4 * rng.standard_t(1.5, size=(40, 10))
     Y = np.stack([X[:, :3].argmax(1), X[:, 3:6].argmax(1)], 1)
-    options = {"loss": mtl.losses.CrossEntropy(3), "sample_weight": rng.uniform(0.1, 3, 40)}
-    fit = mtl.solve(X, Y, mtl.NonNegative(), **options, max_iter=400)
+    weights = {"sample_weight": 10 ** rng.uniform(-2, 0, 40), "task_weight": [0.04, 14]}
+    fit = mtl.solve(X, Y, mtl.NonNegative(), loss=mtl.losses.CrossEntropy(3), **weights)
     assert fit.weight.min() >= 0
-    assert fit.objective < 0.1 * fit.history[0].objective
+    assert fit.objective < 1e-5 * fit.history[0].objective
 
 
 def test_the_search_for_cliffs_reports_each_seed():

@@ -1,15 +1,16 @@
 """Float32 problems outside the path of large classifications: a warm start, and a float64 bound."""
 
+import warnings
+
 import pytest
 import torch
 
 import torchmtl as mtl
-from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS
+from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound
 from tests.robustness.watch import TF32
 from tests.solvers.auto.test_large import Multiplications
-from tests.solvers.certificate.test_in_blocks import check_whole_and_cut_short
 from tests.solvers.certificate.test_random_paths import assert_true_gaps
-from tests.solvers.certificate.test_random_problems import draw
+from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
@@ -37,7 +38,10 @@ def in_float32(seed):
 def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
     monkeypatch.setattr("torchmtl.solvers._reporter.REPORT_SECONDS", 0)
     arguments, oracle = in_float32(seed)
-    check_whole_and_cut_short(arguments, oracle, max_iter=2 + seed % 5)
+    check(arguments, oracle)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mtl.ConvergenceWarning)
+        assert_gap_is_a_bound(mtl.solve(**arguments, max_iter=2 + seed % 5), oracle)
 
 
 @pytest.mark.parametrize(("loss", "kind"), [("squared", mtl.L1), ("huber", mtl.L21)])

@@ -11,9 +11,9 @@ from tests.solvers.oracle import LOSSES, N_CLASSES, Oracle, make_problem, to_lis
 SLACK = 1e-7
 MIXED = {
     "smooth": ["logistic", "cross_entropy", "huber"],
-    "kinks": ["hinge", "calibrated", "poisson"],
+    "non_smooth": ["hinge", "calibrated", "poisson"],
 }
-MIXED["classes_and_kinks"] = ["cross_entropy", "hinge", "logistic"]
+MIXED["classes_and_hinge"] = ["cross_entropy", "hinge", "logistic"]
 
 
 def n_outputs(loss):

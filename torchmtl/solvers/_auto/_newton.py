@@ -38,7 +38,7 @@ class NewtonState:
     """What Newton steps keep from one working set to the next.
 
     Attributes:
-        damping: The share of its largest curvature that a loss is given where it has none.
+        damping: From 0 to 1, how much curvature the model adds where the loss has none.
         lipschitz: For each output, how many times its Hessian exceeds the diagonal.
     """
 
@@ -87,10 +87,8 @@ class Newton(ABC):
         means = term.design.output_sums(term.loss.weights * sizes) / term.output_weights
         margins = curvature.clamp_min(1e-30).log_()
         least = term.design.per_tile(means.nan_to_num_(0)) / margins.square_().add_(1)
-        least = least.maximum(sizes / LOGIT_REACH)
-        return curvature.maximum(
-            least.mul_(term.design.per_tile(term.null_fit.classifies)) * damping
-        )
+        least = least.maximum(sizes / LOGIT_REACH).mul_(damping)
+        return curvature.maximum(least * term.design.per_tile(term.null_fit.classifies))
 
     @abstractmethod
     def _minimize(

@@ -130,11 +130,15 @@ class _InnerSolver:
                 for iterate in solver
                 if iterate.n_iter >= end or problem.distances(problem.certify(iterate))[0] <= target
             )
+        each, hessian = PRODUCT_SHARE * step_cost(problem.term), self._hessian
+        is_one_model = method == "hessian_free" and problem.term.loss.quadratic
+        if is_one_model and hessian.memory <= self._memory_limit:
+            end = min(end, start.n_iter + math.ceil(hessian.cost / each))  # The hand-over is due.
         objective = self._objective(start) if defers_certificates(problem) else None
         while True:
             before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
             if method == "hessian_free":
-                state.spent += PRODUCT_SHARE * step_cost(problem.term) * (iterate.n_iter - before)
+                state.spent += each * (iterate.n_iter - before)
             if objective is None or iterate.n_iter >= end or self._choose()[0] != method:
                 return iterate
             if not (fall := objective - (objective := self._objective(iterate))) > goal:
