@@ -260,7 +260,7 @@ SECANTS = 8
 
 
 class QuasiNewtonModel(NamedTuple):
-    """The form of the model, and how exactly it is minimised.
+    """The form of the model.
 
     Attributes:
         full_covariance: Whether the rows' covariance is a matrix, and not only its diagonal.
@@ -268,8 +268,6 @@ class QuasiNewtonModel(NamedTuple):
         covariance_share: The share of the rows from which the covariance is estimated.
         means_share: The same for the outputs' means and the confusion.
         secants: The BFGS updates that are kept.
-        admm_round: The ADMM iterations between two checks.
-        inexactness: ADMM ends when its residual is this share of the step.
     """
 
     full_covariance: bool
@@ -277,12 +275,10 @@ class QuasiNewtonModel(NamedTuple):
     covariance_share: float
     means_share: float
     secants: int
-    admm_round: int
-    inexactness: float
 
 
 def choose_model(term: DataTerm, itemsize: int, memory_limit: float) -> QuasiNewtonModel:
-    """On an accelerator a pass costs less than an ADMM iteration, so passes are spent freely."""
+    """An accelerator reads all rows unless a tenth would do, since a sample costs launches."""
     size, n_outputs = term.design.n_features, term.design.n_outputs
     rows, entries = term.n_scores / n_outputs, memory_limit / (6 * itemsize)
     launches, sparse = device_of(term).launches, term.design.is_sparse
@@ -300,8 +296,6 @@ def choose_model(term: DataTerm, itemsize: int, memory_limit: float) -> QuasiNew
         covariance_share=share(ROWS_FOR_A_FEATURE * size),
         means_share=share(ROWS_FOR_AN_OUTPUT * n_outputs),
         secants=int(max(1, min(SECANTS, entries / (n_outputs * (size + 1))))),
-        admm_round=2 if launches else 3,
-        inexactness=0.5 if launches else 0.25,
     )
 
 
@@ -318,6 +312,10 @@ LARGEST_SET = 0.7
 
 
 def uses_working_set(problem: Problem) -> bool:
+    # Where launches outweigh a pass over all features, a set only adds launches and iterations.
+    device = device_of(problem.term)
+    if problem.in_blocks and device.launches and problem.term.product_cost < 4 * device.overhead:
+        return False
     fewest = WORKING_SET_IN_BLOCKS_FROM if problem.in_blocks else WORKING_SET_FROM
     return problem.term.design.n_features > fewest
 
