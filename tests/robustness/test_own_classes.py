@@ -176,3 +176,20 @@ def test_a_new_value_beside_the_built_in_prox_is_refused_unless_it_is_the_same()
         mtl.solve(X, Y, subclassed(norm, __call__=lambda _, w: 2 * norm(w)) + mtl.Ridge(0.1))
     logged = subclassed(norm, __call__=lambda _, w: norm(w))
     assert_solves(mtl.solve(X, Y, logged), mtl.solve(X, Y, norm))
+
+
+def test_a_missing_label_is_never_given_to_a_loss_as_zero():
+    class Gamma(L.Loss):
+        def value(self, z, y):
+            return y * (-z).exp() + z - y.log() - 1
+
+        def derivative(self, z, y):
+            return 1 - y * (-z).exp()
+
+    X, Y = make_problem()
+    Y = (Y / 4).exp()
+    Y[:9, 0] = torch.nan
+    fit = mtl.solve(X, Y, mtl.L21(0.1), loss=Gamma())
+    assert_solves(fit, mtl.solve(*to_lists(X, Y), mtl.L21(0.1), loss=Gamma()))
+    loss = mtl.MultiTaskLoss(Gamma())(fit.predict(X), Y)
+    assert float(loss + fit.regularizer(fit.weight)) == pytest.approx(fit.objective)

@@ -21,8 +21,7 @@ class Iterate:
         subgradients: One for each term of the penalty; together they split the gradient.
         residual: The method's own relative residual, for a problem without a gap.
         earlier: The models that a greedy method passed through, smallest first.
-        loss: The loss here as the method found it, in its own precision. Such a point is not worth
-            a dual bound, unless it has a `dual_point`.
+        loss: The loss of one of those models, as the method found it.
         dual_point: A nearby point whose derivatives give a better dual bound than this one's.
     """
 
