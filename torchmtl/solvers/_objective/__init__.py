@@ -18,5 +18,3 @@ from torchmtl.solvers._objective._row_blocks import Evaluation, RowBlock, RowBlo
 from torchmtl.solvers._objective._stored import Stored, as_stored
 from torchmtl.solvers._objective._task_losses import LossChoice, name_tasks, with_task_weight
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
-
-Block = LossBlock

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import (
+    MANY_LABELS,
     Dataset,
     DenseMatrix,
     Design,
@@ -26,7 +27,6 @@ from torchmtl.solvers._objective._penalty import Penalty
 from torchmtl.solvers._objective._row_blocks import (
     RowBlocks,
     SumOverLabels,
-    suits_row_blocks,
 )
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 from torchmtl.solvers._objective._weighting import weigh
@@ -161,8 +161,6 @@ class DataTerm:
             _whole=None,
         )
 
-    narrowed = property(lambda self: self.in_float32)
-
     def _variant(self, **changes: Any) -> DataTerm:
         """A copy with the same null fit, and without what was computed from the design."""
         term = copy.copy(self)
@@ -260,7 +258,7 @@ class DataTerm:
     def neg_gradient(self, weight: Tensor, bias: Tensor) -> Tensor:
         """Minus the gradient in the weight."""
         point = self._point(weight, bias)
-        if (blocks := self.row_blocks(self.task_weights.dtype)) is not None:
+        if self.n_scores > MANY_LABELS and (blocks := self.row_blocks(point[0].dtype)):
             return -blocks.evaluate(*point).gradient
         return -self.gradient(self.loss.derivatives(self.scores(*point)))[0]
 
@@ -272,14 +270,13 @@ class DataTerm:
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
         """Some sums over all labels at a point, taken in blocks where the rows are many."""
-        if (blocks := self.row_blocks(weight.dtype)) is not None:
+        if self.n_scores > MANY_LABELS and (blocks := self.row_blocks(weight.dtype)):
             return blocks.summed(sums, weight, bias)
         return sums(self.loss, self.scores(weight, bias))
 
     def row_blocks(self, dtype: torch.dtype) -> RowBlocks | None:
-        """The term in blocks of rows, where it is a sum over many rows that tasks share."""
-        whole = self._whole or self
-        if not suits_row_blocks(whole.design, self.summary, self.n_scores, self.dataset.dtype):
+        """The term in blocks of rows, where it is a smooth sum over rows that tasks share."""
+        if not (self.summary.smooth and self.design.shares_rows):
             return None
         if dtype not in self._row_blocks:
             # Blocks of two dtypes are walked side by side, so they hold the same rows.

@@ -11,13 +11,6 @@ from torchmtl.data import Design, SparseMatrix, chunks
 from torchmtl.solvers._objective._block import by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
-# A term is taken in blocks of rows from this many multiplications for its scores. The loss of a
-# score costs about as much as `SCORE_COST` of them.
-LARGE, SCORE_COST = 3e7, 100
-# Newton's method pays least at float32's tolerance, and where classes share one large Hessian.
-SOONER = 10
-# On a sparse X it pays for as long as it has the memory, which from this many scores it may lack.
-LARGE_AND_SPARSE = 2**22
 # A product with fewer rows than this runs below the processor's speed.
 FEWEST_ROWS = 1024
 # The blocks' labels are kept in the working dtype while they take no more bytes than this.
@@ -51,16 +44,6 @@ class RowBlock(NamedTuple):
         if self.loss.weights.shape[1] > 1 and not self.loss.bounded_curvature:
             scores.masked_fill_(self.loss.weights == 0, 0)  # It might overflow in the loss.
         return scores
-
-
-def suits_row_blocks(design: Design, loss: WeightedLoss, n_scores: int, dtype: torch.dtype) -> bool:
-    """Whether the loss is a smooth sum over many rows that all outputs share."""
-    if not (loss.smooth and design.shares_rows):
-        return False
-    if design.is_sparse:
-        return n_scores >= LARGE_AND_SPARSE
-    sooner = SOONER if loss.multiclass or dtype == torch.float32 else 1
-    return sooner * n_scores * (design.n_features + SCORE_COST) >= LARGE
 
 
 class RowBlocks:

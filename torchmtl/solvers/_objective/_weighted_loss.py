@@ -135,8 +135,6 @@ class WeightedLoss:
         """The weighted sum of squares."""
         return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), tiles)
 
-    room, bend, steepness, shared = barrier_weights, hessian_times, derivative_ratios, tied_steps
-
     def _tallied(self, constants: Tensor) -> Iterator[tuple[LossBlock, Tensor]]:
         for block in self.blocks:
             few = block.tallied
