@@ -58,7 +58,8 @@ class FreeSpace:
         """The orthogonal projection of `w` on the subspace."""
         projection = torch.zeros_like(w)
         for block in self.blocks:
-            inside = w if block.basis is None else block.basis @ (block.basis.mT @ w)
+            basis = None if block.basis is None else block.basis.to(w.dtype)
+            inside = w if basis is None else basis @ (basis.mT @ w)
             inside = inside if block.projection is None else block.projection(inside)
             mask = block.features if block.entries is None else block.entries
             projection = torch.where(mask, inside, projection)

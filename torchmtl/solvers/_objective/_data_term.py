@@ -258,7 +258,7 @@ class DataTerm:
     def neg_gradient(self, weight: Tensor, bias: Tensor) -> Tensor:
         """Minus the gradient in the weight."""
         point = self._point(weight, bias)
-        if self.n_scores > MANY_LABELS and (blocks := self.row_blocks(point[0].dtype)):
+        if (blocks := self._blocks_for_one_pass()) is not None:
             return -blocks.evaluate(*point).gradient
         return -self.gradient(self.loss.derivatives(self.scores(*point)))[0]
 
@@ -270,7 +270,7 @@ class DataTerm:
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
         """Some sums over all labels at a point, taken in blocks where the rows are many."""
-        if self.n_scores > MANY_LABELS and (blocks := self.row_blocks(weight.dtype)):
+        if (blocks := self._blocks_for_one_pass()) is not None:
             return blocks.summed(sums, weight, bias)
         return sums(self.loss, self.scores(weight, bias))
 
@@ -284,6 +284,11 @@ class DataTerm:
             on_rows = (self._lazy or self.summary).on_rows
             self._row_blocks[dtype] = RowBlocks(self.design, self.summary, on_rows, dtype, parts)
         return self._row_blocks[dtype]
+
+    def _blocks_for_one_pass(self) -> RowBlocks | None:
+        """Blocks serve where a method has taken them already, or all scores would be many."""
+        wanted = self._row_blocks or self.n_scores > MANY_LABELS
+        return self.row_blocks(self.task_weights.dtype) if wanted else None
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         weight, bias = weight.to(self.task_weights), bias.to(self.task_weights)
