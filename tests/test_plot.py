@@ -143,6 +143,8 @@ def test_the_sharing_map_puts_related_tasks_together(ax):
     assert plot.sharing(fit, ax=ax) is ax
     order = [names.index(label.get_text()) for label in ax.get_yticklabels()]
     assert len({task % 2 for task in order[:3]}) == 1
-    np.testing.assert_allclose(ax.images[0].get_array(), fit.sharing.borrowing[order][:, order])
+    np.testing.assert_allclose(ax.images[0].get_array(), fit.sharing.similarity[order][:, order])
+    drawn = plot.sharing(fit, show="borrowing").images[0].get_array()
+    np.testing.assert_allclose(drawn, fit.sharing.borrowing[order][:, order])
     with pytest.raises(ValueError, match="LearnedSharing"):
         plot.sharing(mtl.solve(X, Y, mtl.Ridge(1.0)))

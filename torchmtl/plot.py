@@ -80,10 +80,18 @@ def weights(
     return ax
 
 
-def sharing(fit: Solution, *, ax: Axes | None = None) -> Axes:
-    """Which tasks borrow from which under `LearnedSharing`, below the share of each kind.
+def sharing(
+    fit: Solution,
+    *,
+    show: Literal["similarity", "borrowing"] = "similarity",
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of tasks by tasks under `LearnedSharing`, below the share of each kind of sharing.
 
-    It draws `fit.sharing.borrowing`, with the tasks in an order that puts related ones together.
+    Args:
+        fit: A solution under `LearnedSharing()`.
+        show: The matrix of `fit.sharing` to draw. Related tasks are put next to each other.
+        ax: Where to draw.
 
     Examples:
         >>> import torch, torchmtl as mtl
@@ -93,22 +101,27 @@ def sharing(fit: Solution, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, Solution) or (found := fit.sharing) is None:
         raise ValueError("fit has learnt no sharing; give a solution under LearnedSharing().")
-    image = found.borrowing.cpu().double()
+    if show not in ("similarity", "borrowing"):
+        raise ValueError(f"show is {show!r}; give 'similarity' or 'borrowing'.")
+    image, similar = getattr(found, show).cpu().double(), found.similarity.cpu().double()
     # Related tasks lie at nearby angles in the plane of the two leading eigenvectors.
-    both = image + image.T
-    plane = torch.linalg.eigh(both + both.abs().amax(1).diag())[1][:, -2:]
-    order = plane[:, 0].atan2(plane[:, -1] * plane[:, -1].sum().sign()).argsort(stable=True)
+    plane = torch.linalg.eigh(similar)[1][:, -2:]
+    order = plane[:, -1].atan2(plane[:, 0]).argsort(stable=True)
     names = [found.names[task] for task in order.tolist()]
 
     ax = _axes(ax, cells=(len(image) + 20, len(image) + 16))
-    limit = max(float(image.abs().max()), _FAINTEST)
-    shown = ax.imshow(image[order][:, order].numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit)
+    # A few pairs of near copies must not wash out the rest.
+    limit = max(
+        float(image.abs().flatten().kthvalue(math.ceil(0.99 * image.numel()))[0]), _FAINTEST
+    )
+    image = image[order][:, order].numpy()
+    shown = ax.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     shares = "   ".join(f"{kind} {share:.0%}" for kind, share in found.shares.items())
-    ax.set(xlabel="borrows from", ylabel="task")
+    ax.set(xlabel="borrows from" if show == "borrowing" else "task", ylabel="task")
     ax.set_title(shares, size="medium", **PLAIN)
     name_positions(ax.xaxis, names, rotation=90)
     name_positions(ax.yaxis, names)
-    ax.figure.colorbar(shown, ax=ax, label="borrowed part of the weights' cosine")
+    ax.figure.colorbar(shown, ax=ax, label=show)
     return ax
 
 

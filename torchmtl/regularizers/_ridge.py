@@ -134,7 +134,8 @@ class Ridge(Quadratic, HasFreeSpace):
         )
 
     def strong_convexity(self) -> float:
-        return float(_on_host(self.strength).amin())
+        strength = self.strength
+        return float(strength.detach().amin()) if isinstance(strength, Tensor) else strength
 
     def free_space(self, w: Tensor) -> FreeSpace:
         if not getattr(self.strength, "ndim", 0) or not (free := self._spread(w) == 0).any():

@@ -73,14 +73,22 @@ class Sharing:
         """
         return (self._center @ self._weight.T).fill_diagonal_(0)
 
+    @property
+    def similarity(self) -> Tensor:
+        """`(n_outputs, n_outputs)`: the weights' cosines, less what a common weight gives."""
+        cosines = (self._weight @ self._weight.T).fill_diagonal_(0)
+        common = (cosines.sum(1) / max(len(cosines) - 1, 1)).clamp_min(0)
+        return (cosines - divide_or_zero(common.outer(common), common.mean())).fill_diagonal_(0)
+
     def related(self, task: Hashable, count: int = 5) -> dict[Hashable, float]:
-        """The tasks from which this one borrows most, with their entries of `borrowing`."""
+        """The tasks that are most like this one or its opposite, with their `similarity`."""
         if task not in self.names:
             raise ValueError(f"task is {task!r}, which is not among {self.names[:10]}.")
-        row = self.names.index(task)
-        values = (self._weight @ self._center[row]).tolist()
-        others = sorted(set(range(len(values))) - {row}, key=lambda other: -abs(values[other]))
-        return {self.names[other]: values[other] for other in others[:count]}
+        values = dict(
+            zip(self.names, self.similarity[self.names.index(task)].tolist(), strict=True)
+        )
+        del values[task]
+        return dict(sorted(values.items(), key=lambda item: -abs(item[1]))[:count])
 
     def __repr__(self) -> str:
         return "\n".join(
