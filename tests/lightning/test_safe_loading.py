@@ -105,7 +105,7 @@ def test_the_command_line_then_takes_the_model_from_its_config(saved, tmp_path, 
     config = {"data": data, "model": {"head": HEAD}, "trainer": {"logger": False}}
     (tmp_path / "run.yaml").write_text(yaml.dump(config))
     arguments = [f"--config={tmp_path / 'run.yaml'}", f"--ckpt_path={saved(backbone=NAMED)}"]
-    with pytest.warns(UserWarning, match=r"\['backbone'.* are the config's"):
+    with pytest.warns(UserWarning, match=r"'backbone'.* are the config's"):
         cli = main(["validate", *arguments, "--weights_only=true"])
     assert cli.trainer.callback_metrics["val/loss"] == 4
     assert "own_layers" not in sys.modules

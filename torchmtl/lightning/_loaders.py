@@ -16,7 +16,7 @@ from torchmtl.data import Ranks
 from torchmtl.lightning._internals import prepared, validation_loaders
 from torchmtl.losses import Loss
 from torchmtl.nn import one_for_each
-from torchmtl.training import Batch, Weighted, each_row_once, read_batch
+from torchmtl.training import Batch, WeightedBatch, each_row_once, read_batch
 
 
 class Part(NamedTuple):
@@ -90,7 +90,7 @@ class TrainingRows:
             total += min(count for count in (limit, length) if count is not None)
         return total
 
-    def __iter__(self) -> Iterator[Weighted]:
+    def __iter__(self) -> Iterator[WeightedBatch]:
         trainer, loaders = self._trainer, self._trainer.train_dataloader
         passes = [each_row_once(*pair, trainer.global_step) for pair in self._limited()]
         latest = [None] * len(passes)
@@ -99,7 +99,7 @@ class TrainingRows:
             latest = [item.batch if item else old for item, old in zip(items, latest, strict=True)]
             for part in split_batch(prepared(trainer, _combined(loaders, iter(latest))), loaders):
                 if item := items[part.number]:
-                    yield Weighted(read_part(part, trainer.lightning_module), item.weights)
+                    yield WeightedBatch(read_part(part, trainer.lightning_module), item.weights)
 
     def _limited(self) -> list[tuple[Any, int | float | None]]:
         limit, parts = (
@@ -117,7 +117,7 @@ class ValidationRows:
         if not self._parts or any(isinstance(part.loader, Iterator) for part in self._parts):
             raise ValueError("validation=True needs validation loaders that can be read again.")
 
-    def __iter__(self) -> Iterator[Weighted]:
+    def __iter__(self) -> Iterator[WeightedBatch]:
         trainer, parts = self._trainer, self._parts
         passes = [
             each_row_once(p.loader, _limit(trainer.limit_val_batches, p.loader), 0) for p in parts
@@ -130,7 +130,7 @@ class ValidationRows:
                     batch = prepared(trainer, item.batch, part.number)
                     trainer.state.stage = stage
                     batch = read_part(part._replace(batch=batch), trainer.lightning_module)
-                    yield Weighted(batch, item.weights)
+                    yield WeightedBatch(batch, item.weights)
 
 
 def read_part(part: Part, module: Any) -> Batch:
