@@ -23,8 +23,8 @@ class TotalRidge(NamedTuple):
 
     def regularizer(self) -> Ridge:
         """In its simplest form, which has the fastest methods."""
-        strength = self.strength.squeeze(0)
-        strength = strength.amax() if strength.amax() == strength.amin() else strength
+        least, most = torch.stack(self.strength.aminmax()).tolist()
+        strength = most if least == most else self.strength.squeeze(0)
         return Ridge(strength, self.center if self.center.any() else None)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmtl.solvers._low_rank._ridge import TotalRidge
 from torchmtl.solvers._objective import DataTerm, Iterate
+from torchmtl.solvers._plan import takes_row_blocks
 
 # After each round the smoothing shrinks by this factor, down to this share of its first width.
 SHARPEN, SHARPEST = 0.3, 1e-4
@@ -46,7 +47,7 @@ class Smooth:
         return before != self._dtype
 
     def __call__(self, weight: Tensor, bias: Tensor) -> Linearization:
-        blocks = self.term.row_blocks(self._dtype)
+        blocks = self.term.row_blocks(self._dtype) if takes_row_blocks(self.term) else None
         value, gradient, bias_gradient = (blocks.evaluate if blocks else self._loss)(weight, bias)
         gradient.addcmul_(weight - self.ridge.center, self.ridge.strength)
         return Linearization(self.read(value + self.ridge.value(weight)), gradient, bias_gradient)

@@ -78,7 +78,8 @@ class Minimum:
     def nested_fits(self) -> list[Fit]:
         """`fit` on the first slot of a shared support, on the first two, and so on."""
         terms = self.whitened[..., None] * self.inverse_factor[:, None]
-        supports = (torch.arange(self.support.shape[1]).to(self.index) == self.index.T).cumsum(0)
+        slots = torch.arange(self.support.shape[1], device=self.index.device)
+        supports = (slots == self.index.T).cumsum(0)
         falls = self.whitened.square().sum((0, 1)).cumsum(0)
         return self._fits(
             supports[:, None] > 0, terms.flatten(0, 1).cumsum(1).transpose(0, 1), falls
