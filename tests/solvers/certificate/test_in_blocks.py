@@ -30,7 +30,7 @@ def seeds(quick, slow):
 @pytest.fixture
 def everything_is_large(monkeypatch):
     """Problems that CVXPY can judge take the path, in several blocks."""
-    monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", 0)
+    monkeypatch.setattr("torchmtl.solvers._plan.BLOCKS_FROM", 0)
     monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.FEWEST_ROWS", 25)
     monkeypatch.setattr("torchmtl.solvers._objective._block.TALLY_FROM", 0)
     monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
@@ -160,7 +160,7 @@ def test_a_bad_label_is_found_in_any_block_and_across_them(monkeypatch):
 @pytest.mark.usefixtures("everything_is_large")
 @pytest.mark.parametrize("seed", seeds(3, 12))
 def test_a_sparse_x_whose_scores_exceed_the_memory_limit(seed, monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.LARGE_AND_SPARSE", 0)
+    monkeypatch.setattr("torchmtl.solvers._plan.SPARSE_BLOCKS_FROM", 0)
     X, Y, options = classification(seed)
     X = X * (np.random.default_rng(seed).random(X.shape) < 0.5)
     method = mtl.solvers.Auto(memory_limit=10_000)
@@ -204,7 +204,7 @@ def test_no_bound_on_a_large_problem_exceeds_an_objective(seed):
     regularizer += mtl.Ridge(1e-3 * (seed // 8))
     fit = mtl.solve(X, y, regularizer, loss=loss)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchmtl.solvers._objective._row_blocks.LARGE", float("inf"))
+        patch.setattr("torchmtl.solvers._plan.BLOCKS_FROM", float("inf"))
         close = mtl.solve(X.double(), y, regularizer, loss=loss, init=fit, tol=1e-9)
     assert "quasi-Newton" in fit.plan
     assert fit.objective == pytest.approx(objective(X, y, fit), rel=1e-12)

@@ -57,10 +57,10 @@ class Secants:
         across[count:].diagonal().add_(1)
         middle = torch.cat([torch.cat([solved[:count] @ shifted.T, across[:count].T]), across], 1)
         # Linearly dependent steps make it singular, and then the updates are left out.
-        mixing = torch.linalg.inv_ex(middle).inverse.nan_to_num_(0, 0, 0)
+        mixing = torch.linalg.inv_ex(middle).inverse.nan_to_num_(0, 0, 0) @ solved
 
         def solve(right: Tensor) -> Tensor:
-            shares = mixing @ (solved @ right.flatten())
+            shares = mixing @ right.flatten()
             return inverse(right).flatten().addmv_(solved.T, shares, alpha=-1).view_as(right)
 
         return solve

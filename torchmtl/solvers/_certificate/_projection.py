@@ -57,7 +57,7 @@ class DualProjector:
         return term, space, column_norms(term)
 
     def _correct(self, given: Tensor) -> tuple[Tensor, bool]:
-        (term, space, norms), duals, system = self._reduced, given, None
+        (term, space, norms), duals = self._reduced, given
         eps, length = torch.finfo(duals.dtype).eps, term.inner(duals, duals).sqrt()
 
         def negligible(residual: Tensor, margin: float) -> bool:
@@ -74,11 +74,7 @@ class DualProjector:
                 return duals, True
             if not (remaining and residual.isfinite().all()):
                 break
-            if (barrier := term.loss.barrier_weights(duals)) is None:
-                system = self._fixed_system
-            elif system is None:
-                system = self._system(term.loss.diagonal(duals, barrier))
-            duals = duals - self._newton_step(duals, barrier, system, residual, negligible)
+            duals = duals - self._newton_step(duals, residual, negligible)
             if remaining < ROUNDS:
                 # Where classes are nearly separable, the duals that must be 0 only tend to it.
                 duals = torch.where(duals.abs() < eps**0.5 * length / norms[-1], 0, duals)
@@ -86,16 +82,15 @@ class DualProjector:
         return given, False
 
     def _newton_step(
-        self,
-        duals: Tensor,
-        barrier: Tensor | None,
-        system: tuple[Linear, Tensor],
-        residual: Tensor,
-        negligible: Callable[[Tensor, float], bool],
+        self, duals: Tensor, residual: Tensor, negligible: Callable[[Tensor, float], bool]
     ) -> Tensor:
         """The change of the duals whose gradient is the residual."""
-        (term, space, _), (precondition, ridge) = self._reduced, system
-        eps = torch.finfo(duals.dtype).eps
+        term, space, _ = self._reduced
+        barrier, eps = term.loss.barrier_weights(duals), torch.finfo(duals.dtype).eps
+        if barrier is None:
+            precondition, ridge = self._fixed_system
+        else:
+            precondition, ridge = self._system(term.loss.diagonal(duals, barrier))
 
         def change(step: Tensor) -> Tensor:
             scores = term.scores(step[:, :-1], step[:, -1])

@@ -111,14 +111,18 @@ class SharedHessian:
         # These scale a step and a gradient to the Hessian's norm and to its dual norm.
         self.roots = torch.stack([self.diagonal.sqrt(), self.diagonal.rsqrt()])
 
-    def on_axes(self, by_output: Tensor) -> Tensor:
-        return by_output if self._axes is None else self._axes.T @ by_output
+    def add_on_axes(self, base: Tensor, by_output: Tensor, alpha: float, out: Tensor) -> None:
+        if self._axes is None:
+            torch.add(base, by_output, alpha=alpha, out=out)
+        else:
+            torch.addmm(base, self._axes.T, by_output, alpha=alpha, out=out)
 
     def by_output(self, on_axes: Tensor) -> Tensor:
         return on_axes if self._axes is None else self._axes @ on_axes
 
     def pack(self, rows: Tensor, at_mean: Tensor) -> Tensor:
-        return self.on_axes(torch.cat([rows, at_mean[:, None]], 1))
+        packed = torch.cat([rows, at_mean[:, None]], 1)
+        return packed if self._axes is None else self._axes.T @ packed
 
     def centered(self, step: Tensor) -> Tensor:
         """A weight's step without its part in the flat directions."""

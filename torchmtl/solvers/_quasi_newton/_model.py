@@ -117,8 +117,8 @@ class QuadraticModel:
         right = descent.clone()
 
         def solve(target: Tensor) -> tuple[Tensor, Tensor]:
-            wished = hessian.on_axes(basis.of_step(target - origin))
-            torch.add(descent[:, :-1], wished, alpha=consensus.rho[0], out=right[:, :-1])
+            wished = basis.of_step(target - origin)
+            hessian.add_on_axes(descent[:, :-1], wished, consensus.rho[0], out=right[:, :-1])
             step = hessian.by_output(resolvent(right))
             return basis.add_step(origin, step[:, :-1]), step[:, -1]
 
