@@ -100,6 +100,7 @@ def test_torchs_own_classes_are_built_as_the_command_line_builds_them(saved):
 @pytest.mark.slow
 def test_the_command_line_then_takes_the_model_from_its_config(saved, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["torchmtl"])
+    monkeypatch.chdir(tmp_path)
     torch.save((torch.ones(9, 3), torch.ones(9, 2)), tmp_path / "rows.pt")
     data = {"class_path": "FileDataModule", "init_args": {"path": str(tmp_path / "rows.pt")}}
     config = {"data": data, "model": {"head": HEAD}, "trainer": {"logger": False}}
