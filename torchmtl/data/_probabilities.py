@@ -53,7 +53,8 @@ def read_with_probabilities(
     """
     long = options.get("task") is not None or _is_per_task(X)
     listed = _is_per_task(X) and isinstance(y, list | tuple)
-    entries = dict(y) if is_dict(y) else dict(enumerate(y)) if listed else {None: y}
+    pairs = y.items() if is_dict(y) else enumerate(y) if listed else [(None, y)]
+    entries: dict[Any, Any] = dict(pairs)
     matrices, votes = {}, set()
     with ranks.together():
         for key, entry in entries.items():

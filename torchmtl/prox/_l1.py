@@ -48,4 +48,4 @@ def clip(w: Tensor, bound: Amount) -> Tensor:
     if tracked(bound):
         # Where its two ends meet, a clamp gives the gradient to the wrong one, or to both.
         return torch.where(w > bound, bound, torch.where(w < -bound, -bound, w))
-    return w.clamp(-bound, bound)
+    return w.clamp(-bound, bound)  # type: ignore[arg-type]

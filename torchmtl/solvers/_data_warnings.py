@@ -4,7 +4,7 @@ import torch
 
 from torchmtl._frames import list_some
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.regularizers import Sum, ask
+from torchmtl.regularizers import Regularizer, Sum, ask
 from torchmtl.solvers._objective import DataTerm, Iterate, WeightedLoss, name_tasks
 from torchmtl.solvers._problem import Problem
 
@@ -86,7 +86,8 @@ def _warn_about_limits(problem: Problem) -> None:
     term, groups = problem.term, problem.penalty.groups
     if problem.penalty.convex or len(groups) > 1:
         return
-    rest, counts = Sum(groups[0]), []
+    rest: Regularizer = Sum(groups[0])
+    counts = []
     for limit in (limits := ask.limits(rest)):
         rest = ask.with_limit(rest, limit, None)
         counts += [] if limit.of == "rank" else [limit.size]

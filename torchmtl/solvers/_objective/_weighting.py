@@ -213,8 +213,8 @@ class _LabelReader:
                 y[own] = labels.to(y.dtype)
                 plain.update(dict.fromkeys(members, (unweighted, labels.dtype)))
         order = sorted(plain)
-        for loss, places in group_tasks([plain[task][0] for task in order]):
-            groups.append((loss, [order[place] for place in places], plain[order[places[0]]][1]))
+        for same, places in group_tasks([plain[task][0] for task in order]):
+            groups.append((same, [order[place] for place in places], plain[order[places[0]]][1]))
         return groups, weights
 
     def _probabilities(
