@@ -121,7 +121,7 @@ ON_ONE_RANK = {
 }
 REFUSED = {
     "hinge": case("hinge"),
-    "max_features": case(name="max_features"),
+    "not convex": case(regularizer=mtl.MaxRank(1) + mtl.L1(0.1)),
 }
 
 

@@ -152,7 +152,7 @@ def test_fista_takes_subgradients_only_when_told_to():
         *(
             type(METHODS[name])
             for name in METHODS
-            if name not in ("auto", "foba", "alternating", "reduced_rank")
+            if name not in ("auto", "foba", "alternating", "reduced_rank", "subset")
         ),
         lambda **own: solvers.FISTA(step="bb", **own),
         lambda **own: solvers.ADMM(variant=1, inner_iter=2, **own),
