@@ -62,8 +62,8 @@ def train(
 ) -> tuple[float, float]:
     """The process time of the steps, and that of the solves."""
     losses = {"class": "cross_entropy", "depth": "squared"}
-    criterion = mtl.MultiTaskLoss(losses, dim=1, balance="uncertainty")
-    adam = torch.optim.Adam([*model.parameters(), *criterion.parameters()], 1e-2)
+    criterion = mtl.MultiTaskLoss(losses, dim=1)
+    adam = torch.optim.Adam(model.parameters(), 1e-2)
     optimizer, steps = mtl.ProximalOptimizer(adam, model), epochs * len(loader)
     rates = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     solves = mtl.RefitSchedule(model, loader, loss=criterion, steps=steps) if limited else None

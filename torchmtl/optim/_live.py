@@ -37,7 +37,8 @@ def is_applied(head: Any) -> bool:
     """Whether some ProximalOptimizer regularizes each weight of the head that needs it."""
     waiting = {weight for weight in head.regularized_parameters() if weight.requires_grad}
     for optimizer, reference in list(_LIVE.items()):
-        if (targets := reference()) is not None:
+        held = (parameter for group in optimizer.param_groups for parameter in group["params"])
+        if (targets := reference()) is not None and not waiting.isdisjoint(held):
             with suppress(ValueError):  # An optimizer that its model has outgrown applies nothing.
                 waiting -= {target.parameter for target in targets.find(optimizer)}
     return not waiting
