@@ -21,6 +21,4 @@ from torchmtl.training._each_row import (
 from torchmtl.training._reader import find_head as find_head
 from torchmtl.training._undisturbed import evaluating as evaluating
 
-Weighted = WeightedBatch
-
 __all__ = ["RefitSchedule", "refit"]
