@@ -11,8 +11,8 @@ from torch import Tensor, nn
 import torchmtl as mtl
 from benchmarks.sharing.sets import Split
 
-WIDTH, MOST_EPOCHS, PATIENCE, BATCH = 128, 100, 6, 128
-DROPOUTS, DECAYS = (0.1, 0.5), (0.01, 3.0)
+WIDTH, MOST_EPOCHS, PATIENCE, BATCH = 128, 60, 4, 128
+DROPOUT, RATES, DECAYS = 0.5, (4e-4, 3e-3), (0.1, 10.0)
 
 
 def cpu_seconds(call: Callable[[], mtl.Solution]) -> tuple[float, mtl.Solution]:
@@ -114,7 +114,7 @@ def network(split: Split) -> dict[str, float]:
     y = (y - mean) / spread
     held = torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) < 0.2
     labels = y.masked_fill(held, torch.nan), y.masked_fill(~held, torch.nan)
-    runs = (_train(split, X, *labels, *each) for each in itertools.product(DROPOUTS, DECAYS))
+    runs = (_train(split, X, *labels, *each) for each in itertools.product(RATES, DECAYS))
     _, body, head = min(runs, key=lambda run: run[0])
     with torch.no_grad():
         features = body(test.X.float())
@@ -125,18 +125,18 @@ def network(split: Split) -> dict[str, float]:
 
 
 def _train(
-    split: Split, X: Tensor, y: Tensor, held_out: Tensor, dropout: float, decay: float
+    split: Split, X: Tensor, y: Tensor, held_out: Tensor, rate: float, decay: float
 ) -> tuple[float, nn.Module, mtl.MultiTaskLinear]:
     torch.manual_seed(0)
     task, criterion = split.train.task, mtl.MultiTaskLoss(split.loss, reduction="mean")
-    body = nn.Sequential(nn.Linear(X.shape[1], WIDTH), nn.ReLU(), nn.Dropout(dropout))
+    body = nn.Sequential(nn.Linear(X.shape[1], WIDTH), nn.ReLU(), nn.Dropout(DROPOUT))
     head = mtl.MultiTaskLinear(WIDTH, len(split.train.task_names))
     head.init_bias(y, loss=split.loss, task=task)
     groups = [
         {"params": [body[0].weight, head.weight], "weight_decay": decay},
         {"params": [body[0].bias, head.bias], "weight_decay": 0.0},
     ]
-    optimizer = torch.optim.AdamW(groups, lr=2e-3)
+    optimizer = torch.optim.AdamW(groups, lr=rate)
 
     def loss(rows: Tensor | slice, labels: Tensor) -> Tensor:
         own = None if task is None else task[rows]
