@@ -47,12 +47,12 @@ def test_the_narrow_network_is_plain_and_equal(options, device):
     assert all(type(module).__module__.startswith("torch.") for module in small.modules())
     assert not any(module.training for module in small.modules())
     assert b"torchmtl" not in pickle.dumps(small)
-    for twin in (
+    for form in (
         small,
         pickle.loads(pickle.dumps(small)),
         torch.export.export(small, (x,)).module(),
     ):
-        torch.testing.assert_close(twin(x), model(x))
+        torch.testing.assert_close(form(x), model(x))
     for tensor in small.state_dict().values():
         tensor.zero_()
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
@@ -83,8 +83,8 @@ def count(model):
 def assert_plain_and_equal(small, model, x):
     stored = pickle.dumps(small)
     assert b"torchmtl" not in stored
-    for twin in (small, pickle.loads(stored)):
-        torch.testing.assert_close(twin(x), model(x))
+    for form in (small, pickle.loads(stored)):
+        torch.testing.assert_close(form(x), model(x))
 
 
 def scrambled(*layers, x):
