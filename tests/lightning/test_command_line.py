@@ -286,3 +286,10 @@ def test_a_config_takes_maps_balance_budgets_and_sharing(folder, name, arguments
     torch.testing.assert_close(small(x[:, [0, 2]]), cli.model(x))
     mtl.export_onnx(small, x[:2, [0, 2]], "model.onnx")
     torch.testing.assert_close(run_onnx("model.onnx", input=x[:, [0, 2]]), cli.model(x))
+
+
+@pytest.mark.slow
+def test_a_key_that_a_config_repeats_is_reported(folder):
+    (folder / "run.yaml").write_text(CONFIG + "  max_epochs: 0\n", "utf-8")
+    with pytest.warns(UserWarning, match=r"run.yaml: 'max_epochs' in line 15 replaces"):
+        main(["fit", "--config", "run.yaml"])

@@ -405,3 +405,14 @@ def test_any_model_that_saves_itself_keeps_its_state_dict(options):
     small = mtl.narrow(model)
     torch.testing.assert_close(small.state_dict(), model.state_dict())
     assert_plain_and_equal(small, model, x)
+
+
+@pytest.mark.slow
+def test_a_stock_segmentation_model_loads_again_with_its_classifier(tmp_path):
+    from transformers import SegformerConfig, SegformerForSemanticSegmentation as Segformer
+
+    sizes = {"hidden_sizes": [8] * 4, "num_attention_heads": [1] * 4, "depths": [1] * 4}
+    model = Segformer(SegformerConfig(decoder_hidden_size=8, num_labels=3, **sizes)).eval()
+    model.decode_head.classifier, x = sparse_head(dim=1), torch.randn(1, 3, 64, 64)
+    mtl.narrow(model).save_pretrained(tmp_path)
+    torch.testing.assert_close(Segformer.from_pretrained(tmp_path)(x).logits, model(x).logits)
