@@ -78,7 +78,11 @@ class HeadSolve:
         if free:
             assert rank is not None
             rest, method["method"] = rest + MaxRank(rank), "reduced_rank"
-        if len(cut.support) > 1:
+        # In the last solve each output chooses anew among the columns that are left.
+        choose = self.last and len(cut.support) > 1 and method.get("method", "auto") == "auto"
+        if choose and budget is not None:
+            rest = rest + budget.on_features(columns)
+        elif len(cut.support) > 1:
             rest = rest + Support(cut.support[:, columns].to(x.device))
         # Before the last solve the head moves only by the sample's share, and a task that the
         # sample missed keeps what it has learnt.
@@ -110,7 +114,8 @@ class HeadSolve:
             solution = best_ridge(solved, ridge, self.held_out)
         else:
             solution = solved(ridge)
-        return solution, None if budget is None else cut.support.squeeze(0)
+        support = solution.weight.cpu() != 0 if choose else cut.support.squeeze(0)
+        return solution, None if budget is None else support
 
     def plain(self, regularizer: Regularizer | None, warm: bool) -> Solution:
         """The solution that `refit` gives, from the head as it is if `warm`."""
