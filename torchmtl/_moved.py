@@ -8,6 +8,7 @@ from types import ModuleType
 
 # Each former module, and the modules that now hold its classes.
 MOVED: dict[str, tuple[str, ...]] = {
+    "torchmtl.regularizers._fixed_subspace": ("torchmtl.regularizers._subspace_penalty",),
     "torchmtl.solvers._methods": (),
     "torchmtl.solvers._methods._admm": ("torchmtl.solvers",),
     "torchmtl.solvers._methods._alternating": ("torchmtl.solvers",),
