@@ -104,7 +104,7 @@ def cut_layers(
             reader.run(batch)
             for own in due.keys() - groups.keys():
                 raise ValueError(f"The model did not call the layer {own.name!r} in layers.")
-            total = sum(map(_random_sum, outputs), sum(0 * shift.sum() for _, shift in shifts))
+            total: Any = sum(map(_random_sum, outputs), sum(0 * shift.sum() for _, shift in shifts))
             gradients = torch.autograd.grad(total, [shift for _, shift in shifts])
         for (own, _), gradient in zip(shifts, gradients, strict=True):
             rows = _as_rows(own.layer, gradient).to(working_dtype(gradient))

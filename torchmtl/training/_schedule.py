@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import torch
@@ -119,9 +118,9 @@ class RefitSchedule:
                     f"A {type(loader).__name__} is used up by one pass, but the batches are read "
                     "many times; give a loader or a list."
                 )
-        if not isinstance(layers, Mapping | None):
+        if layers is not None and not isinstance(layers, Mapping):
             raise TypeError(f"layers is {layers!r}; give a dict, as {{layer: MaxFeatures(k)}}.")
-        if not (isinstance(batches_per_step, Real) and 0 < batches_per_step < math.inf):
+        if not (isinstance(batches_per_step, int | float) and 0 < batches_per_step < math.inf):
             raise ValueError(f"batches_per_step is {batches_per_step!r}; give a positive number.")
         if "init" in options:
             raise TypeError("init has no meaning here: each solve starts from the head as it is.")
