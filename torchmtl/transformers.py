@@ -16,8 +16,8 @@ from torchmtl.training import RefitSchedule, evaluating, find_head
 
 require_extra("transformers", "transformers", "torchmtl.transformers")
 
-from accelerate.optimizer import AcceleratedOptimizer
-from accelerate.utils import send_to_device
+from accelerate.optimizer import AcceleratedOptimizer  # type: ignore[import-untyped]
+from accelerate.utils import send_to_device  # type: ignore[import-untyped]
 from transformers import TrainerCallback
 from transformers.utils import find_labels
 

@@ -15,9 +15,11 @@ def is_learnt(weights: Any) -> bool:
     """Whether a `task_weight`, or one of its entries, requires grad."""
     if isinstance(weights, Tensor):
         return weights.requires_grad
-    if not isinstance(weights, (dict, list, tuple, torch.nn.Module)):
-        return False
-    return any(map(is_learnt, weights.values() if hasattr(weights, "keys") else weights))
+    if isinstance(weights, (dict, torch.nn.ParameterDict)):
+        return any(map(is_learnt, weights.values()))
+    return isinstance(weights, (list, tuple, torch.nn.ParameterList)) and any(
+        map(is_learnt, weights)
+    )
 
 
 def column_weights(

@@ -16,7 +16,7 @@ from torchmtl.nn._task_losses import check_known, one_for_each, resolve_losses
 
 def base_scores(tasks: int | Mapping[Any, int], dim: int, y: Any, **given: Any) -> Tensor:
     """The best constant score of each output. `given` are options of `read_for_head`."""
-    options = {"task": None, "sample_weight": None, "process_group": None, **given}
+    options: dict[str, Any] = {"task": None, "sample_weight": None, "process_group": None, **given}
     losses = resolve_losses(options["loss"])
     if options["task"] is None and isinstance(tasks, int) and isinstance(losses, Loss):
         y = _as_rows(y, tasks, losses, dim)

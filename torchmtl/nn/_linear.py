@@ -123,7 +123,9 @@ class MultiTaskLinear(RegularizedWeight):
         values = [(module, name, weight.flatten(1) / len(places)) for module, name in places]
         write_all(head, [*values, (head, "bias", current(layer, "bias"))] if biased else values)
         for name, parameter in head.named_parameters():
-            parameter.requires_grad_((layer.bias if name == "bias" else weight).requires_grad)
+            parameter.requires_grad_(
+                current(layer, name if name == "bias" else "weight").requires_grad
+            )
         return head.train(layer.training)
 
     @classmethod

@@ -122,7 +122,7 @@ class RegularizedWeight(StartsInPretrained):
         whole = self.prior if isinstance(whole, LearnedSharing) else whole
         if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
             self._in_other_units = None
-            warn_of_other_units(whole)
+            warn_of_other_units(whole)  # type: ignore[arg-type]
         parts = {} if whole is None else ask.parts(whole)
         found: dict[Tensor, Regularizer] = {}
         for module, name in self._places():
