@@ -24,7 +24,7 @@ RIDGE, SIZES = 1e-3, (4, 8, 16, 32)
 # The softmax of abess allocates a matrix of (rows × classes)², and aborts where that is too large.
 ABESS_MOST_SCORES = 20_000
 # glm_saga's path: its strengths, the least over the largest, and the epochs at each.
-SAGA_STRENGTHS, SAGA_RATIO, SAGA_EPOCHS = 20, 0.02, 50
+SAGA_STRENGTHS, SAGA_RATIO, SAGA_EPOCHS = 20, 0.02, 20
 
 
 class Case(NamedTuple):
