@@ -77,7 +77,8 @@ def test_no_regularizer_is_left_out():
     classes = {
         each for each in exported if isinstance(each, type) and issubclass(each, Regularizer)
     }
-    assert classes - {type(each) for each in EVERY.values()} == {Regularizer}
+    # LearnedSharing has no prox: a head trains under the Ridge that it finds.
+    assert classes - {type(each) for each in EVERY.values()} == {Regularizer, mtl.LearnedSharing}
 
 
 @pytest.mark.parametrize("name", CONVEX | CONVEX_SPECTRAL)
