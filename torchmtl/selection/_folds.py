@@ -27,7 +27,7 @@ def make_folds(term: DataTerm, cv: Any, groups: Any, seed: int) -> list[Fold]:
     if isinstance(cv, Integral):
         if cv < 2:
             raise ValueError(f"cv is {cv}; give at least 2 folds.")
-        if cv > (total := int(term.total(n_rows))):
+        if int(cv) > (total := int(term.total(n_rows))):
             raise ValueError(f"cv is {cv}, but X has {total} rows; give fewer folds.")
         fold = _deal(term, groups, seed) % int(cv)
         return [Fold(fold != number, fold == number) for number in range(int(cv))]

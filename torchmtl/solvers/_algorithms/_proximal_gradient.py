@@ -6,7 +6,6 @@ Nothing is read back from an accelerator. A trial step that fails its test is dr
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -177,7 +176,8 @@ class ProximalGradient:
         composite, scheme, old, ahead = self._composite, self._scheme, self.point, self._ahead
         # With momentum the secant rule reads only the derivatives at the point ahead.
         needed = 2 if scheme.step == "secant" and scheme.momentum else len(trial)
-        new = Point(*map(partial(torch.where, accepted), trial[:needed], old), *trial[needed:])
+        chosen = (a.where(accepted, b) for a, b in zip(trial[:needed], old, strict=False))
+        new = Point(*chosen, *trial[needed:])
         self.point = self._ahead = new
         if scheme.momentum is None:
             return

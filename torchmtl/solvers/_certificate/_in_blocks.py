@@ -29,7 +29,8 @@ class BlockDuals:
     def __init__(self, point: Iterate, blocks: RowBlocks, wide: RowBlocks, balance: bool) -> None:
         """The scores come from `blocks`. Without `balance` the derivatives stay as they are."""
         self._blocks, self._wide, design = blocks, wide, wide.design
-        self._affine, self.rounding = blocks.affine(point.weight, point.bias), 0.0
+        self._affine = blocks.affine(point.weight, point.bias)
+        self.rounding: Tensor | float = 0.0
         self._sums: Tensor | None = None
         self._kept: list[Tensor] | None = None
         if design.n_outputs * design.length <= KEPT_DUALS:

@@ -65,6 +65,10 @@ class QuadraticModel:
         variances: Those of the features, all positive.
     """
 
+    # ADMM's variable and the copies that it gives, which carry over from step to step.
+    _variable: Tensor
+    _copies: Tensor
+
     def __init__(
         self, problem: Problem, blocks: RowBlocks, point: Iterate, at: Evaluation, memory: float
     ) -> None:
@@ -80,8 +84,8 @@ class QuadraticModel:
 
         variances = feature_scales((term.squares / term.output_weights.mean()).to(like))
         # A numerically constant column gets a typical variance.
-        typical = variances.median()
-        variances = variances.where(variances > typical * torch.finfo(like.dtype).eps ** 2, typical)
+        median = variances.median()
+        variances = variances.where(variances > median * torch.finfo(like.dtype).eps ** 2, median)
         self.variances = variances
         self._consensus = Consensus(problem.penalty, variances, problem.certifier.free_space)
         metric, state = self._consensus.shift.expand_as(variances), term.solver_state

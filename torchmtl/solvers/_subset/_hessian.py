@@ -61,12 +61,12 @@ class HessianRows:
             self._own_rows = index, rows.take_along_dim(place, 1)
             return self._own_rows[1]
         features = index.flatten().tolist()
-        if new := sorted(set(features) - self._rows.keys()):
-            wanted = index.new_tensor(new)
+        if missing := sorted(set(features) - self._rows.keys()):
+            wanted = index.new_tensor(missing)
             if self._is_shared:
-                self._rows.update(zip(new, self._one_pass(wanted)[:, None], strict=True))
+                self._rows.update(zip(missing, self._one_pass(wanted)[:, None], strict=True))
             else:
-                self._rows.update(zip(new, map(self._one_pass, wanted[:, None]), strict=True))
+                self._rows.update(zip(missing, map(self._one_pass, wanted[:, None]), strict=True))
         rows = torch.stack([self._rows[feature] for feature in features], 1)
         return rows.view(-1, index.shape[1], rows.shape[2])
 

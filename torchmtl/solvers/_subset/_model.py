@@ -111,11 +111,11 @@ class Minimum:
         narrow = weights.new_zeros(len(weights), *model.linear.shape)
         narrow.scatter_(2, self.index.expand_as(weights), weights / model.scale)
         biases = origin.bias - ((narrow - origin.weight[:, model.columns]) * hessian.means).sum(2)
-        falls = model.agreed(falls + (narrow.square() * hessian.damping).sum((1, 2))).tolist()
+        falls = model.agreed(falls + (narrow.square() * hessian.damping).sum((1, 2)))
         return [
             Fit(support, model.around.objective - fall / 2, Iterate(weight[None], bias))
             for support, fall, weight, bias in zip(
-                model.widened(supports), falls, model.widened(narrow), biases, strict=True
+                model.widened(supports), falls.tolist(), model.widened(narrow), biases, strict=True
             )
         ]
 

@@ -130,7 +130,7 @@ class Refitting(Search):
         weights = weights.expand(max(len(weights), len(strength)), -1)
 
         columns: Tensor | slice = slice(None) if pool is None else pool.nonzero()[:, 0]
-        term = whole if pool is None else whole.restrict(columns)
+        term = whole if isinstance(columns, slice) else whole.restrict(columns)
         neg_gradient = torch.zeros_like(weight)
         neg_gradient[:, columns] = -term.gradient(derivatives)[0].to(weight)
         # What a short proximal step leaves of the loss's gradient is the objective's gradient.
