@@ -127,7 +127,8 @@ def _filled(head: Head, tasks: Tasks, values: dict[str, Tensor]) -> Head:
                 f"{regularizer!r} is tied to the old tasks, so the new head has none.", DataWarning
             )
             regularizer = None
-            values = values | {"weight": sum(values[name] for _, name in head._places())}
+            first, *others = (values[name] for _, name in head._places())
+            values = values | {"weight": sum(others, first)}
     new = _like(head, tasks, regularizer)
     places = new._places() + [(new, "bias")] * (new.bias is not None)
     write_all(new, [(module, name, values[name]) for module, name in places])

@@ -110,7 +110,7 @@ class Ridge(Quadratic, HasFreeSpace):
 
     def _value(self, w: Tensor) -> Tensor:
         squares = self._offset(w).square()
-        if not (self._excludes or getattr(self.strength, "ndim", 0)):
+        if not (self._excludes or (isinstance(self.strength, Tensor) and self.strength.ndim)):
             return squares.sum() * (self._strength(w) / 2)
         value = (squares * self._finite_strength(w)).sum() / 2
         if self._excludes:

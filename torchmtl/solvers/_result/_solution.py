@@ -282,6 +282,7 @@ class Solution:
             return self.prior
         scale = self.feature_scale.cpu().double()
         strength = torch.where(scale > 0, self.prior.strength * scale**2, torch.inf)
+        assert self.prior.center is not None
         return Ridge(strength, divide_or_zero(self.prior.center + 0 * scale, scale))
 
     def _model(self) -> LinearModel:

@@ -14,6 +14,8 @@ from torchmtl.solvers._sharing._pooling import common_prior
 # A sample has this many labels of each task. It takes up to twice as many if it is then complete,
 # and an iteration's factorisations stay within that many multiplications.
 LABELS, MULTIPLICATIONS = 256, 2**30
+# Beyond this many outputs a partial sample is half as long, since each output keeps its kernels.
+MANY_OUTPUTS = 128
 
 
 class Sample:
@@ -41,7 +43,8 @@ class Sample:
         most = rows.shape[1]
         work = design.n_outputs * most * min(most, design.n_features) ** 2
         self.complete = most <= (2 * LABELS if work <= MULTIPLICATIONS else LABELS)
-        rows = rows if self.complete else rows[:, :LABELS]
+        if not self.complete:
+            rows = rows[:, : LABELS if design.n_outputs <= MANY_OUTPUTS else LABELS // 2]
         is_real = torch.arange(rows.shape[1], device=rows.device) < counts[:, None]
         labels = _on_rows(dataset, rows, is_real)
         layout = lay_out(labels, term.widths, design.center is not None, term.ranks)

@@ -54,12 +54,14 @@ class Validation(ABC):
 
         multiple, fits = (1.0, ()) if near is None else (near.multiple, near.fits)
         best = attempt(Trial(0, model, 1, fits), multiple)
-        above, below = attempt(best, FACTOR), None
+        above = attempt(best, FACTOR)
+        below: Trial | None = None
         for _ in range(MOST_MOVES):
             if above.loss < best.loss - WORTH:
                 below, best, above = best, above, attempt(above, FACTOR)
             elif (below := below or attempt(best, 1 / FACTOR)).loss < best.loss - WORTH:
-                below, best, above = None, below, best
+                above, best = best, below
+                below = None
             elif self._sample.complete and best.multiple == 1:
                 break  # The marginal likelihood of all labels has found the finer optimum.
             else:
