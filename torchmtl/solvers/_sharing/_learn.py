@@ -59,7 +59,7 @@ def _check(term: DataTerm) -> None:
         )
     if refused := [loss for loss in term.losses if not loss.smooth]:
         raise ValueError(
-            f"LearnedSharing() needs a smooth loss, and {refused[0]!r} has a kink. Use one such as "
+            f"LearnedSharing() needs a smooth loss, and {refused[0]!r} is not. Use one such as "
             "'squared', 'huber', 'logistic', 'poisson' or 'cross_entropy'."
         )
 

@@ -139,7 +139,8 @@ class Model:
                 mean, spread = common_prior(means[kind], errors[kind], unit.median() ** 2)
                 bias[kind], bias_variance[kind] = mean / unit, spread / unit**2
         self.bias, self.bias_variance = bias, bias_variance
-        least = torch.finfo(own.dtype).eps ** 0.5
+        # The duals' rounding error grows as eps / noise², so an exact fit must keep some noise.
+        least = torch.finfo(own.dtype).eps ** (1 / 3)
         noise = noise.clamp_min(least).masked_fill(sample.classifies, 1)
         own = own.maximum(least * noise * self._first)
         if selecting:
