@@ -65,7 +65,7 @@ def path(
     vary: str = "strength",
     **options: Any,
 ) -> Path:
-    """Solve for a grid of regularizers, each from the solution before it.
+    """Solve for a grid of regularizers, each from the solutions before it.
 
     One regularizer stands for its multiples, evenly spaced on a log scale. They fall from
     `max_strength`, or for a smooth penalty such as `Ridge` from where the weight is nearly 0. A
@@ -115,10 +115,27 @@ def solve_along(
     if searched := _one_search(term, grid.regularizers, options, warns_at):
         yield from searched
         return
+    before = None
     for index, regularizer in enumerate(grid.regularizers):
-        yield (
-            init := run(term, regularizer, init=init, data_warnings=index == warns_at, **options)
-        )
+        start = init
+        if index >= 2 and grid.strengths is not None and regularizer.convex:
+            start = _extrapolated(before, init, grid.strengths[index - 2 : index + 1])
+        limits = {"must_step": start is not init, "data_warnings": index == warns_at}
+        before, init = init, run(term, regularizer, init=start, **limits, **options)
+        yield init
+
+
+def _extrapolated(before: Any, last: Solution, strengths: Sequence[float]) -> Solution:
+    """The predictor step: the path of a norm is nearly linear in the strength."""
+    if last.weight.equal(before.weight):
+        return last
+    reach = (strengths[2] - strengths[0]) / (strengths[1] - strengths[0])
+    return replace(
+        last,
+        weight=before.weight.lerp(last.weight, reach),
+        bias=before.bias.lerp(last.bias, reach),
+        parts={name: before.parts[name].lerp(part, reach) for name, part in last.parts.items()},
+    )
 
 
 def _one_search(

@@ -25,14 +25,23 @@ from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._penalty import Penalty
 from torchmtl.solvers._objective._row_blocks import (
+    OnRows,
     RowBlocks,
     SumOverLabels,
+    without_unweighted_rows,
 )
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 from torchmtl.solvers._objective._weighting import weigh
 
 # What a term keeps that comes from its design, and from its labels.
-_OF_THE_DESIGN = "squares", "product_cost", "_without_constant_columns", "unscaled", "in_float32"
+_OF_THE_DESIGN = (
+    "squares",
+    "product_cost",
+    "_without_constant_columns",
+    "unscaled",
+    "in_float32",
+    "_weighted_rows",
+)
 _OF_THE_LABELS = "n_scores", "output_weights", "_unlabelled"
 
 
@@ -281,9 +290,14 @@ class DataTerm:
         if dtype not in self._row_blocks:
             # Blocks of two dtypes are walked side by side, so they hold the same rows.
             parts = next((blocks.parts for blocks in self._row_blocks.values()), None)
-            on_rows = (self._lazy or self.summary).on_rows
-            self._row_blocks[dtype] = RowBlocks(self.design, self.summary, on_rows, dtype, parts)
+            design, on_rows = self._weighted_rows
+            self._row_blocks[dtype] = RowBlocks(design, self.summary, on_rows, dtype, parts)
         return self._row_blocks[dtype]
+
+    @cached_property
+    def _weighted_rows(self) -> tuple[Design, OnRows]:
+        on_rows = (self._lazy or self.summary).on_rows
+        return without_unweighted_rows(self.design, self.summary.weights, on_rows)
 
     def _blocks_for_one_pass(self) -> RowBlocks | None:
         """Blocks serve where a method has taken them already, or all scores would be many."""

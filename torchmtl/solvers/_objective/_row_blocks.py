@@ -1,13 +1,14 @@
 """The loss and its gradient, one block of rows at a time. No array has all rows and all outputs."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl.data import Design, SparseMatrix, chunks
+from torchmtl.data import DenseMatrix, Design, SparseMatrix, chunks
 from torchmtl.solvers._objective._block import by_row
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weights
 
@@ -15,6 +16,8 @@ from torchmtl.solvers._objective._weighted_loss import WeightedLoss, most_weight
 FEWEST_ROWS = 1024
 # The blocks' labels are kept in the working dtype while they take no more bytes than this.
 KEPT_LABELS = 2**26
+# The rows with a weight are copied if they are at most this share of an X of so many entries.
+KEPT_ROWS, COPIED_ENTRIES = 0.92, 2**25
 
 OnRows = Callable[[Tensor | slice, torch.dtype], WeightedLoss]
 # From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
@@ -44,6 +47,20 @@ class RowBlock(NamedTuple):
         if self.loss.weights.shape[1] > 1 and not self.loss.bounded_curvature:
             scores.masked_fill_(self.loss.weights == 0, 0)  # It might overflow in the loss.
         return scores
+
+
+def without_unweighted_rows(
+    design: Design, weights: Tensor, on_rows: OnRows
+) -> tuple[Design, OnRows]:
+    """A copy of the rows that have a weight, as a fold's do, where that is small and saves work."""
+    matrix = design.matrix
+    if weights.shape[1] == 1 or design.is_sparse or matrix.n_entries > COPIED_ENTRIES:
+        return design, on_rows
+    kept = weights.any(0).nonzero()[:, 0]
+    if not 0 < len(kept) <= KEPT_ROWS * design.length:
+        return design, on_rows
+    design = replace(design, matrix=DenseMatrix(matrix.rows(kept)))
+    return design, lambda rows, dtype: on_rows(kept[rows], dtype)
 
 
 class RowBlocks:
