@@ -16,6 +16,9 @@ from torchmtl.data._matrix import Matrix, Products, chunks
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._sparse import SparseMatrix
 
+# The rows of a Gram matrix that one product gives.
+PANEL = 128
+
 
 @dataclass(frozen=True)
 class Design(ABC):
@@ -164,9 +167,9 @@ class Design(ABC):
         first = 0 if known is None else known.shape[-1]
         grams = weights.new_zeros(self.n_grams(weights), size, size)
         self._add_grams(grams, weights, first)
-        grams = self.ranks.sum(grams)
+        lower = self.ranks.sum(grams).tril_()
+        grams = lower + lower.tril(-1).mT
         if known is not None:
-            grams[:, :first, first:] = grams[:, first:, :first].mT
             grams[:, :first, :first] = known
         return grams
 
@@ -261,8 +264,12 @@ class SharedDesign(Design):
         for part in chunks(self.length, grams.shape[-1], at_least=256):
             rows = self._with_ones(self.tile_rows(slice(None), part)[0].to(grams.dtype))
             if weights.shape[1] == 1:
-                grams[:, first:].addcmul_(weights[:, None], rows[:, first:].T @ rows)
+                # The matrix is symmetric, so each panel of its rows stops at the diagonal.
+                for start in range(first, rows.shape[1], PANEL):
+                    panel, left = slice(start, start + PANEL), slice(start + PANEL)
+                    product = rows[:, panel].T @ rows[:, left]
+                    grams[:, panel, left].addcmul_(weights[:, None], product)
                 continue
-            left = rows[:, first:].T.contiguous()
-            for some in chunks(len(weights), left.numel()):
-                grams[some, first:] += (weights[some, None, part] * left) @ rows
+            new = rows[:, first:].T.contiguous()
+            for some in chunks(len(weights), new.numel()):
+                grams[some, first:] += (weights[some, None, part] * new) @ rows
