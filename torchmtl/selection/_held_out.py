@@ -74,7 +74,7 @@ class HeldOut:
                 block = replace(block, sample_weight=weights)
                 test = term_of(block, whole.losses, "sum", has_bias, Ranks())
                 counts += test.label_counts
-                sums += torch.stack([_loss_sums(test, z) for z in _scores(test, models)])
+                sums += torch.stack(list(_each_models_sums(test, models)))
             counts = whole.ranks.sum(counts)
             means = divide_or_zero(whole.ranks.sum(sums), counts)
             for own in whole.summary.blocks:
@@ -130,13 +130,14 @@ def check_weighs(metric: Metric, term: DataTerm) -> None:
         )
 
 
-def _scores(test: DataTerm, models: Sequence[Model] | RidgePath) -> Iterator[Tensor]:
+def _each_models_sums(test: DataTerm, models: Sequence[Model] | RidgePath) -> Iterator[Tensor]:
     if isinstance(models, RidgePath) and models.is_shared and test.layout.tiling is None:
-        yield from models.shared_scores(test.dataset.features)
+        at_zero = _loss_sums(test, test.design.constant_scores(models.null_bias))
+        yield from (at_zero + change for change in models.loss_changes(test))
         return
     for model in models:
         weight, bias = (each.to(test.task_weights) for each in model)
-        yield test.scores(weight, test.centered_bias(weight, bias))
+        yield _loss_sums(test, test.scores(weight, test.centered_bias(weight, bias)))
 
 
 def _loss_sums(test: DataTerm, scores: Tensor) -> Tensor:

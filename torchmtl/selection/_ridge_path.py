@@ -23,7 +23,7 @@ class RidgePath:
     """The solutions of one term. Tasks with the same rows and weights share a decomposition."""
 
     def __init__(self, term: DataTerm, strengths: Sequence[float], form: str) -> None:
-        self._term, self._strengths = term, strengths
+        self._term, self._strengths, self.null_bias = term, strengths, term.null_fit.bias
         decompose = _by_kernel if form == "kernel" else _by_gram
         self._values, self._basis, self._means, self._coordinates = decompose(term)
 
@@ -61,17 +61,27 @@ class RidgePath:
         """Whether one decomposition serves all tasks."""
         return len(self._basis) == 1
 
-    def shared_scores(self, features: Tensor) -> Iterator[Tensor]:
-        """The scores `(n_tasks, n_rows)` at each strength. No weight is formed on the way."""
+    def loss_changes(self, test: DataTerm) -> Iterator[Tensor]:
+        """At each strength, each task's loss on other shared rows, less that at W = 0.
+
+        A change δ of a score with the derivative u adds ((u + δ)² − u²) / 2. No weight is formed.
+        """
         term, design, basis = self._term, self._term.design, self._basis[0].T
-        rows = as_matrix(features, basis.device).times(design.scaled(basis))
+        rows = as_matrix(test.dataset.features, basis.device).times(design.scaled(basis))
         if design.center is not None:
             rows -= basis @ (design.scaled(design.center) + self._means[0, 0])[:, None]
+        derivatives = test.loss.derivatives(test.design.constant_scores(self.null_bias))
+        before = (derivatives.square() * test.loss.weights).sum(1)
         # The rows are centred and orthogonal by now, so the dtype of X loses nothing that it has.
-        coordinates = self._coordinates[0].to(term.dataset.dtype)
+        coordinates, derivatives, weights = (
+            each.to(term.dataset.dtype)
+            for each in (self._coordinates[0], derivatives, test.loss.weights)
+        )
+        moved = derivatives.new_empty(derivatives.shape)
         for strength in self._strengths:
             shrunk = (rows / (self._values[0] + strength)[:, None]).to(coordinates)
-            yield (coordinates @ shrunk).to(rows).add_(term.null_fit.bias[:, None])
+            torch.addmm(derivatives, coordinates, shrunk, out=moved)
+            yield (moved.square_().mul_(weights).sum(1) - before) / 2
 
 
 def _by_gram(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
