@@ -45,7 +45,7 @@ from torchmtl.selection import CrossValidation, Path, cross_validate, max_streng
 from torchmtl.solvers import Solution, solve
 from torchmtl.training import RefitSchedule, refit
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 keep_former_paths()
 allow_results()

@@ -46,6 +46,8 @@ def make_solutions(X, Y):
         mtl.solve(X, Y, mtl.SharedSubspace(0.5, 0.1, 1)),
         mtl.solve(X, mixed, mtl.L21(0.1), loss=each),
         mtl.solve(X, Y, mtl.MaxRank(1), standardize=True, task_weight=[1.0, 2.0, 0.5]),
+        mtl.solve(X, Y, mtl.LearnedSharing()),
+        mtl.solve(X, Y, mtl.MaxFeatures(3, per_output=2, keep=[5]) + mtl.Ridge(0.1)),
     ]
     return [*fits, fits[3].factors(), fits[5].shared_subspace(), fits[0].history[-1]]
 
@@ -73,6 +75,13 @@ def make_training(X, Y):
         optimizer = mtl.ProximalOptimizer(torch.optim.Adam(model.parameters()), model, rule=rule)
         found.append({"model": model, "optimizer": optimizer, "criterion": mtl.MultiTaskLoss()})
         train(found[-1], X, Y, 10)
+    head = mtl.MultiTaskLinear(6, 3, regularizer=mtl.LearnedSharing()).double()
+    head.fit(X, Y)
+    criterion = mtl.MultiTaskLoss(balance="uncertainty", tasks=3).double()
+    adam = torch.optim.Adam([*head.parameters(), *criterion.parameters()])
+    optimizer = mtl.ProximalOptimizer(adam, head)
+    found.append({"model": head, "optimizer": optimizer, "criterion": criterion})
+    train(found[-1], X, Y, 10)
     return found
 
 
@@ -118,6 +127,7 @@ MAKERS = {
     "losses": lambda X, Y: [
         *LOSSES.values(),
         losses.Huber(2.0),
+        losses.Quantile(0.8),
         losses.Logistic(pos_weight=[1.0, 2.0, 5.0]),
         losses.CrossEntropy(class_weight=[1.0, 2.0, 5.0], label_smoothing=0.1),
     ],
