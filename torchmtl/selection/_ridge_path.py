@@ -23,9 +23,10 @@ class RidgePath:
     """The solutions of one term. Tasks with the same rows and weights share a decomposition."""
 
     def __init__(self, term: DataTerm, strengths: Sequence[float], form: str) -> None:
-        self._term, self._strengths, self.null_bias = term, strengths, term.null_fit.bias
+        self._term, self._strengths = term, strengths
+        self.null_bias, derivatives = _null_fit(term)
         decompose = _by_kernel if form == "kernel" else _by_gram
-        self._values, self._basis, self._means, self._coordinates = decompose(term)
+        self._values, self._basis, self._means, self._coordinates = decompose(term, derivatives)
 
     @classmethod
     def of(
@@ -52,7 +53,7 @@ class RidgePath:
         """The weight and the bias at one strength, in the units of X."""
         term, scales = self._term, self._values + self._strengths[index]
         weight = (self._coordinates / scales[:, None]) @ self._basis.mT
-        bias = term.null_fit.bias - (weight @ self._means.mT).flatten()
+        bias = self.null_bias - (weight @ self._means.mT).flatten()
         weight = weight.flatten(0, 1)
         return term.design.scaled(weight), term.user_bias(weight, bias)
 
@@ -84,7 +85,7 @@ class RidgePath:
             yield (moved.square_().mul_(weights).sum(1) - before) / 2
 
 
-def _by_gram(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _by_gram(term: DataTerm, derivatives: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """λ, V, the features' means and Vᵀg, with a first axis for the decompositions."""
     grams, zeros = term.grams(), term.zeros()
     means = zeros.new_zeros(len(grams), 1, zeros.shape[1])
@@ -92,11 +93,11 @@ def _by_gram(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         means = divide_or_zero(grams[:, :1, 1:], grams[:, :1, :1])
         grams = grams[:, 1:, 1:] - grams[:, 1:, :1] * means
     values, basis = eigh_psd(grams)
-    descent = term.gradient(_null_derivatives(term))[0].neg_()
+    descent = term.gradient(derivatives)[0].neg_()
     return values, basis, means, descent.reshape(len(grams), -1, zeros.shape[1]) @ basis
 
 
-def _by_kernel(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _by_kernel(term: DataTerm, derivatives: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The same from the labelled rows' inner products, for fewer rows than features.
 
     With the weighted rows A and AAᵀ = U·diag(λ)·Uᵀ, AᵀU stands for V and Uᵀ·residuals for Vᵀg. The
@@ -111,10 +112,15 @@ def _by_kernel(term: DataTerm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     means *= design.center is not None
     rows = rows.sub_(means).mul_(weights.sqrt()[..., None])
     values, left = eigh_psd(rows @ rows.mT)
-    derivatives = _null_derivatives(term)
     residuals = derivatives.gather(1, kept.expand(len(derivatives), -1)) * -weights.sqrt()
     return values, rows.mT @ left, means, residuals.view(len(rows), -1, rows.shape[1]) @ left
 
 
-def _null_derivatives(term: DataTerm) -> Tensor:
-    return term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
+def _null_fit(term: DataTerm) -> tuple[Tensor, Tensor]:
+    """The best bias at W = 0, and the loss derivatives there. `term.null_fit` takes more passes."""
+    design, bias = term.design, torch.zeros_like(term.output_weights)
+    derivatives = term.loss.derivatives(design.constant_scores(bias))
+    if design.center is None:
+        return bias, derivatives
+    bias = -divide_or_zero(design.output_sums(derivatives * term.loss.weights), term.output_weights)
+    return bias, derivatives.add_(design.per_tile(bias))
