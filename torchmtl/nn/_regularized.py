@@ -223,7 +223,7 @@ class RegularizedWeight(StartsInPretrained):
         return self
 
     def __getattr__(self, name: str) -> Any:
-        decomposed = name in ("weight", "parts") and getattr(self, "_part_names", ())
+        decomposed = name in ("weight", "parts") and bool(getattr(self, "_part_names", ()))
         if name == "weight" and decomposed:
             first, *others = self._matrices()
             return sum(others, first)

@@ -120,8 +120,8 @@ def solve_along(
         start = init
         if index >= 2 and grid.strengths is not None and regularizer.convex:
             start = _extrapolated(before, init, grid.strengths[index - 2 : index + 1])
-        limits = {"must_step": start is not init, "data_warnings": index == warns_at}
-        before, init = init, run(term, regularizer, init=start, **limits, **options)
+        options.update(must_step=start is not init, data_warnings=index == warns_at)
+        before, init = init, run(term, regularizer, init=start, **options)
         yield init
 
 
