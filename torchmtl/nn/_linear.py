@@ -150,7 +150,7 @@ class MultiTaskLinear(RegularizedWeight):
     ) -> Self:
         """Start the bias at the labels' base rates: their means, log-odds or log-priors.
 
-        With rare labels, training otherwise spends its first steps on bending the weight to that
+        With rare labels, training otherwise spends its first steps on fitting the weight to that
         end. `y`, `loss`, `task`, `sample_weight`, `ignore_index` and `process_group` are as in
         `fit`; `task` and `sample_weight` need one batch dimension. A class that never occurs
         counts as half an occurrence.
