@@ -161,7 +161,7 @@ def cross_validate(
     if best.convex:
         with solving(term.task_weights.device):
             if (ridges := RidgePath.of(term, grid.regularizers, options)) is not None:
-                options["init"] = LinearModel(*ridges[chosen], term.widths, None, None, (), False)
+                options["init"] = LinearModel(*ridges[chosen], term.widths)
         solution = run(term, best, progress=False, **options)
     else:
         # What is not convex depends on its start, so it takes the way that it took in the folds.

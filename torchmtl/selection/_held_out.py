@@ -90,7 +90,7 @@ class HeldOut:
 
         A row that is held out several times is given that many times.
         """
-        unnamed = LinearModel(*model, self._whole.widths, None, None, (), False)
+        unnamed = LinearModel(*model, self._whole.widths)
         metric.reset()
         with solving(unnamed.weight.device):
             for block, copies in self._blocks():

@@ -23,10 +23,10 @@ class LinearModel(NamedTuple):
     weight: Tensor
     bias: Tensor
     widths: tuple[int, ...]
-    task_names: tuple[Hashable, ...] | None
-    feature_names: tuple[Hashable, ...] | None
-    probabilistic: tuple[bool, ...]
-    flat: bool
+    task_names: tuple[Hashable, ...] | None = None
+    feature_names: tuple[Hashable, ...] | None = None
+    probabilistic: tuple[bool, ...] = ()
+    flat: bool = False
 
 
 def predict(model: LinearModel, X: Any, task: Any) -> Tensor | list[Tensor]:
