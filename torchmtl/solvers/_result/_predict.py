@@ -1,6 +1,6 @@
 """A solution's scores and probabilities for new rows, in any layout."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ from torchmtl.data import (
 
 
 class LinearModel(NamedTuple):
-    """The fields of a `Solution` that predictions need. `flat` says that y was a vector."""
+    """The fields of a `Solution` that predictions and starts need. `flat`: y was a vector."""
 
     weight: Tensor
     bias: Tensor
@@ -27,6 +27,7 @@ class LinearModel(NamedTuple):
     feature_names: tuple[Hashable, ...] | None = None
     probabilistic: tuple[bool, ...] = ()
     flat: bool = False
+    parts: Mapping[str, Tensor] = {}
 
 
 def predict(model: LinearModel, X: Any, task: Any) -> Tensor | list[Tensor]:
