@@ -13,8 +13,8 @@ from benchmarks.race import GAP, Entry, figure, heading, lead, our_entry, peer_e
 from benchmarks.timing import timed
 from tests.solvers.oracle import Oracle
 from torchmtl import datasets
+from torchmtl._storable import to_config
 from torchmtl.datasets import TaskData
-from torchmtl.regularizers._config import to_config
 
 # CVXPY is stopped after this many times our time, and after LONGEST seconds.
 PATIENCE, LONGEST = 100, 30.0

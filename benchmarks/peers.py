@@ -182,10 +182,11 @@ def adelie_multinomial(job: Job, X: np.ndarray, Y: np.ndarray) -> Call:
 def _cvxpy(job: Job, X: np.ndarray, Y: np.ndarray, solver: str, **limits: float) -> Call:
     """Y holds y and each row's task if the job says so. The call gives CVXPY's own objective."""
     from tests.solvers.oracle import Oracle
-    from torchmtl.regularizers._config import from_config
+    from torchmtl import Regularizer
+    from torchmtl._storable import from_config
 
     y, task = Y.T if job["long"] else (Y, None)
-    regularizer = from_config(job["regularizer"])
+    regularizer = from_config(job["regularizer"], Regularizer)
     return lambda: Oracle(X, y, regularizer, task=task, loss=job["loss"]).optimum(solver, **limits)
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Composite, Point
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._algorithms import Composite, Point
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 

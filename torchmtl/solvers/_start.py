@@ -35,7 +35,7 @@ def starting_point(
 
     names = [] if regularizer is None else list(ask.parts(regularizer))
     parts = like.new_zeros(len(penalty.groups), *like.shape)
-    if isinstance(init, Solution) and names and set(names) == set(init.parts):
+    if not isinstance(init, Tensor) and names and set(names) == set(init.parts):
         parts.copy_(torch.stack([init.parts[name] for name in names]))
     else:
         parts[0] = weight.to(like)

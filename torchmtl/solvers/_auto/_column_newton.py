@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import backtrack
 from torchmtl._numerics import solve_factored
 from torchmtl.prox import Amount
-from torchmtl.solvers._algorithms import backtrack
 from torchmtl.solvers._plan import FEW_COLUMNS, LOW_STRENGTH, MOST_COLUMNS
 
 # The most steps for one model, and the most lengths that one step may try.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._algorithms import Anderson
+from torchmtl._algorithms import Anderson
 from torchmtl.solvers._curvature import (
     diagonal_bound,
     fixed_curvature,

@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Composite, Point, ProximalGradient, Scheme
 from torchmtl.regularizers import ask
-from torchmtl.solvers._algorithms import Composite, Point, ProximalGradient, Scheme
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._curvature import ProductCurvature
 from torchmtl.solvers._objective import Iterate

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._algorithms import Anderson
+from torchmtl._algorithms import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
 from torchmtl.solvers._objective import Iterate, stack

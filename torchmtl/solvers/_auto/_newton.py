@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import backtrack
 from torchmtl.data import SparseMatrix
 from torchmtl.regularizers import ask
-from torchmtl.solvers._algorithms import backtrack
 from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
 from torchmtl.solvers._auto._model_descent import ModelDescent
 from torchmtl.solvers._auto._model_splitting import QuadraticSolver

@@ -11,9 +11,9 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import conjugate_gradients
 from torchmtl._numerics import divide_or_zero, pseudo_invert_psd, solve_factored
 from torchmtl.regularizers import FreeSpace, ask
-from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._certificate._in_blocks import shrink_heavier_sign
 from torchmtl.solvers._curvature import GramCurvature, feature_scales
 from torchmtl.solvers._objective import DataTerm, Penalty

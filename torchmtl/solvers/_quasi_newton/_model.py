@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmtl.solvers._algorithms import Secants
+from torchmtl._algorithms import Secants
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks, stack
 from torchmtl.solvers._plan import choose_model

@@ -10,7 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._algorithms import conjugate_gradients
+from torchmtl._algorithms import conjugate_gradients
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._quasi_newton._hessian import SharedHessian

@@ -5,7 +5,7 @@ from itertools import islice
 import pytest
 import torch
 
-from torchmtl.solvers._algorithms import Sample, Secants, backtrack, conjugate_gradients, lbfgs
+from torchmtl._algorithms import Sample, Secants, backtrack, conjugate_gradients, lbfgs
 
 
 def positive_definite(size):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._algorithms._line_search import backtrack
+from torchmtl._algorithms._line_search import backtrack
 
 Operator = Callable[[Tensor], Tensor]
 

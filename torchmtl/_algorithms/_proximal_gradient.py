@@ -11,8 +11,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms._line_search import SUFFICIENT_DECREASE
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._algorithms._line_search import SUFFICIENT_DECREASE
 
 # The Lipschitz estimate stays within this factor of its first value, so that no step overflows.
 RANGE = 1e15

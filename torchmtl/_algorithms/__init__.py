@@ -1,10 +1,10 @@
 """Textbook algorithms, each written once. They know nothing of tasks, losses or regularizers."""
 
-from torchmtl.solvers._algorithms._anderson import Anderson, Mixer
-from torchmtl.solvers._algorithms._conjugate_gradients import conjugate_gradients
-from torchmtl.solvers._algorithms._lbfgs import Sample, Secants, lbfgs
-from torchmtl.solvers._algorithms._line_search import backtrack
-from torchmtl.solvers._algorithms._proximal_gradient import (
+from torchmtl._algorithms._anderson import Anderson, Mixer
+from torchmtl._algorithms._conjugate_gradients import conjugate_gradients
+from torchmtl._algorithms._lbfgs import Sample, Secants, lbfgs
+from torchmtl._algorithms._line_search import backtrack
+from torchmtl._algorithms._proximal_gradient import (
     Composite,
     Point,
     ProximalGradient,

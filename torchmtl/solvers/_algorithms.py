@@ -1,0 +1,3 @@
+"""The former place of the algorithms."""
+
+from torchmtl._algorithms import *  # noqa: F403
