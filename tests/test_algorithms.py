@@ -27,17 +27,43 @@ def test_conjugate_gradients_end_at_negative_curvature():
     assert not only.x.any()
 
 
-def test_both_forms_of_the_updates_are_the_bfgs_matrix():
+def bfgs_update(B, s, y):
+    return B - torch.outer(B @ s, B @ s) / (s @ B @ s) + torch.outer(y, y) / (s @ y)
+
+
+def test_the_two_loop_recursion_inverts_the_bfgs_matrix():
     A, diagonal = positive_definite(6), torch.rand(6, dtype=torch.float64) + 1
     secants, B = Secants(), diagonal.diag()
     for s in torch.randn(3, 6, dtype=torch.float64):
         y = A @ s
         secants.add(s, y, float(s @ y))
-        B = B - torch.outer(B @ s, B @ s) / (s @ B @ s) + torch.outer(y, y) / (s @ y)
+        B = bfgs_update(B, s, y)
     b = torch.randn(6, dtype=torch.float64)
     torch.testing.assert_close(secants.solve(b, lambda v: v / diagonal), torch.linalg.solve(B, b))
-    shifted = secants.resolvent(diagonal, torch.tensor(2.0), lambda v: v / (diagonal + 2))
-    torch.testing.assert_close(shifted(b), torch.linalg.solve(B + 2 * torch.eye(6), b))
+
+
+def test_each_block_of_rows_has_bfgs_updates_of_its_own():
+    A, diagonal = positive_definite(6), torch.rand(3, 2, dtype=torch.float64) + 1
+    same_block = torch.block_diag(torch.ones(2, 2), torch.ones(1, 1)).double()
+    spans = slice(0, 4), slice(4, 6)
+    secants, blocks = Secants(), [diagonal.flatten()[span].diag() for span in spans]
+    for number, s in enumerate(torch.randn(4, 6, dtype=torch.float64)):
+        pair = torch.zeros(2, 6, dtype=torch.float64)
+        # The second block skips the first pair, and then has more pairs than entries.
+        for index, span in enumerate(spans[: number + 1]):
+            y = A[span, span] @ s[span]
+            blocks[index] = bfgs_update(blocks[index], s[span], y)
+            pair[:, span] = torch.stack([s[span], y]) / (s[span] @ y).sqrt()
+        secants.pairs.append(pair.view(2, 3, 2).unbind())
+    solve = secants.resolvent(
+        diagonal,
+        torch.tensor(2.0),
+        lambda v: v / (diagonal + 2),
+        lambda values: torch.tensordot(same_block, values, 1),
+    )
+    b = torch.randn(6, dtype=torch.float64)
+    expected = torch.linalg.solve(torch.block_diag(*blocks) + 2 * torch.eye(6), b)
+    torch.testing.assert_close(solve(b.view(3, 2)).flatten(), expected)
 
 
 def test_lbfgs_finds_the_minimum_of_rosenbrocks_function():

@@ -73,11 +73,39 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ matrix if matrix.ndim == 2 else rows * matrix
 
 
-def class_members(widths: Sequence[int], like: Tensor) -> Tensor | None:
-    """A 0/1 matrix with a row for each softmax and a column for each output; None without one."""
-    tasks = [task for task, width in enumerate(widths) for _ in range(width)]
-    softmaxes = [[task] for task, width in enumerate(widths) if width > 1]
-    return like.new_tensor(tasks).eq(like.new_tensor(softmaxes)).to(like) if softmaxes else None
+class TaskBlocks:
+    """Which outputs belong to one task. The loss ties no others, so its Hessian is block-diagonal.
+
+    Attributes:
+        members: A 0/1 matrix with a row for each softmax and a column for each output, or None.
+    """
+
+    def __init__(self, widths: Sequence[int], like: Tensor) -> None:
+        self._count, self.members = len(widths), None
+        if softmaxes := [[task] for task, width in enumerate(widths) if width > 1]:
+            self._task = like.new_tensor([t for t, own in enumerate(widths) for _ in range(own)])
+            self.members = self._task.eq(like.new_tensor(softmaxes)).to(like)
+            self._is_alone = 1 - self.members.sum(0)[:, None]
+
+    def sums(self, by_output: Tensor) -> Tensor:
+        """For each output, the sum over its task. The result may only broadcast to that."""
+        if self.members is None:
+            return by_output
+        if self._count == 1:
+            return by_output.sum(0, keepdim=True)
+        flat = by_output.flatten(1)
+        sums = (flat * self._is_alone).addmm_(self.members.T, self.members @ flat)
+        return sums.view(by_output.shape)
+
+    def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a block-diagonal matrix, with each task's eigenvectors in the places of its outputs.
+
+        Each block is scaled to a trace of 1 and shifted, so that the spectra come in order.
+        """
+        wide = matrix.to(precise_dtype(matrix.device))
+        traces, shifts = self.sums(matrix.diagonal()[:, None])[:, 0].to(wide), 2 * self._task
+        values, vectors = eigh_psd(wide / traces + shifts.diag())
+        return ((values - shifts) * traces).to(matrix), vectors.to(matrix)
 
 
 class SharedHessian:
@@ -88,11 +116,11 @@ class SharedHessian:
     diag(d) − d·dᵀ/Σd for each column d of `diagonal`.
     """
 
-    def __init__(self, moments: Moments, basis: Basis, members: Tensor | None) -> None:
-        self.basis, self._members, self._means = basis, members, moments.means
+    def __init__(self, moments: Moments, basis: Basis, tasks: TaskBlocks) -> None:
+        self.basis, self._members, self._means = basis, tasks.members, moments.means
         self._axes: Tensor | None = None
         totals = moments.totals
-        if members is not None:
+        if (members := tasks.members) is not None:
             # A rare class's curvature comes from few rows, and its peaks lie far above its average.
             average = (members @ totals / members.sum(1)) @ members
             totals = (totals * average).sqrt_().where(average > 0, totals)
@@ -105,8 +133,8 @@ class SharedHessian:
                 gain = (totals / links.sum(1).maximum(EVEN_CONFUSION * totals)).sqrt_()
                 links = (links * gain).mul_(gain[:, None]).lerp_(even, EVEN_CONFUSION)
                 laplacian = links.sum(1).where(average > 0, totals).diag().sub_(links)
-                values, axes = eigh_psd(laplacian.to(precise_dtype(links.device)))
-                totals, self._axes = values.to(links).maximum(1e-4 * totals.amin()), axes.to(links)
+                values, self._axes = tasks.eigh(laplacian)
+                totals = values.maximum(1e-4 * totals)
         self.diagonal = totals[:, None] * pad(basis.values, (0, 1), value=1.0)
         # These scale a step and a gradient to the Hessian's norm and to its dual norm.
         self.roots = torch.stack([self.diagonal.sqrt(), self.diagonal.rsqrt()])

@@ -13,7 +13,7 @@ from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks, stack
 from torchmtl.solvers._plan import choose_model
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian, class_members
+from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian, TaskBlocks
 from torchmtl.solvers._quasi_newton._moments import covariance, moments_at
 from torchmtl.solvers._splitting import Consensus
 
@@ -25,6 +25,8 @@ TRUSTED_DISTANCE = 0.5
 ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 1 / 3
 # Its rho is this multiple of the geometric mean of the loss's curvature and the penalty's.
 RHO_FACTOR = 0.85
+# A step whose curvature differs from the Hessian's by more than this factor shows only rounding.
+LARGEST_SURPRISE = 1e6
 
 
 @dataclass
@@ -35,14 +37,16 @@ class SolverState:
         weight: The method's last point.
         distance: How far the scores have moved since the Hessian was measured.
         typical: The Hessian's mean eigenvalue.
-        lipschitz: For each group of outputs, the factor by which the Hessian was last too small.
+        lipschitz: For each output, the factor by which the Hessian was last too small on its task.
+        factor: The same for all outputs together.
     """
 
     hessian: SharedHessian
     secants: Secants
     weight: Tensor
     typical: float
-    lipschitz: list[float]
+    lipschitz: Tensor
+    factor: float = 1.0
     distance: float = 0.0
 
 
@@ -56,7 +60,7 @@ class Proposal(NamedTuple):
 
 
 class QuadraticModel:
-    """The loss about one point: its gradient, and the shared Hessian with BFGS updates.
+    """The loss about one point: its gradient, and the shared Hessian with BFGS updates by task.
 
     Attributes:
         point: That point, in the working dtype like everything here.
@@ -75,12 +79,9 @@ class QuadraticModel:
         term, like = problem.term, point.bias
         self._penalty, self._blocks, self._agreed = problem.penalty, blocks, term.ranks.first
         self._plan = plan = choose_model(term, blocks.dtype.itemsize, memory)
-        self._members = class_members(term.widths, like)
+        self._tasks = TaskBlocks(term.widths, like)
         limits = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
         self._distance_weights = limits / limits.sum()
-        # A regression beside the classes may be in any units, so it gets BFGS updates of its own.
-        is_mixed = not all(block.least_at_infinity for block in term.summary.blocks)
-        self._groups = [limits[:, None], 1 - limits[:, None]] if is_mixed else [None]
 
         variances = feature_scales((term.squares / term.output_weights.mean()).to(like))
         # A numerically constant column gets a typical variance.
@@ -99,7 +100,9 @@ class QuadraticModel:
             full = covariance(blocks, plan.covariance_share) if plan.full_covariance else None
             n_rows = plan.covariance_share * term.n_scores / term.design.n_outputs
             hessian, typical = self._measure(point, Basis(full, variances, metric, n_rows))
-            state = SolverState(hessian, Secants(plan.secants), point.weight, typical, [1.0, 1.0])
+            state = SolverState(
+                hessian, Secants(plan.secants), point.weight, typical, like.new_ones(1, 1)
+            )
             self._state = term.solver_state = state
         self.point, self._evaluation = point, at
         self.gradient, self.reduced = self.hessian.of_gradient(*at[1:])
@@ -113,11 +116,10 @@ class QuadraticModel:
         """Minimise the model, with its curvature raised by the factor `caution`."""
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
         basis, origin, descent = hessian.basis, point.weight, -self.gradient
-        first, second = state.lipschitz
-        self._follow_rho(caution * first * state.typical)
-        lipschitz = first if (mask := self._groups[0]) is None else second + (first - second) * mask
-        diagonal, shift = hessian.diagonal * (caution * lipschitz), self._shift
-        resolvent = state.secants.resolvent(diagonal, shift, hessian.resolvent(diagonal, shift))
+        self._follow_rho(caution * state.factor * state.typical)
+        diagonal, shift = hessian.diagonal * (caution * state.lipschitz), self._shift
+        inverse = hessian.resolvent(diagonal, shift)
+        resolvent = state.secants.resolvent(diagonal, shift, inverse, self._tasks.sums)
         right = descent.clone()
 
         def solve(target: Tensor) -> tuple[Tensor, Tensor]:
@@ -159,16 +161,7 @@ class QuadraticModel:
             step = self.hessian.pack(rows, shift.add_(trial.bias - self.point.bias))
             before = self.hessian.of_gradient(*self._evaluation[1:])[0]
         gradient, reduced = self.hessian.of_gradient(*at[1:])
-        pair, total = torch.stack([step, gradient - before]), 0.0
-        for index, mask in enumerate(self._groups):
-            own = pair if mask is None else pair * mask
-            scaled = (own * self.hessian.roots).flatten(1)
-            (primal, product), (_, dual) = self._agreed(scaled @ scaled.T).tolist()
-            total += product
-            if 1e-6 * primal < product < 1e6 * primal:
-                self._state.secants.pairs.append((own * product**-0.5).unbind())
-                # This is the geometric mean of Barzilai and Borwein's two estimates.
-                self._state.lipschitz[index] = math.sqrt(dual / primal)
+        total = self._learn(torch.stack([step, gradient - before]))
         if accept:
             self.point, self._evaluation, self.gradient, self.reduced = trial, at, gradient, reduced
         else:
@@ -179,6 +172,20 @@ class QuadraticModel:
         """Drop the BFGS updates and ADMM's state, which have led astray."""
         self._state.secants.pairs.clear()
         self._start_admm()
+
+    def _learn(self, pair: Tensor) -> float:
+        """Take in a step and the gradient's change, and return their inner product."""
+        state, scaled = self._state, (pair * self.hessian.roots).transpose(0, 1)
+        products = self._agreed(scaled @ scaled.mT).flatten(1)
+        primal, product, _, dual = self._tasks.sums(products).split(1, 1)
+        sound = (product / primal).log_().abs_() < math.log(LARGEST_SURPRISE)
+        state.secants.pairs.append((pair * product.rsqrt().where(sound, 0)).unbind())
+        # This is the geometric mean of Barzilai and Borwein's two estimates.
+        state.lipschitz = (dual / primal).sqrt_().where(sound, state.lipschitz)
+        primal, product, _, dual = products.sum(0).tolist()
+        if primal / LARGEST_SURPRISE < product < primal * LARGEST_SURPRISE:
+            state.factor = math.sqrt(dual / primal)
+        return product
 
     def _move(self, point: Iterate, distance: float) -> bool:
         """Take note of a new point, and say whether the Hessian had to be measured again."""
@@ -192,10 +199,8 @@ class QuadraticModel:
         return True
 
     def _measure(self, point: Iterate, basis: Basis) -> tuple[SharedHessian, float]:
-        # The confusion's eigenvectors would not keep the groups apart.
-        confusion = self._plan.confusion and len(self._groups) == 1
-        moments = moments_at(point, self._blocks, self._plan.means_share, confusion)
-        hessian = SharedHessian(moments, basis, self._members)
+        moments = moments_at(point, self._blocks, self._plan.means_share, self._plan.confusion)
+        hessian = SharedHessian(moments, basis, self._tasks)
         return hessian, float(self._agreed(hessian.diagonal[:, :-1].mean()))
 
     def _distance(self, rows: Tensor) -> Tensor:
@@ -205,7 +210,7 @@ class QuadraticModel:
     def _start_admm(self) -> None:
         """Guess the subgradients from one proximal gradient step."""
         consensus, groups = self._consensus, self._penalty.groups
-        self._set_rho(self._state.lipschitz[0] * self._state.typical)
+        self._set_rho(self._state.factor * self._state.typical)
         guess = stack([self.reduced / -len(group) for group in groups for _ in group])
         start = consensus.copies(self.point.parts)
         self._variable = start.addcmul(consensus.steps, guess)
