@@ -493,3 +493,69 @@ def subset_memory(term: DataTerm, per_output: bool, size: int) -> float:
     design = term.design
     count = design.n_outputs if per_output else design.n_grams(term.summary.weights[:1])
     return SUBSET_ARRAYS * 4 * count * min(2 * size, design.n_features) ** 2
+
+
+# The training schedule cuts a layer to its budget. It swaps features up to the first size, or a
+# quarter of that for each output, and eliminates up to the second. No array exceeds the third.
+CUT_SWAPS_UP_TO, CUT_ELIMINATES_UP_TO, CUT_ENTRIES = 64, 384, 2**24
+
+
+def choose_cut(
+    total: int, each: int | None, n_candidates: int, n_outputs: int
+) -> Literal["swaps", "elimination", "largest"]:
+    """How to cut to `total` columns, with `each` in a row. `"largest"` goes by the weights."""
+    entries = n_candidates * max(n_candidates, n_outputs * (each or 0))
+    if entries > CUT_ENTRIES or (each or total) > CUT_ELIMINATES_UP_TO:
+        return "largest"
+    return "swaps" if (total if each is None else 4 * each) <= CUT_SWAPS_UP_TO else "elimination"
+
+
+# ---- L-BFGS under a limit on the rank or the features
+
+# Float32 gradients serve for a gap down to this share of the loss at W = 0.
+FLOAT32_GRADIENTS_TO = 1e-5
+
+
+def gradient_dtype(term: DataTerm, threshold: float) -> torch.dtype:
+    """The first dtype of the passes over the rows. Least squares' closed form needs the widest."""
+    serves = threshold >= FLOAT32_GRADIENTS_TO * term.null_fit.scale and not term.loss.quadratic
+    return term.dataset.dtype if serves else term.task_weights.dtype
+
+
+# ---- Learned sharing
+
+# The prior is estimated from this many labels of each task, and is checked on folds. With up to
+# twice as many, within that many multiplications, all are taken and leave-one-out checks it.
+SHARING_LABELS, SHARING_COST = 256, 2**30
+# Beyond this many outputs a sample is half as long, since each output keeps its kernel matrices.
+SHARING_OUTPUTS = 128
+# Factors take matrices of features × features. They are tried where borrowing gains half a nat for
+# each parameter of a weight, or this many for each label.
+FACTORS_UP_TO, FACTORS_GAIN = 2048, 0.05
+
+
+def sharing_sample_size(term: DataTerm, n_labels: int) -> int:
+    """How many labels to take of the task that has most, which are `n_labels`."""
+    design = term.design
+    cost = design.n_outputs * n_labels * min(n_labels, design.n_features) ** 2
+    if n_labels <= SHARING_LABELS * (2 if cost <= SHARING_COST else 1):
+        return n_labels
+    return SHARING_LABELS if design.n_outputs <= SHARING_OUTPUTS else SHARING_LABELS // 2
+
+
+def tries_factors(term: DataTerm, gain: float, dof: float, n_labels: float) -> bool:
+    """Whether to fit factors, after borrowing has gained so much on so many degrees of freedom."""
+    size = term.design.n_features
+    return size <= FACTORS_UP_TO and gain > min(min(size, dof) / 2, FACTORS_GAIN * n_labels)
+
+
+# ---- The backward pass of a solve
+
+BACKWARD_GRAM_ENTRIES = 2**22
+
+
+def backward_uses_grams(term: DataTerm) -> bool:
+    """Whether Gram matrices stand in for the rows: the loss is quadratic, and they are smaller."""
+    design, size = term.design, term.design.n_features
+    fits = design.n_grams(term.loss.weights) * size**2 <= BACKWARD_GRAM_ENTRIES
+    return term.loss.quadratic and fits and size < term.n_scores / design.n_outputs
