@@ -11,7 +11,6 @@ from tests.robustness.watch import ReadBacks
 from tests.solvers.oracle import make_problem
 from tests.solvers.papers.problems import case, ill_conditioned
 from torchmtl import solvers
-from torchmtl.solvers._names import METHODS
 
 cut_short = pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")
 
@@ -149,11 +148,8 @@ def test_fista_takes_subgradients_only_when_told_to():
 @pytest.mark.parametrize(
     "method",
     [
-        *(
-            type(METHODS[name])
-            for name in METHODS
-            if name not in ("auto", "foba", "alternating", "reduced_rank", "subset")
-        ),
+        *(solvers.FISTA, solvers.SmoothedFISTA, solvers.DualFISTA, solvers.ISTA, solvers.ADMM),
+        *(solvers.SpaRSA, solvers.SmoothedSpaRSA, solvers.DualSpaRSA, solvers.Subgradient),
         lambda **own: solvers.FISTA(step="bb", **own),
         lambda **own: solvers.ADMM(variant=1, inner_iter=2, **own),
     ],

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import conjugate_gradients
 from torchmtl.regularizers import ask
-from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._algorithms import Sample, lbfgs
+from torchmtl._algorithms import Sample, lbfgs
 from torchmtl.solvers._low_rank._metric import Metric
 from torchmtl.solvers._low_rank._smooth import Smooth
 from torchmtl.solvers._objective import Iterate

@@ -1,18 +1,21 @@
 """Alternating minimisation: fix the structure, solve for the weight, and update the structure."""
 
+import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torch import Tensor
 
 from torchmtl.regularizers import ask
+from torchmtl.solvers._auto import Auto
+from torchmtl.solvers._inner_solve import relative_error, solve_inner
 from torchmtl.solvers._objective import Iterate, Penalty
-from torchmtl.solvers._papers._inner_solve import relative_error, solve_stage
-from torchmtl.solvers._papers._iterative import IterativeMethod, Run
+from torchmtl.solvers._papers._iterative import Due, Iterates, IterativeMethod
 from torchmtl.solvers._problem import Problem
 
 # A stage's own error is at most this share of what the whole solve may leave.
-STAGE_SHARE = 0.1
+STAGE_SHARE, STAGE_ITERATIONS = 0.1, 50_000
 # Stages in a row that lower neither the objective nor the error, before the run ends.
 PATIENCE = 5
 
@@ -49,37 +52,28 @@ class Alternating(IterativeMethod):
             return None
         return "needs a regularizer with a structure to fix, such as SharedSubspace or CappedL1"
 
-    def _run(self, problem: Problem, start: Iterate) -> Run:
-        return _Stages(problem, start, self.memory_limit)
+    def _iterate(self, problem: Problem, start: Iterate, due: Due) -> Iterates:
+        convex, point = Auto(memory_limit=self.memory_limit), start
+        stage, lowest, least, stale = _stage_at(problem, start.parts), math.inf, math.inf, 0
+        for n_iter in itertools.count(1):
+            point = solve_inner(convex, stage, point, STAGE_ITERATIONS)[0]
+            stage = _stage_at(problem, point.parts)
+            if due(n_iter):
+                residual = None if problem.penalty.convex else relative_error(stage, point)
+                yield (iterate := replace(point, n_iter=n_iter, residual=residual))
+            if not self._is_check(n_iter):
+                continue
+            objective, error = problem.certify(iterate).objective, relative_error(problem, iterate)
+            stale = 0 if objective < lowest or error < least else stale + 1
+            lowest, least = min(lowest, objective), min(least, error)
+            if stale >= PATIENCE:
+                return "its stages make no more progress. Raise tol"
 
 
-class _Stages(Run):
-    def __init__(self, problem: Problem, start: Iterate, memory_limit: float) -> None:
-        self._problem, self._memory_limit = problem, memory_limit
-        self._latest, self._stage = start, self._stage_at(start.parts)
-        self._lowest, self._least, self._stale = float("inf"), float("inf"), 0
-
-    def advance(self) -> None:
-        self._latest = solve_stage(self._stage, self._latest, self._memory_limit)
-        self._stage = self._stage_at(self._latest.parts)
-
-    def iterate(self, n_iter: int) -> Iterate:
-        convex = self._problem.penalty.convex
-        residual = None if convex else relative_error(self._stage, self._latest)
-        return replace(self._latest, n_iter=n_iter, residual=residual)
-
-    def review(self, iterate: Iterate) -> str | None:
-        objective = self._problem.certify(iterate).objective
-        error = relative_error(self._problem, iterate)
-        self._stale = 0 if objective < self._lowest or error < self._least else self._stale + 1
-        self._lowest, self._least = min(self._lowest, objective), min(self._least, error)
-        return "its stages make no more progress. Raise tol" if self._stale >= PATIENCE else None
-
-    def _stage_at(self, parts: Tensor) -> Problem:
-        problem = self._problem
-        parts = problem.term.ranks.first(parts)
-        groups = [
-            [ask.majorize(term, part) or term for term in group]
-            for part, group in zip(parts, problem.penalty.groups, strict=True)
-        ]
-        return problem.inner(problem.term, Penalty(groups), STAGE_SHARE)
+def _stage_at(problem: Problem, parts: Tensor) -> Problem:
+    """The problem with each term replaced by its convex upper bound that touches it here."""
+    groups = [
+        [ask.majorize(term, part) or term for term in group]
+        for part, group in zip(problem.term.ranks.first(parts), problem.penalty.groups, strict=True)
+    ]
+    return problem.inner(problem.term, Penalty(groups), STAGE_SHARE)

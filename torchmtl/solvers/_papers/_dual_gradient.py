@@ -3,18 +3,19 @@
 In the dual variables u, the dual is to minimise R*(−Xᵀ(c·u)) + Σ c·ℓ*(u). The weight is ∇R* there.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Composite, Point, ProximalGradient
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import ask
-from torchmtl.solvers._algorithms import Composite, Point, ProximalGradient
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, LineSearch
-from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, GradientRun, Run
+from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, Due, Iterates
 from torchmtl.solvers._papers._scales import feature_means
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
@@ -95,7 +96,7 @@ class _OnDual(LineSearch):
             return "needs bias=False, unless the loss is the squared or the calibrated one"
         return None
 
-    def _run(self, problem: Problem, start: Iterate) -> Run:
+    def _iterate(self, problem: Problem, start: Iterate, due: Due) -> Iterates:
         term, dual = problem.term, Dual(problem)
         scores = problem.certify(start).scores
         assert scores is not None
@@ -103,7 +104,11 @@ class _OnDual(LineSearch):
         # A warm start gives a good dual point. The derivatives at W = 0 are far too large.
         derivatives = torch.where(start.parts.any(), term.loss.derivatives(scores), 0)
         first = dual.step(dual.point(derivatives), lipschitz)
-        return GradientRun(ProximalGradient(dual, first, lipschitz, self._scheme), dual.iterate)
+        descent = ProximalGradient(dual, first, lipschitz, self._scheme)
+        for n_iter in itertools.count(1):
+            descent.advance()
+            if due(n_iter):
+                yield dual.iterate(descent.point, n_iter)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,15 +1,16 @@
-"""FISTA, ISTA and SpaRSA: three schemes of one engine, on the problem as it stands."""
+"""FISTA, ISTA and SpaRSA: three rules for proximal gradient steps, on the problem as it stands."""
 
+import itertools
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from torchmtl.solvers._algorithms import ProximalGradient, Scheme
+from torchmtl._algorithms import ProximalGradient, Scheme
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, GradientRun, IterativeMethod, Run
-from torchmtl.solvers._papers._options import check_choice, check_count, check_number
+from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, Due, Iterates, IterativeMethod
+from torchmtl.solvers._papers._options import choice, count, number
 from torchmtl.solvers._papers._scales import typical_curvature
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
@@ -21,13 +22,9 @@ SAFETY = 1.02
 
 @dataclass(frozen=True, kw_only=True)
 class LineSearch(IterativeMethod):
-    """A method that runs the proximal gradient engine."""
+    """A method that takes proximal gradient steps."""
 
-    growth: float = 2.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("growth", self.growth, above=1)
+    growth: float = number(2.0, above=1)
 
     @property
     @abstractmethod
@@ -38,12 +35,8 @@ class LineSearch(IterativeMethod):
 class Accelerated(LineSearch):
     """The options of every form of FISTA."""
 
-    decay: float = 0.95
+    decay: float = number(0.95, at_most=1)
     restart: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("decay", self.decay, at_most=1)
 
     @property
     def _scheme(self) -> Scheme:
@@ -56,11 +49,7 @@ class Accelerated(LineSearch):
 class BarzilaiBorwein(LineSearch):
     """The options of every form of SpaRSA."""
 
-    window: int = 10
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("window", self.window)
+    window: int = count(10)
 
     @property
     def _scheme(self) -> Scheme:
@@ -71,11 +60,7 @@ class BarzilaiBorwein(LineSearch):
 class OnPrimal(LineSearch):
     """A line search on the weight."""
 
-    sweeps: int = 3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("sweeps", self.sweeps)
+    sweeps: int = count(3)
 
     def _objection(self, problem: Problem) -> str | None:
         if problem.penalty.convex:
@@ -92,18 +77,13 @@ class OnPrimal(LineSearch):
 class _Plain(OnPrimal):
     """A line search on the weight, with the loss's own derivatives."""
 
-    lipschitz: float | None = None
+    lipschitz: float | None = number(None)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("lipschitz", self.lipschitz, optional=True)
-
-    @property
-    def _takes_nonsmooth(self) -> bool:
+    def _takes_subgradients(self) -> bool:
         return False
 
     def _objection(self, problem: Problem) -> str | None:
-        if not (problem.term.loss.smooth or self._takes_nonsmooth):
+        if not (problem.term.loss.smooth or self._takes_subgradients()):
             return "needs a smooth loss"
         needs_bound = self._scheme.step == "lipschitz" and self.lipschitz is None
         if needs_bound and _loss_curvature(problem) is None:
@@ -113,11 +93,14 @@ class _Plain(OnPrimal):
             )
         return super()._objection(problem)
 
-    def _run(self, problem: Problem, start: Iterate) -> Run:
+    def _iterate(self, problem: Problem, start: Iterate, due: Due) -> Iterates:
         primal = Primal(problem.term, problem.penalty, self.sweeps)
         lipschitz = self._first_lipschitz(problem, primal)
-        steps = ProximalGradient(primal, primal.point(start), lipschitz, self._scheme)
-        return GradientRun(steps, primal.iterate)
+        descent = ProximalGradient(primal, primal.point(start), lipschitz, self._scheme)
+        for n_iter in itertools.count(1):
+            descent.advance()
+            if due(n_iter):
+                yield primal.iterate(descent.point, n_iter)
 
     def _first_lipschitz(self, problem: Problem, primal: Primal) -> Tensor:
         if self.lipschitz is not None:
@@ -162,17 +145,14 @@ class FISTA(Accelerated, _Plain):
         True
     """
 
-    step: Literal["backtracking", "lipschitz", "bb"] = "backtracking"
+    step: Literal["backtracking", "lipschitz", "bb"] = choice(
+        "backtracking", ("backtracking", "lipschitz", "bb")
+    )
     allow_kinks: bool = False
 
     name: ClassVar[str] = "fista"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("step", self.step, ("backtracking", "lipschitz", "bb"))
-
-    @property
-    def _takes_nonsmooth(self) -> bool:
+    def _takes_subgradients(self) -> bool:
         return self.allow_kinks
 
     @property
@@ -197,15 +177,12 @@ class ISTA(_Plain):
         True
     """
 
-    step: Literal["backtracking", "lipschitz"] = "backtracking"
-    decay: float = 0.95
+    step: Literal["backtracking", "lipschitz"] = choice(
+        "backtracking", ("backtracking", "lipschitz")
+    )
+    decay: float = number(0.95, at_most=1)
 
     name: ClassVar[str] = "ista"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("step", self.step, ("backtracking", "lipschitz"))
-        check_number("decay", self.decay, at_most=1)
 
     @property
     def _scheme(self) -> Scheme:

@@ -1,53 +1,28 @@
-"""The loop that the papers' iterative methods share, with the papers' stopping rules."""
+"""What the papers' iterative methods share: when they give an iterate, and the stopping rules."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
-from torchmtl.solvers._algorithms import Point, ProximalGradient
-from torchmtl.solvers._method import Method, Steps
+from torchmtl.solvers._method import Steps
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._options import check_count, check_number
+from torchmtl.solvers._papers._options import CheckedMethod, count, number
 from torchmtl.solvers._problem import Problem
 
 NEEDS_CONVEXITY = "needs a convex regularizer"
 
-
-class Run(ABC):
-    """The state of one method on one problem."""
-
-    @abstractmethod
-    def advance(self) -> None:
-        """Take one iteration."""
-
-    @abstractmethod
-    def iterate(self, n_iter: int) -> Iterate:
-        """The present point. It is asked for only when something will look at it."""
-
-    def review(self, iterate: Iterate) -> str | None:
-        """Tune the run after a check, or give the reason to end it. This may read back."""
-        return None
-
-
-@dataclass
-class GradientRun(Run):
-    """Proximal gradient steps, and the model that one of their points stands for."""
-
-    steps: ProximalGradient
-    to_iterate: Callable[[Point, int], Iterate]
-
-    def advance(self) -> None:
-        self.steps.advance()
-
-    def iterate(self, n_iter: int) -> Iterate:
-        return self.to_iterate(self.steps.point, n_iter)
+# Whether anything will look at the iterate of an iteration. The others need not be built.
+Due = Callable[[int], bool]
+# The `Steps` of a method that need never end by itself.
+Iterates = Generator[Iterate, None, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class IterativeMethod(Method):
+class IterativeMethod(CheckedMethod):
     """A method that may also be ended by a rule of thumb. Such a rule never sets `converged`.
 
     Args:
@@ -57,35 +32,25 @@ class IterativeMethod(Method):
         look_ahead: See `objective_change`.
     """
 
-    weight_change: float | None = None
-    objective_change: float | None = None
-    look_ahead: int = 1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("weight_change", self.weight_change, optional=True)
-        check_number("objective_change", self.objective_change, optional=True)
-        check_count("look_ahead", self.look_ahead)
+    weight_change: float | None = number(None)
+    objective_change: float | None = number(None)
+    look_ahead: int = count(1)
 
     @abstractmethod
-    def _run(self, problem: Problem, start: Iterate) -> Run: ...
+    def _iterate(self, problem: Problem, start: Iterate, due: Due) -> Iterates:
+        """The iterates that are due. Only after a check may the method read from the device."""
+
+    def _objection(self, problem: Problem) -> str | None:
+        return None if problem.penalty.convex else NEEDS_CONVEXITY
+
+    def _is_check(self, n_iter: int) -> bool:
+        return n_iter % self.check_every == 0
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        run, rules = self._run(problem, start), None
-        if self.weight_change is not None or self.objective_change is not None:
-            rules = _Rules(self, problem, start)
-        for n_iter in range(1, max_iter + 1):
-            run.advance()
-            is_check = n_iter % self.check_every == 0 or n_iter == max_iter
-            if not (is_check or rules):
-                continue
-            iterate = run.iterate(n_iter)
-            yield iterate
-            if rules and (rule := rules.met_by(iterate)):
-                return f"its {rule} rule was met, which proves nothing. Lower or drop {rule}"
-            if is_check and (reason := run.review(iterate)):
-                return reason
-        return f"it reached max_iter={max_iter}. Raise max_iter or tol"
+        if self.weight_change is None and self.objective_change is None:
+            return self._iterate(problem, start, lambda n: self._is_check(n) or n == max_iter)
+        every_iterate = self._iterate(problem, start, lambda n: True)
+        return _Rules(self, problem, start).applied_to(every_iterate)
 
 
 class _Rules:
@@ -95,7 +60,16 @@ class _Rules:
         self._method, self._problem, self._parts = method, problem, start.parts
         self._objectives = deque([problem.certify(start).objective], method.look_ahead + 1)
 
-    def met_by(self, iterate: Iterate) -> str | None:
+    def applied_to(self, steps: Iterates) -> Steps:
+        while True:
+            try:
+                yield (iterate := next(steps))
+            except StopIteration as end:
+                return str(end.value)
+            if rule := self._met_by(iterate):
+                return f"its {rule} rule was met, which proves nothing. Lower or drop {rule}"
+
+    def _met_by(self, iterate: Iterate) -> str | None:
         method, term, parts = self._method, self._problem.term, iterate.parts
         scores = iterate.scores
         if scores is None:

@@ -1,12 +1,13 @@
 """Subgradient steps on the loss, each followed by the regularizer's prox."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._papers._iterative import NEEDS_CONVEXITY, IterativeMethod, Run
-from torchmtl.solvers._papers._options import check_number
+from torchmtl.solvers._papers._iterative import Due, Iterates, IterativeMethod
+from torchmtl.solvers._papers._options import number
 from torchmtl.solvers._papers._scales import typical_curvature
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
@@ -33,38 +34,22 @@ class Subgradient(IterativeMethod):
         True
     """
 
-    step: float | None = None
+    step: float | None = number(None)
 
     name: ClassVar[str] = "subgradient"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("step", self.step, optional=True)
-
-    def _objection(self, problem: Problem) -> str | None:
-        return None if problem.penalty.convex else NEEDS_CONVEXITY
-
-    def _run(self, problem: Problem, start: Iterate) -> Run:
-        return _DiminishingSteps(problem, start, self.step)
-
-
-class _DiminishingSteps(Run):
-    def __init__(self, problem: Problem, start: Iterate, step: float | None) -> None:
-        self._smooth = problem.term.loss.smooth
-        self._primal = primal = Primal(problem.term, problem.penalty)
-        self._point = primal.point(start)
-        self._derivatives, self._count = self._point.derivatives, 0
-        if step is None:
-            self._lipschitz = primal.top_eigenvalue() * typical_curvature(problem.term) / 2
+    def _iterate(self, problem: Problem, start: Iterate, due: Due) -> Iterates:
+        primal = Primal(problem.term, problem.penalty)
+        if self.step is None:
+            lipschitz = primal.top_eigenvalue() * typical_curvature(problem.term) / 2
         else:
-            self._lipschitz = start.bias.new_tensor(1 / step)
-
-    def advance(self) -> None:
-        self._count += 1
-        self._point = self._primal.step(self._point, self._lipschitz * math.sqrt(self._count))
-        # At a kink the derivatives keep jumping, and only their average nears the dual solution.
-        share = 1.0 if self._smooth else (RECENCY + 1) / (RECENCY + self._count)
-        self._derivatives = self._derivatives.lerp(self._point.derivatives, share)
-
-    def iterate(self, n_iter: int) -> Iterate:
-        return replace(self._primal.iterate(self._point, n_iter), derivatives=self._derivatives)
+            lipschitz = start.bias.new_tensor(1 / self.step)
+        point = primal.point(start)
+        derivatives = point.derivatives
+        for n_iter in itertools.count(1):
+            point = primal.step(point, lipschitz * math.sqrt(n_iter))
+            # At a kink the derivatives keep jumping, and only their average nears the dual optimum.
+            share = 1.0 if problem.term.loss.smooth else (RECENCY + 1) / (RECENCY + n_iter)
+            derivatives = derivatives.lerp(point.derivatives, share)
+            if due(n_iter):
+                yield replace(primal.iterate(point, n_iter), derivatives=derivatives)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import conjugate_gradients
 from torchmtl.data import DenseMatrix, Ranks, SharedDesign
 from torchmtl.regularizers import Regularizer, feature_budget, largest
-from torchmtl.solvers._algorithms import conjugate_gradients
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._subset._hessian import HessianRows
 from torchmtl.solvers._subset._method import sizes

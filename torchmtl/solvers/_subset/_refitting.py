@@ -6,8 +6,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Sample, lbfgs
 from torchmtl.regularizers import Regularizer, Sum, Support, ask, largest
-from torchmtl.solvers._algorithms import Sample, lbfgs
 from torchmtl.solvers._auto import Auto
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._low_rank import ReducedRank, Smooth, solve_inner, split_ridge
