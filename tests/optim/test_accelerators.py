@@ -136,7 +136,7 @@ def test_a_replayed_graph_trains_as_eager_steps_do(name, monkeypatch):
             captured.step()
         elif count == 3:
             with graph, monkeypatch.context() as patch:
-                patch.setattr(_step, "is_capturing", lambda parameter: True)
+                patch.setattr(_step, "_is_capturing", lambda parameter: True)
                 captured.step()
         else:
             graph.replay()
@@ -159,7 +159,7 @@ def test_a_capture_that_would_differ_is_refused(inner, options, n_steps, message
     monkeypatch.setattr(_scalars, "FREE_TO_READ", set())
     run = Run(inner=inner, **options).train(n_steps)
     before = copy.deepcopy(run.model.state_dict())
-    monkeypatch.setattr(_step, "is_capturing", lambda parameter: True)
+    monkeypatch.setattr(_step, "_is_capturing", lambda parameter: True)
     with pytest.raises(ValueError, match=message):
         run.train(1)
     assert_same(run.model.state_dict(), before)

@@ -42,6 +42,13 @@ def move_the_support(head, train):
     head.hold(support=LAST)
 
 
+def modify_under_a_hold(head, train):
+    head.hold(support=LAST)
+    head.regularizer.strength = 1
+    train(30)
+    head.regularizer.strength = 1e-6
+
+
 REPLACED = [
     (mtl.Fused(1e-6), mtl.Fused(1.0)),
     (mtl.TaskVariance(1e-6), mtl.TaskVariance(1.0)),
@@ -75,6 +82,7 @@ CHANGES |= {
         MutableL1(1e-6),
         lambda head, _: vars(head.regularizer).update(strength=1),
     ),
+    "modified in place under a hold": (MutableL1(1e-6), modify_under_a_hold),
 }
 
 

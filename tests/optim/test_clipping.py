@@ -6,6 +6,7 @@ from torch import nn
 
 import torchmtl as mtl
 from tests.optim.runs import N_FEATURES, N_TASKS, Run, adam, descend, network, regression
+from tests.optim.test_changes import MutableL1
 
 
 def test_a_clipped_run_reaches_the_optimum():
@@ -41,3 +42,10 @@ def test_clipping_outside_is_reported_where_it_matters(clip, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="max_grad_norm"):
         train_clipped(mtl.L21(0.1), clip, 0.05)
+
+
+def test_a_users_penalty_with_a_mask_is_not_taken_for_a_constraint():
+    regularizer = MutableL1(0.01)
+    regularizer.mask = None
+    with pytest.warns(UserWarning, match="max_grad_norm"):
+        train_clipped(regularizer, nn.utils.clip_grad_norm_, 0.05)

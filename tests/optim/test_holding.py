@@ -1,6 +1,7 @@
 """Heads that are held, pruned, reparametrised or solved anew under the optimizer."""
 
 import gc
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -21,7 +22,6 @@ from tests.optim.runs import (
     regression,
     squared_loss,
 )
-from torchmtl.optim import is_applied, restart
 
 X, Y = regression()
 SOME = torch.arange(N_FEATURES) % 3 > 0
@@ -69,8 +69,7 @@ def test_a_bad_hold_is_refused():
 
 def test_a_run_resumes_after_a_new_solve_and_before_its_hold_is_back():
     def solve_anew(run):
-        run.head.fit(run.model[:2](run.data[0].float()).detach(), run.data[1].float())
-        restart(run.head)
+        mtl.refit(run.model, [[each.float() for each in run.data]], loss="squared")
         run.head.hold(mtl.Trace(0.1) + mtl.L1(0.01), run.head.support)
         return run
 
@@ -92,8 +91,8 @@ def test_a_run_resumes_after_a_new_solve_and_before_its_hold_is_back():
     ],
     ids=["SGD", "Adam", "L-BFGS"],
 )
-def test_after_a_restart_the_old_momentum_does_not_pull_the_head_away(inner):
-    def drift(restarted):
+def test_after_a_refit_the_old_momentum_does_not_pull_the_head_away(inner):
+    def drift(refits):
         torch.manual_seed(0)
         head = head_under(mtl.Ridge(0.2))
         optimizer = mtl.ProximalOptimizer(inner(head.parameters()), head)
@@ -105,14 +104,24 @@ def test_after_a_restart_the_old_momentum_does_not_pull_the_head_away(inner):
 
         for _ in range(5):
             optimizer.step(closure)
-        solution = head.fit(X, Y, tol=1e-14)
-        if restarted:
-            restart(head)
+        if refits:
+            solution = mtl.refit(head, [(X, Y)], loss="squared", tol=1e-14)
+        else:
+            solution = head.fit(X, Y, tol=1e-14)
         optimizer.step(closure)
         return torch.dist(head.weight, solution.weight)
 
     assert drift(True) < 1e-6
     assert inner.func is optim.LBFGS or drift(False) > 1e-3
+
+
+def is_applied(head):
+    """Whether a schedule finds no reason to warn of a missing ProximalOptimizer."""
+    batches = [(X[:, : head.in_features].float(), Y[:, : head.out_features].float())]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mtl.RefitSchedule(head, batches, loss="squared", steps=100).step()
+    return not any("No optimizer applies" in str(each.message) for each in caught)
 
 
 def test_whether_an_optimizer_applies_the_regularizer():

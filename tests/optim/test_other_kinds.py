@@ -20,8 +20,6 @@ from tests.optim.runs import (
     squared_loss,
 )
 from tests.optim.test_checkpoints import resume
-from torchmtl.optim import restart
-from torchmtl.optim._half import round_unbiased
 
 X, Y = regression()
 
@@ -106,9 +104,8 @@ def test_lookahead_resumes_and_restarts():
     stopped = Run(inner=Lookahead).train(6)
     resumed = resume(stopped, Run(inner=Lookahead))
     assert_same(resumed.train(6).head_snapshot(), stopped.train(6).head_snapshot())
-    nn.init.ones_(resumed.head.weight)
-    restart(resumed.head)
-    assert (resumed.inner.state[resumed.head.weight]["slow_params"] == 1).all()
+    solution = mtl.refit(resumed.model, [resumed.batch(0)], loss="squared")
+    assert_same(resumed.inner.state[resumed.head.weight]["slow_params"], solution.weight)
     assert not resumed.inner.base.state[resumed.head.weight]["exp_avg"].any()
 
 
@@ -158,11 +155,19 @@ def test_a_bfloat16_head_reaches_zero_under_adam():
     assert len(optimizer.state) == 2
 
 
-def test_fair_rounding_keeps_what_is_exact_and_is_right_on_average():
-    exact = torch.tensor([[0.0, 1.0, -0.5, 0.999, -3.001, 1e-3]])
-    rounded = torch.stack([round_unbiased(exact, torch.bfloat16, step) for step in range(500)])
+def test_unbiased_rounding_keeps_what_is_exact_and_is_right_on_average():
+    start = torch.tensor([[0.0, 1.0, -0.5, 1.0, -3.0, 0.0]], dtype=torch.bfloat16)
+    weight, rounded = nn.Parameter(start.clone()), []
+    weight.grad = torch.tensor([[0, 0, 0, 1, 1, -1]], dtype=torch.bfloat16)
+    never_binds = {weight: mtl.L1InfBall(100.0)}
+    optimizer = mtl.ProximalOptimizer(optim.SGD([weight], 1e-3), never_binds, rule="plain")
+    for _ in range(500):
+        weight.data.copy_(start)
+        optimizer.step()
+        rounded.append(weight.detach().float())
+    exact, rounded = start.float() - 1e-3 * weight.grad.float(), torch.stack(rounded)
     assert (rounded[..., :3] == exact[:, :3]).all()
-    torch.testing.assert_close(rounded.float().mean(0), exact, rtol=5e-5, atol=0)
+    torch.testing.assert_close(rounded.mean(0), exact, rtol=5e-5, atol=0)
 
 
 def test_half_precision_under_a_foreign_optimizer_is_warned_of_once():

@@ -2,10 +2,11 @@
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 from tests.optim.runs import N_FEATURES, N_TASKS, adam, descend, regression, squared_loss
-from torchmtl.optim import _scalars
 from torchmtl.regularizers import Regularizer
 
 
@@ -126,15 +127,17 @@ def test_a_training_step_reads_nothing_back_to_the_host(name, rule):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("name", EVERY)
-def test_the_masks_of_an_accelerator_give_the_steps_of_the_cpu(name, monkeypatch):
-    def train():
+def test_the_masks_of_an_accelerator_give_the_steps_of_the_cpu(name):
+    def train(device):
         torch.manual_seed(0)
         head = mtl.MultiTaskLinear(N_FEATURES, N_TASKS, regularizer=EVERY[name], dtype=X.dtype)
-        adam = torch.optim.Adam(head.parameters(), 0.03)
+        adam = torch.optim.Adam(head.to(device).parameters(), 0.03)
         optimizer = mtl.ProximalOptimizer(adam, head, warmup=5)
-        descend(optimizer, head, [(X[start::3], Y[start::3]) for start in range(3)] * 5)
-        return head.state_dict(), optimizer.state_dict()["state"]
+        batches = [(X[start::3].to(device), Y[start::3].to(device)) for start in range(3)]
+        descend(optimizer, head, batches * 5)
+        found = head.state_dict(), optimizer.state_dict()["state"]
+        return tree_map_only(torch.Tensor, lambda tensor: tensor.cpu(), found)
 
-    with_floats = train()
-    monkeypatch.setattr(_scalars, "FREE_TO_READ", set())
-    torch.testing.assert_close(train(), with_floats, rtol=1e-6, atol=1e-8)
+    with Accelerator() as gpu:
+        with_masks = train(gpu.device)
+    torch.testing.assert_close(with_masks, train("cpu"), rtol=1e-6, atol=1e-8)

@@ -12,7 +12,6 @@ import torch
 
 import torchmtl as mtl
 from tests.optim.runs import Run, network, regression
-from torchmtl.optim._state import FORMAT
 
 FOLDER = Path(__file__).parent / "fixtures"
 CASES = {
@@ -22,6 +21,7 @@ CASES = {
     "parts": (mtl.Decomposed(shared=mtl.L21(0.2), own=mtl.L1(0.1)), {}),
 }
 N_SAVED, N_RESUMED = 20, 5
+FORMAT = Run().train(1).head_snapshot()[1]["format"]
 
 
 def start(name, data):

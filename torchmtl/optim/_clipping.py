@@ -10,46 +10,52 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmtl._opting import is_builtin
 from torchmtl._sharding import gather
 from torchmtl._warnings import warn
+from torchmtl.optim._inner import parameters
+from torchmtl.regularizers import Constraint, Regularizer
 
-# The gradients are looked at in so many steps before the steps 32, 128, 512, and so on.
-WINDOW, FIRST_LOOK, SPACING = 8, 32, 4
+# The gradients' sizes are recorded in the 8 steps up to the steps 32, 128, 512, and so on.
+WINDOW, FIRST_CHECK, SPACING = 8, 32, 4
 # A clipped norm equals its limit to this relative precision.
 PRECISION = 2e-5
 
 
-def with_gradients(optimizer: Optimizer) -> list[Tensor]:
-    return [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+def has_strength(term: Regularizer | None) -> bool:
+    """Whether clipping changes its effect. That of a constraint stays the same."""
+    if is_builtin(type(term)) and hasattr(term, "mask"):  # The head's wrapper for a hold.
+        return has_strength(getattr(term, "regularizer", None))
+    return term is not None and not isinstance(term, Constraint)
 
 
-class ClippingWatch:
+class ClippingDetector:
     """Warns once if the gradients arrive clipped, which keeps their size at a round number."""
 
     def __init__(self) -> None:
-        self.steps, self.next_look = 0, float(FIRST_LOOK)
+        self.steps, self.next_check = 0, float(FIRST_CHECK)
         self.sizes: list[Tensor] = []
 
-    def look(self, optimizer: Optimizer, penalised: Sequence[Tensor]) -> None:
+    def observe(self, optimizer: Optimizer, penalised: Sequence[Tensor]) -> None:
         self.steps += 1
-        if self.steps <= self.next_look - WINDOW:
+        if self.steps <= self.next_check - WINDOW:
             return
-        gradients = [p.grad for p in with_gradients(optimizer)]
-        if any(g is None or g.is_sparse for g in gradients):
-            self.next_look = torch.inf
+        gradients = [p.grad for p in parameters(optimizer) if p.grad is not None]
+        if any(gradient.is_sparse for gradient in gradients):
+            self.next_check = torch.inf
             return
         device = penalised[0].device
-        norms = torch.stack([gather(g.norm()).to(device) for g in gradients if g is not None])
+        norms = torch.stack([gather(gradient.norm()).to(device) for gradient in gradients])
         largest = [gather(p.grad).abs().max().to(device) for p in penalised if p.grad is not None]
         self.sizes.append(torch.stack([norms.norm(), torch.stack(largest).max().to(norms)]))
-        if self.steps < self.next_look:
+        if self.steps < self.next_check:
             return
         norm, entry = torch.stack(self.sizes).T.tolist()
-        self.sizes, self.next_look = [], SPACING * self.next_look
+        self.sizes, self.next_check = [], SPACING * self.next_check
         # At the optimum of an L1 penalty the largest entry is round too, but then the norm rests.
         moves = max(norm) - min(norm) > 1e-3 * max(norm)
         if _is_clipped(norm) or (moves and _is_clipped(entry)):
-            self.next_look = torch.inf
+            self.next_check = torch.inf
             warn(
                 "The gradients are clipped before the step, and the penalty's is not, so the "
                 "regularizer acts more strongly than its strength says. Switch that clipping off, "

@@ -16,7 +16,6 @@ from torch.linalg import vector_norm
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl._sharding import gather
-from torchmtl.optim._changes import signature
 from torchmtl.optim._scalars import (
     Scalar,
     add_times,
@@ -24,13 +23,12 @@ from torchmtl.optim._scalars import (
     at_most,
     both,
     choose,
+    copysign,
     is_free_to_read,
     read,
-    signed,
     times,
-    within,
 )
-from torchmtl.optim._update import Update
+from torchmtl.optim._update import Update, as_matrix, from_matrix
 from torchmtl.regularizers import ask, sweep
 
 # The running means keep this share of their last value.
@@ -46,16 +44,17 @@ STRUCTURED_HORIZON_PER_NOISE = 40.0
 LONGEST_STRUCTURED_HORIZON = 5000.0
 # A weight has structure if the prox takes more than this share off the length of a small change.
 STRUCTURE = 0.03
+# The entries of the signature's test matrix are squares modulo this prime, which look random.
+PRIME = 10007
 
 
 class ExactUpdate(Update):
     """One step of the rule. An accelerator is never read: there, choices are made by masks."""
 
     def needs_count(self) -> bool:
-        return super().needs_count() or (self.settings.horizon is None and self._averages)
+        return super().needs_count() or (self.settings.horizon is None and self._allows_long_step())
 
-    @property
-    def _averages(self) -> bool:
+    def _allows_long_step(self) -> bool:
         """Whether τ may be long. An ℓ2,1 norm needs that for its zeros, also beside `MaxRank`."""
         if all(term.convex for term in self.terms):
             return True
@@ -78,50 +77,45 @@ class ExactUpdate(Update):
 
     def begin(self, changed: bool) -> None:
         if not changed and is_free_to_read(self.parameter):  # No counter sees a write to `.data`.
-            changed = self._is_rewritten(read(vector_norm(self.whole(self.parameter))))
+            changed = self._is_rewritten(read(vector_norm(as_matrix(self.parameter))))
         if changed and self.penalised and not self.paused:
             self._realign()
         subgradients = self.state["subgradients"]
         self.tiny = torch.finfo(subgradients.dtype).tiny ** 0.5
         self.subgradient = subgradients[0] if len(self.terms) == 1 else subgradients.sum(0)
         self.signed_multiple = -self.multiple if self.group.get("maximize") else self.multiple
-        self.start = self.whole(self.parameter).clone()
+        self.start = as_matrix(self.parameter).clone()
         self.norm = read(self.state["weight_norm"])
         self.direction: Tensor | None = None
 
     def gradient(self, gradient: Tensor) -> Tensor:
         # The subgradient is dense, whatever the gradient is.
         dense = gradient.to_dense() if gradient.is_sparse else gradient
-        residual = add_times(self.whole(dense), self.subgradient, self.signed_multiple)
+        total = add_times(as_matrix(dense), self.subgradient, self.signed_multiple)
         # Measured now: an optimizer may write to its gradient, as SGD with Nesterov momentum does.
         if self.direction is None:
-            self.length = vector_norm(residual)
-            self.along = torch.dot(residual.flatten(), self.state["direction"].flatten()).abs_()
-            self.direction = residual / at_least(read(self.length), self.tiny)
-        return self.share(residual, dense if self.master is None else self.master.weight)
+            self.residual = vector_norm(total)
+            self.parallel = torch.dot(total.flatten(), self.state["direction"].flatten()).abs_()
+            self.direction = total / at_least(read(self.residual), self.tiny)
+        return from_matrix(total, dense if self.master is None else self.master.weight)
 
     def added_loss(self) -> Tensor:
-        return (
-            self.signed_multiple
-            * (self.subgradient * (self.whole(self.parameter) - self.start)).sum()
-        )
+        offset = as_matrix(self.parameter) - self.start
+        return self.signed_multiple * (self.subgradient * offset).sum()
 
     def finish(self) -> None:
-        moved = self.whole(self.stepped)
+        moved = as_matrix(self.stepped)
         movement = vector_norm(self.start.sub_(moved))
-        step, learnt = self._measure(movement)
+        step, statistics = self._measure(movement)
         # A step that went nowhere says nothing about τ, and must change nothing.
-        live = at_most(read(movement), read(learnt["means"])[1]) > self.tiny
-        self._store(learnt, where=live)
-        if self.prox_is_due is not False and live is not False:
-            self._shrink(moved, times(step, self.multiple), both(live, self.prox_is_due))
+        has_moved = at_most(read(movement), read(statistics["means"])[1]) > self.tiny
+        self._store(statistics, where=has_moved)
+        if self.prox_is_due is not False and has_moved is not False:
+            self._apply_prox(moved, times(step, self.multiple), both(has_moved, self.prox_is_due))
         norm = self.state["weight_norm"]
-        if not isinstance(self.norm, Tensor) and self.norm > 0:
-            vector_norm(gather(self.parameter), out=norm)
-        else:
-            torch.copysign(vector_norm(gather(self.parameter)), norm, out=norm)
+        torch.copysign(vector_norm(gather(self.parameter)), norm, out=norm)
 
-    def _shrink(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
+    def _apply_prox(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         weight, subgradients = self._prox(moved, step)
         self.write(choose(where, weight, moved))
         self._store({"subgradients": subgradients}, where)
@@ -129,39 +123,40 @@ class ExactUpdate(Update):
     def _measure(self, movement: Tensor) -> tuple[Scalar, dict[str, Tensor]]:
         """τ, which is the step really taken times the horizon, and the new running statistics."""
         assert self.direction is not None
-        means = self._statistics(movement)
-        taken, residual, _ = numbers = read(means)
-        size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny
+        means = self._new_means(movement)
+        mean_movement, mean_residual, _ = numbers = read(means)
+        size = times(read(vector_norm(self.subgradient)), self.multiple) + self.tiny  # ‖c·S‖
         if self.settings.horizon is None:
             horizon = self._horizon(numbers, size)
         else:
             horizon = self.settings.horizon + self.settings.every - 1
-        step = horizon * taken / at_least(residual, self.tiny)
+        step = horizon * mean_movement / at_least(mean_residual, self.tiny)
         # Where τS is lost in the rounding of W, V − W would leave nothing of S.
-        least = _resolution(means) * abs(self.norm) / (size + residual)
+        least = _resolution(means) * abs(self.norm) / (size + mean_residual)
         return at_least(step, least), {"means": means, "direction": self.direction}
 
-    def _statistics(self, movement: Tensor) -> Tensor:
-        return self.state["means"].lerp(torch.stack([movement, self.length, self.along]), 1 - DECAY)
+    def _new_means(self, movement: Tensor) -> Tensor:
+        latest = torch.stack([movement, self.residual, self.parallel])
+        return self.state["means"].lerp(latest, 1 - DECAY)
 
     def _horizon(self, means: Scalar, size: Scalar) -> Scalar:
         """The number of steps over which S averages the gradient.
 
-        A long horizon keeps noise from waking dead features, but slows the live ones. So it is just
-        long enough to bring the noise well below the size of S. Noise is the part of g + S that
-        is not parallel to the last one, as a descent and an oscillation are. A random start has far
-        to go, so its horizon grows slowly. A start with structure gets a longer one at once.
+        A long horizon keeps noise from activating features, but slows the active ones. So it is
+        just long enough to bring the noise well below the size of S. Noise is the part of g + S
+        that is not parallel to the last one, as a descent and an oscillation are. A random start
+        has far to go, so its horizon grows slowly. A start with structure gets a long one at once.
         """
         between = self.settings.every - 1
-        if not self._averages:
+        if not self._allows_long_step():
             # With a long τ such a prox leaps from one local minimum to another.
             return NONCONVEX_HORIZON + between
         share = (means[1] - means[2]) / size
         noise = share * share
         longest = at_most(SHORTEST_HORIZON + HORIZON_PER_STEP * self.state["step"], LONGEST_HORIZON)
         # This is negative, and so of no effect, unless the weight is structured.
-        structured = -STRUCTURED_HORIZON_PER_NOISE * signed(noise, self.norm)
-        longest = within(structured, longest, LONGEST_STRUCTURED_HORIZON)
+        structured = -STRUCTURED_HORIZON_PER_NOISE * copysign(noise, self.norm)
+        longest = at_most(at_least(structured, longest), LONGEST_STRUCTURED_HORIZON)
         wanted = at_least(HORIZON_PER_NOISE * noise, SHORTEST_HORIZON + between)
         return at_most(wanted, longest + between if between else longest)
 
@@ -190,8 +185,8 @@ class ExactUpdate(Update):
         small gradients make τ long, would be wiped out.
         """
         assert self.parameter.grad is not None
-        state, weight = self.state, self.whole(self.parameter)
-        gradient = self.whole(self.parameter.grad.to_dense())
+        state, weight = self.state, as_matrix(self.parameter)
+        gradient = as_matrix(self.parameter.grad.to_dense())
         norm, signature, known = vector_norm(weight), self._signature(weight), state["signature"]
         rewritten = self._is_rewritten(norm)
         # Another build of torch may round the same values otherwise.
@@ -224,7 +219,20 @@ class ExactUpdate(Update):
         self.write(torch.where(is_new, feasible, weight))
 
     def _signature(self, weight: Tensor) -> Tensor:
-        return signature(self.terms, weight)
+        """A positive number that differs between regularizers, and is the same in every process.
+
+        It is read off a fixed matrix that is large and has no structure: a constraint shows in the
+        length of its projection, and a penalty in its value.
+        """
+        index = torch.arange(1, 1 + weight.numel(), device=weight.device) * 7919 % PRIME
+        matrix = ((index * index % PRIME).to(weight.dtype) / 50 - 100).view(weight.shape)
+        signature = weight.new_ones(())
+        for term in self.terms:
+            projected = term.prox(matrix, 0.0)
+            value = term(projected).nan_to_num(0, 0, 0).abs()
+            factor = (1 + projected.norm()) * value.where(value > 0, 1)
+            signature = signature * factor ** (1 / len(self.terms))
+        return signature
 
     def _is_rewritten(self, norm: Scalar) -> Scalar:
         """Whether this norm of W is another than the last step left."""

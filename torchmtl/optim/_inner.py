@@ -34,11 +34,22 @@ def check(optimizer: Optimizer) -> None:
         )
 
 
+def parameters(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
 def takes_master_weights(optimizer: Optimizer) -> bool:
     """Whether it knows a parameter only by its place in a group and its entry in the state."""
     homes = {kind.__module__ for kind in type(optimizer).__mro__} - {Optimizer.__module__}
     is_torchs = any(home.startswith("torch.optim.") for home in homes)
     return is_torchs and not isinstance(optimizer, LBFGS) and len(list(_layers(optimizer))) == 1
+
+
+def minimises_within_a_step(optimizer: Optimizer) -> bool:
+    group = optimizer.param_groups[0]
+    return isinstance(optimizer, LBFGS) and (
+        group["max_iter"] > 1 or group["line_search_fn"] is not None
+    )
 
 
 def momenta(optimizer: Optimizer, parameter: Tensor) -> list[Tensor]:

@@ -1,19 +1,26 @@
 """The wrapper that makes any torch optimizer train under regularizers."""
 
+import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmtl._torch_internals import optimizer_hooks
-from torchmtl.optim import _inner, _live, _state
-from torchmtl.optim._step import Memory, Step, make_update
+from torchmtl.optim import _inner, _state
+from torchmtl.optim._step import Step, StepCache
 from torchmtl.optim._targets import HeadTargets, ListedTargets, Targets, check_shape
 from torchmtl.optim._update import Settings
+from torchmtl.optim._variants import make_update
 from torchmtl.regularizers import Regularizer
+
+# All optimizers that exist, for code that is given the model alone.
+_INSTANCES: "weakref.WeakSet[ProximalOptimizer]" = weakref.WeakSet()
 
 
 def _shared(name: str) -> Any:
@@ -123,7 +130,7 @@ class ProximalOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step and return the closure's loss. `.grad` keeps the gradient of the loss."""
-        step = Step(self._inner, self._targets, self._settings, self._memory)
+        step = Step(self._inner, self._targets, self._settings, self._cache)
         try:
             if closure is None:
                 step.begin()
@@ -161,7 +168,7 @@ class ProximalOptimizer(Optimizer):
         for before in optimizer_hooks(self, "load_state_dict_pre"):
             state_dict = before(self, state_dict) or state_dict
         _state.load(self._inner, state_dict)
-        self._memory = Memory()
+        self._cache = StepCache()
         self._complete_state()
         for after in optimizer_hooks(self, "load_state_dict_post"):
             after(self)
@@ -172,8 +179,8 @@ class ProximalOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._memory = Memory()
-        _live.register(self, self._targets)
+        self._cache = StepCache()
+        _INSTANCES.add(self)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self._settings).items())
@@ -188,9 +195,28 @@ class ProximalOptimizer(Optimizer):
         for target in self._targets.find(self._inner):
             entry = self.state.get(target.parameter, {})
             # Entries that were loaded stay until the first step: a hold may yet be restored.
-            if (
-                entry
-                and _state.KEY not in entry
-                and (update := make_update(self._inner, target, self._settings))
-            ):
+            is_missing = bool(entry) and _state.KEY not in entry
+            if is_missing and (update := make_update(self._inner, target, self._settings)):
                 _state.put(self._inner, target.parameter, update.state)
+
+
+def restart(head: nn.Module) -> None:
+    """Tell every ProximalOptimizer of this head that its parameters were solved anew.
+
+    The old momentum is dropped. The subgradient is realigned at the next step, as after
+    any write. Both follow from `optimizer.state`, so a run that is resumed here goes on alike.
+    """
+    for optimizer in list(_INSTANCES):
+        for parameter in set(head.parameters()).intersection(_inner.parameters(optimizer)):
+            _inner.reset_momentum(optimizer, parameter)
+
+
+@torch.no_grad()  # This is no training step, so the head must not warn as in one.
+def is_applied(head: Any) -> bool:
+    """Whether some ProximalOptimizer regularizes each weight of the head that needs it."""
+    waiting = {weight for weight in head.regularized_parameters() if weight.requires_grad}
+    for optimizer in list(_INSTANCES):
+        if not waiting.isdisjoint(_inner.parameters(optimizer)):
+            with suppress(ValueError):  # An optimizer that its model has outgrown applies nothing.
+                waiting -= {target.parameter for target in optimizer._targets.find(optimizer)}
+    return not waiting

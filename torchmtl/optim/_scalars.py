@@ -1,6 +1,7 @@
 """Numbers that are floats where reading a tensor is free, and stay 0-d tensors elsewhere.
 
-On the CPU, an operation on a 0-d tensor costs nearly as much as one on a head's whole weight.
+On the CPU, an operation on a 0-d tensor costs nearly as much as one on a head's whole weight: with
+tensors alone, a step takes up to 1.7 times as long.
 """
 
 import math
@@ -34,13 +35,7 @@ def at_most(value: Scalar, most: Scalar) -> Scalar:
     return value.clamp(max=most) if isinstance(value, Tensor) else min(value, most)
 
 
-def within(value: Scalar, least: Scalar, most: float) -> Scalar:
-    if isinstance(value, Tensor) and not isinstance(least, Tensor):
-        return value.clamp(least, most)
-    return at_most(at_least(value, least), most)
-
-
-def signed(value: Scalar, sign: Scalar) -> Scalar:
+def copysign(value: Scalar, sign: Scalar) -> Scalar:
     return value.copysign(sign) if isinstance(value, Tensor) else math.copysign(value, sign)
 
 

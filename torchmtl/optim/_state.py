@@ -4,13 +4,13 @@ It lies beside the inner optimizer's own entries, as `optimizer.state[parameter]
 every tool that moves, shards or saves an optimizer's state takes it along.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchmtl._sharding import working_dtype
+from torchmtl.optim._inner import parameters
 
 KEY = "proximal"
 FORMAT = 1
@@ -31,12 +31,9 @@ def put(optimizer: Optimizer, parameter: Tensor, state: State) -> None:
     optimizer.state[parameter][KEY] = state
 
 
-def follow(state: State, parameter: Tensor, *, copy: bool = False) -> State:
+def moved_to(state: State, parameter: Tensor, *, copy: bool = False) -> State:
     """The state on the parameter's device and in its working dtype."""
     device, dtype = parameter.device, working_dtype(parameter)
-    tensors = (value for value in state.values() if isinstance(value, Tensor))
-    if not copy and all(each.dtype is dtype and each.device == device for each in tensors):
-        return dict(state)
     return {
         name: value.to(device, dtype, copy=copy) if isinstance(value, Tensor) else value
         for name, value in state.items()
@@ -48,26 +45,27 @@ def save(optimizer: Optimizer) -> dict[str, Any]:
 
     If that dict has another shape than torch's, ours is one entry beside the rest.
     """
-    states = {p: state for p in _parameters(optimizer) if (state := get(optimizer, p))}
+    ours = {p: dict(state) for p in parameters(optimizer) if (state := get(optimizer, p))}
+    for state in ours.values():
+        if "step" in state:  # A captured graph counts in a tensor.
+            state["step"] = int(state["step"])
     # The inner dict may share its entries with the state, so it is made from entries without ours.
-    entries = {parameter: optimizer.state[parameter] for parameter in states}
+    entries = {parameter: optimizer.state[parameter] for parameter in ours}
     try:
         optimizer.state.update({p: _without_ours(entry) for p, entry in entries.items()})
         saved = optimizer.state_dict()
     finally:
         optimizer.state.update(entries)
-    states = {parameter: _stored(state) for parameter, state in states.items()}
-    numbered = list(_numbered(saved, optimizer))
-    if not _is_usual(saved):
-        return {**saved, KEY: {n: states[p] for n, p in numbered if p in states}}
+    numbered = _numbered(saved, optimizer)
+    by_number = {number: ours[p] for number, p in numbered.items() if p in ours}
+    if not _has_torch_layout(saved):
+        return {**saved, KEY: by_number}
     entries = dict(saved["state"])
-    for number, parameter in numbered:
-        if parameter in states:
-            entries[number] = {**entries.get(number, {}), KEY: states[parameter]}
+    entries |= {n: {**entries.get(n, {}), KEY: state} for n, state in by_number.items()}
     if entries and all(entry.keys() <= {KEY} for entry in entries.values()):
         # Plain SGD keeps nothing, and torch.distributed.checkpoint wants an entry for every
         # parameter as soon as one has any.
-        entries = {n: entries.get(n) or {KEY: {"format": FORMAT}} for n, _ in numbered}
+        entries = {n: entries.get(n) or {KEY: {"format": FORMAT}} for n in numbered}
     return {**saved, "state": entries}
 
 
@@ -75,46 +73,37 @@ def load(optimizer: Optimizer, saved: dict[str, Any]) -> None:
     """Load what `save` gave, or the inner optimizer's own state dict. An error changes nothing."""
     # Ours is kept from the inner optimizer, which would round it to the parameter's dtype.
     ours, inner = dict(saved.get(KEY, {})), _without_ours(saved)
-    if _is_usual(saved):
+    if _has_torch_layout(saved):
         entries = saved["state"].items()
         ours = {number: entry[KEY] for number, entry in entries if KEY in entry}
         inner["state"] = {n: _without_ours(entry) for n, entry in entries if set(entry) != {KEY}}
     states = {}
-    for number, parameter in _numbered(saved, optimizer):
+    for number, parameter in _numbered(saved, optimizer).items():
         if number in ours:
             _check(ours[number], parameter)
             if "step" in ours[number]:
-                states[parameter] = follow(ours[number], parameter, copy=True)
+                states[parameter] = moved_to(ours[number], parameter, copy=True)
     optimizer.load_state_dict(inner)
-    for parameter in _parameters(optimizer):
+    for parameter in parameters(optimizer):
         hide(optimizer, parameter)
     for parameter, state in states.items():
         put(optimizer, parameter, state)
-
-
-def _stored(state: State) -> State:
-    return {**state, "step": int(state["step"])} if "step" in state else dict(state)
 
 
 def _without_ours(entries: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in entries.items() if name != KEY}
 
 
-def _is_usual(saved: dict[str, Any]) -> bool:
+def _has_torch_layout(saved: dict[str, Any]) -> bool:
     return "state" in saved and "param_groups" in saved
 
 
-def _parameters(optimizer: Optimizer) -> Iterator[Tensor]:
-    return (parameter for group in optimizer.param_groups for parameter in group["params"])
-
-
-def _numbered(saved: dict[str, Any], optimizer: Optimizer) -> Iterator[tuple[Any, Tensor]]:
-    """Each parameter with its key in a state dict. The inner optimizer reports unequal counts."""
-    if not _is_usual(saved):
-        yield from enumerate(_parameters(optimizer))
-        return
-    for saved_group, group in zip(saved["param_groups"], optimizer.param_groups, strict=False):
-        yield from zip(saved_group["params"], group["params"], strict=False)
+def _numbered(saved: dict[str, Any], optimizer: Optimizer) -> dict[Any, Tensor]:
+    """Each parameter by its key in a state dict. The inner optimizer reports unequal counts."""
+    if not _has_torch_layout(saved):
+        return dict(enumerate(parameters(optimizer)))
+    numbers = (number for group in saved["param_groups"] for number in group["params"])
+    return dict(zip(numbers, parameters(optimizer), strict=False))
 
 
 def _check(state: State, parameter: Tensor) -> None:

@@ -60,7 +60,10 @@ class HeadTargets:
             if flat is not None and any(map(_is_penalised, head.modules())):
                 _refuse_flat_shard(flat)
             if _is_head(head):
-                yield from _regularized_parameters(head).items()
+                # Without autograd, a computed weight would pass for a frozen one.
+                with torch.set_grad_enabled(True):
+                    regularized = head.regularized_parameters()
+                yield from regularized.items()
 
     def _name(self, parameter: Tensor) -> str:
         names = (repr(name) for name, p in self.module.named_parameters() if p is parameter)
@@ -118,13 +121,6 @@ def check_shape(regularizer: Regularizer, parameter: Tensor) -> None:
 def _is_head(module: nn.Module) -> bool:
     # Asking the class passes over wrappers that forward attributes, as torch.compile's does.
     return hasattr(type(module), "regularized_parameters")
-
-
-def _regularized_parameters(head: Any) -> dict[Tensor, Regularizer]:
-    if torch.is_grad_enabled():
-        return head.regularized_parameters()
-    with torch.enable_grad():  # Without it, a computed weight would pass for a frozen one.
-        return head.regularized_parameters()
 
 
 def _is_penalised(module: nn.Module) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchmtl._sharding import gather, scatter, working_dtype
-from torchmtl._torch_internals import write_count
-from torchmtl.optim._half import MasterWeight, round_unbiased
+from torchmtl.optim import _state
+from torchmtl.optim._master_weights import MasterWeight, round_unbiased
 from torchmtl.optim._scalars import Scalar, at_most, both, is_free_to_read, times
-from torchmtl.optim._state import FORMAT, State, follow
 from torchmtl.optim._targets import ParameterTarget
 from torchmtl.regularizers import Regularizer, sweep
 
@@ -45,9 +45,8 @@ class Settings:
                 "warmup must be a whole number of steps, or a function from the step to a multiple "
                 f"of the strength, not {self.warmup!r}."
             )
-        if (limit := self.max_grad_norm) is not None and not (
-            _is_at_least(limit, 0, Real) and limit
-        ):
+        limit = self.max_grad_norm
+        if limit is not None and (not _is_at_least(limit, 0, Real) or limit == 0):
             raise ValueError(f"max_grad_norm must be None or a positive number, not {limit!r}.")
 
     def multiple(self, step: Scalar) -> Scalar:
@@ -61,21 +60,25 @@ class Settings:
 
 
 class Update:
-    """What surrounds the inner optimizer's step on a parameter that has a gradient."""
+    """What surrounds the inner optimizer's step on a parameter that has a gradient.
+
+    An update lasts for one step. `Step` calls `begin`, `gradient` for each gradient that the inner
+    optimizer is to see, and `finish`, and then stores `state`.
+    """
 
     def __init__(
         self,
+        optimizer: Optimizer,
         target: ParameterTarget,
         terms: tuple[Regularizer, ...],
-        state: State,
         settings: Settings,
     ) -> None:
         self.parameter, self.regularizer, self.group = target
-        self.terms, self.settings = terms, settings
+        self.optimizer, self.terms, self.settings = optimizer, terms, settings
         self.master: MasterWeight | None = None
-        self.momenta: list[Tensor] = []
-        self.is_first = not state
-        self.state = follow(state, self.parameter) or {"format": FORMAT, "step": 0}
+        stored = _state.get(optimizer, self.parameter)
+        self.is_first = not stored
+        self.state = _state.moved_to(stored, self.parameter) or {"format": _state.FORMAT, "step": 0}
         self.fill_state()
         step = self.state["step"] = self._count(self.state["step"])
         self.multiple = settings.multiple(step)
@@ -89,11 +92,6 @@ class Update:
     def stepped(self) -> Tensor:
         """The tensor that the inner optimizer moves."""
         return self.parameter if self.master is None else self.master.weight
-
-    @property
-    def version(self) -> int:
-        """A number that changes with every write to the parameter."""
-        return write_count(self.parameter)
 
     def needs_count(self) -> bool:
         """Whether a step depends on the number of steps before it."""
@@ -121,19 +119,10 @@ class Update:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=working_dtype(self.parameter), device=self.parameter.device)
 
-    def whole(self, tensor: Tensor) -> Tensor:
-        """The matrix that a prox takes. It may share the tensor's memory."""
-        whole = gather(tensor)
-        return whole if whole.ndim == 2 else whole.flatten(1)
-
-    def share(self, matrix: Tensor, like: Tensor) -> Tensor:
-        """The inverse of `whole`."""
-        return scatter(matrix if like.ndim == 2 else matrix.reshape(like.shape), like)
-
     def write(self, weight: Tensor) -> None:
         if self.master is not None:
             weight = round_unbiased(weight, self.parameter.dtype, self.state["step"])
-        self.parameter.copy_(self.share(weight, self.parameter))
+        self.parameter.copy_(from_matrix(weight, self.parameter))
 
     def _count(self, step: Scalar) -> Scalar:
         """The steps taken. A replayed graph runs no Python, so there the device must count."""
@@ -157,7 +146,7 @@ class PlainUpdate(Update):
         rate, rate_sum = self.group["lr"], self.state["rate_sum"]
         rate_sum.add_(times(rate.reshape(()) if torch.is_tensor(rate) else rate, self.multiple))
         if self.prox_is_due is not False:
-            moved, due = self.whole(self.stepped), both(rate_sum > 0, self.prox_is_due)
+            moved, due = as_matrix(self.stepped), both(rate_sum > 0, self.prox_is_due)
             self.write(torch.where(due, self._prox(moved, rate_sum, due), moved))
             rate_sum.masked_fill_(due, 0)
 
@@ -170,6 +159,17 @@ class PlainUpdate(Update):
             weight, found = sweep(self.terms, moved, step, found)
         torch.where(due, torch.stack(found), shares, out=shares)
         return weight
+
+
+def as_matrix(tensor: Tensor) -> Tensor:
+    """The whole matrix that a prox takes. It may share the tensor's memory."""
+    whole = gather(tensor)
+    return whole if whole.ndim == 2 else whole.flatten(1)
+
+
+def from_matrix(matrix: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `as_matrix`."""
+    return scatter(matrix if like.ndim == 2 else matrix.reshape(like.shape), like)
 
 
 def _is_at_least(value: Any, least: int, kind: type) -> bool:

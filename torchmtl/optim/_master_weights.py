@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmtl._sharding import working_dtype
+from torchmtl._warnings import warn
+from torchmtl.optim._inner import takes_master_weights
 from torchmtl.optim._scalars import Scalar
 
 PERIOD = 2**16
@@ -33,7 +36,7 @@ class MasterWeight:
         weight, parameter = self.weight, self.parameter
         return weight.device == parameter.device and weight.shape == parameter.shape
 
-    def step_in(self, optimizer: Optimizer, group: dict[str, Any]) -> None:
+    def swap_in(self, optimizer: Optimizer, group: dict[str, Any]) -> None:
         self.weight.copy_(self.parameter)
         own = optimizer.state[self.parameter]
         for name in self.state.keys() - own.keys():
@@ -44,12 +47,31 @@ class MasterWeight:
         optimizer.state[self.weight] = self.state
         _replace(group["params"], self.parameter, self.weight)
 
-    def step_out(self, optimizer: Optimizer, group: dict[str, Any]) -> None:
+    def swap_out(self, optimizer: Optimizer, group: dict[str, Any]) -> None:
         _replace(group["params"], self.weight, self.parameter)
         own = optimizer.state[self.parameter]
-        for name, value in optimizer.state.pop(self.weight).items():
+        for name, value in optimizer.state.pop(self.weight, {}).items():
             is_wide = isinstance(value, Tensor) and value.ndim > 0
             own[name] = _copy(value, own.get(name), self.parameter.dtype) if is_wide else value
+
+
+class MasterWeights(dict[Tensor, MasterWeight | None]):
+    """Each half-precision parameter's master; None if the inner optimizer takes none."""
+
+    def of(self, parameter: Tensor, optimizer: Optimizer) -> MasterWeight | None:
+        if parameter.dtype is working_dtype(parameter):
+            return None
+        if parameter not in self and not takes_master_weights(optimizer):
+            self[parameter] = None
+            warn(
+                f"A regularized weight is in {parameter.dtype}, where the small steps of "
+                f"{type(optimizer).__name__} may be lost, so that it never reaches 0. Keep "
+                "the head in float32 under autocast, or use one of torch's first-order optimizers.",
+                UserWarning,
+            )
+        elif parameter not in self or ((master := self[parameter]) and not master.fits()):
+            self[parameter] = MasterWeight(parameter)
+        return self[parameter]
 
 
 def round_unbiased(exact: Tensor, dtype: torch.dtype, step: Scalar) -> Tensor:
