@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from torch import nn
 from torch.distributed.fsdp import _common_utils, _flat_param, fully_sharded_data_parallel
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -23,6 +24,16 @@ def test_a_function_can_be_kept_from_the_compiler():
     traced = internals.eagerly(lambda: torch.compiler.is_compiling())
     assert torch.compile(lambda x: x + traced(), backend="eager")(torch.zeros(())) == 0
     assert internals.compiler_is_imported()
+
+
+def test_a_compiled_module_holds_the_original():
+    module = nn.Identity()
+    assert internals.uncompiled(torch.compile(module, backend="eager")) is module
+    assert internals.uncompiled(module) is module
+
+
+def test_lightning_wraps_a_sampler_as_a_data_set():
+    assert internals.wrapped_sampler(DistributedSamplerWrapper([0], 1, 0)) == [0]
 
 
 def test_a_trace_with_fake_tensors_is_seen():
@@ -47,6 +58,12 @@ def test_a_module_lists_its_hooks():
     assert internals.forward_hooks(module) == [repr, print]
 
 
+@pytest.mark.parametrize("method", internals.FORWARD_METHODS)
+def test_a_call_of_a_convolution_runs_through_these_methods(method):
+    subclass = type("Own", (nn.Conv1d,), {method: lambda *_: "overridden"})
+    assert subclass(1, 1, 1)(torch.zeros(1, 1)) == "overridden"
+
+
 def test_fsdp_marks_what_it_flattens():
     module, flattened = nn.Module(), nn.Parameter(torch.zeros(2))
     flat = _flat_param.FlatParameter(torch.zeros(2))
@@ -60,6 +77,7 @@ def test_fsdp_marks_what_it_flattens():
 def test_no_other_module_reaches_into_torch():
     private = re.compile(
         r"(?<!\")\btorch(\.\w+)*\._[a-z]|\._(version|parameters|modules|buffers|\w+_hooks)\b"
+        r'|"_(orig_mod|sampler)"'
     )
     files = Path(torchmtl.__file__).parent.rglob("*.py")
     found = [file.name for file in files if private.search(file.read_text(encoding="utf-8"))]

@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.data import DistributedSampler
 
 # torch.compiler.disable would import the compiler, which takes seconds.
 eagerly = torch._disable_dynamo
+# The methods through which a call of a layer runs.
+FORWARD_METHODS = ("__call__", "forward", "_conv_forward")
 
 
 def write_count(tensor: Tensor) -> int:
@@ -25,6 +28,19 @@ def is_traced() -> bool:
 def compiler_is_imported() -> bool:
     """If not, nothing has been compiled."""
     return "torch._dynamo" in sys.modules
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module that `torch.compile` has wrapped in this one, or else this one."""
+    return dict(module.named_children()).get("_orig_mod", module)
+
+
+def wrapped_sampler(sampler: DistributedSampler) -> Any:
+    """The user's sampler that Lightning or Fabric shares out by this one, or None.
+
+    `refit` meets such loaders without `torchmtl.lightning`, so this is not among its internals.
+    """
+    return getattr(sampler.dataset, "_sampler", None)
 
 
 def optimizer_hooks(optimizer: Optimizer, kind: str) -> Iterable[Callable[..., Any]]:

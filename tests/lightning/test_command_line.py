@@ -2,17 +2,19 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import yaml
+from jsonargparse import ArgumentParser
 
 import torchmtl as mtl
 from tests.lightning.runs import rows
 from tests.nn.test_onnx import run as run_onnx
 from torchmtl.lightning import FileDataModule, MultiTaskModule, TensorDataModule
 from torchmtl.lightning.__main__ import main
-from torchmtl.lightning._config_files import ConfigParser, decode
 
 CONFIG = """\
 # Größen
@@ -47,6 +49,13 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def printed(config, encoding, capsys):
+    Path("run.yaml").write_text(config, encoding)
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--config", "run.yaml", "--print_config"])
+    return yaml.safe_load(capsys.readouterr().out)
+
+
 def split(data, name):
     (batch,) = getattr(data, f"{name}_dataloader")()
     return batch
@@ -71,13 +80,16 @@ def test_any_data_module_by_its_class_path(folder):
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
 )
-def test_every_unicode_encoding_is_read(encoding):
-    assert decode(CONFIG.encode(encoding)) == CONFIG
+@pytest.mark.sampled
+def test_every_unicode_encoding_is_read(folder, capsys, encoding):
+    assert printed(CONFIG, encoding, capsys)["data"]["init_args"]["y"] == {"größe": "size"}
 
 
-def test_a_code_page_is_refused_in_one_line_unless_only_comments_need_it(folder, monkeypatch):
+def test_a_code_page_is_refused_in_one_line_unless_only_comments_need_it(
+    folder, capsys, monkeypatch
+):
     monkeypatch.setattr("locale.getpreferredencoding", lambda _: "utf-8")
-    assert decode("a: 1  # Größe".encode("cp1252")).startswith("a: 1  #")
+    assert printed(CONFIG.replace("größe", "size"), "cp1252", capsys)["seed_everything"] == 0
     (folder / "run.yaml").write_text(CONFIG, "cp1252")
     with pytest.raises(SystemExit, match=r"^error: run.yaml: line 5 .*cp1252.*UTF-8\.$"):
         main(["fit", "--config", "run.yaml"])
@@ -110,7 +122,7 @@ def test_splits_by_suffix_and_in_other_files(folder):
         ({"labels": np.ones(4)}, {}, "no array 'y' for y; choose among .*'labels'"),
         ({"y": np.array(list("abcd"))}, {}, "'y' of bad.npz is no array of real numbers"),
         ({"y": np.array([{}] * 4)}, {}, "'y' of bad.npz is no array of real numbers"),
-        ({"y": np.ones(5)}, {}, "differ in their rows"),
+        ({"y": np.ones(5)}, {}, "bad.npz differ in their numbers of rows"),
         ({"y": np.ones(4), "x": np.array([[1], [np.nan], [1], [1]])}, {}, "not finite in row 1"),
         ({"y": np.ones(4)}, {"val": 20}, "val is 20"),
         ({"y": np.ones(4), "fold": np.arange(4)}, {"test": "fold"}, "true or false"),
@@ -191,7 +203,7 @@ def test_an_encoder_with_weights_and_penalties_loads_from_its_path_alone(folder)
     ],
 )
 def test_a_regularizer_is_read_from_yaml(name, arguments):
-    parser = ConfigParser(exit_on_error=False)
+    parser = ArgumentParser(exit_on_error=False)
     parser.add_argument("--regularizer", type=mtl.Regularizer)
     config = parser.parse_string(f"regularizer: {{class_path: {name}, init_args: {arguments}}}")
     assert parser.instantiate_classes(config).regularizer == getattr(mtl, name)(**arguments)
@@ -289,7 +301,9 @@ def test_a_config_takes_maps_balance_budgets_and_sharing(folder, name, arguments
 
 
 @pytest.mark.slow
-def test_a_key_that_a_config_repeats_is_reported(folder):
-    (folder / "run.yaml").write_text(CONFIG + "  max_epochs: 0\n", "utf-8")
+def test_a_key_that_a_config_repeats_is_reported(folder, capsys):
     with pytest.warns(UserWarning, match=r"run.yaml: 'max_epochs' in line 15 replaces"):
-        main(["fit", "--config", "run.yaml"])
+        printed(CONFIG + "  max_epochs: 0\n", "utf-8", capsys)
+    in_a_list = CONFIG.replace("ExactRefit}", "ExactRefit, init_args: {tol: 0.1, tol: 0.2}}")
+    with pytest.warns(UserWarning, match=r"run.yaml: 'tol' in line 14 replaces"):
+        printed(in_a_list, "utf-8", capsys)

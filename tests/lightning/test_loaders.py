@@ -18,7 +18,6 @@ from torch.utils.data import (
 import torchmtl as mtl
 from tests.lightning.runs import ADAM, LOSS, excess, module, rows, trainer
 from torchmtl.lightning import ExactRefit, MultiTaskModule, TensorDataModule
-from torchmtl.lightning._evaluation import padding_weights
 
 X = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3] * 2 + torch.randn(60, 3, generator=torch.Generator().manual_seed(1))
@@ -133,7 +132,8 @@ def test_each_of_several_loaders_is_scored_as_it_is_alone(tmp_path, mode):
 
 @pytest.mark.parametrize("count", [1, 9, 11, 12])
 @pytest.mark.parametrize("batching", ["rows", "whole", "sorted"])
-def test_padding_weighs_nothing(count, batching):
+@pytest.mark.sampled
+def test_padding_weighs_nothing(tmp_path, count, batching):
     class Sorted:
         def __init__(self, sampler):
             self.sampler = sampler
@@ -141,17 +141,17 @@ def test_padding_weighs_nothing(count, batching):
         def __iter__(self):
             return iter([sorted(self.sampler)])
 
-    ids, total = torch.arange(count), torch.zeros(count)
+    ours = MultiTaskModule(None, mtl.MultiTaskLinear(1, 1, bias=False), "absolute", "sum")
+    # The loss of row i is 2^i, so the total tells how often each was counted.
+    data, total = TensorDataset(torch.zeros(count, 1, 1), 2.0 ** torch.arange(count)[:, None]), 0
     for rank in range(4):
-        sampler = DistributedSampler(ids, 4, rank)
+        sampler = DistributedSampler(data, 4, rank)
         if batching == "sorted":
-            own = DataLoader(ids, batch_sampler=Sorted(sampler))
+            own = DataLoader(data, batch_sampler=Sorted(sampler))
         else:
-            own = DataLoader(ids, 2 if batching == "rows" else None, sampler=sampler)
-        weights = padding_weights(own)
-        for index, batch in enumerate(own):
-            total[batch] += weights.get(index, 1)
-    assert total.eq(1).all()
+            own = DataLoader(data, 2 if batching == "rows" else None, sampler=sampler)
+        total += trainer(tmp_path).test(ours, own, verbose=False)[0]["test/loss"]
+    assert total == 2**count - 1
 
 
 def test_the_users_hooks_shape_the_refits_batches_too(tmp_path):

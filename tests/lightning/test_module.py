@@ -12,7 +12,7 @@ from torchmetrics import MeanAbsoluteError
 
 import torchmtl as mtl
 from tests.lightning.runs import ADAM, LOSS, module, rows, trainer
-from torchmtl.lightning import MultiTaskModule, StructureMonitor, TensorDataModule
+from torchmtl.lightning import ExactRefit, MultiTaskModule, StructureMonitor, TensorDataModule
 
 
 class UsersOwn(LightningModule):
@@ -129,3 +129,5 @@ def test_mistakes_are_named():
         module(optimizer=torch.optim.Adam(nn.Linear(1, 1).parameters()))
     with pytest.raises(ValueError, match="'size'"):
         module(metrics={"size": {"mae": MeanAbsoluteError()}})
+    with pytest.raises(ValueError, match="max_rows is True"):
+        ExactRefit(max_rows=True)

@@ -7,12 +7,11 @@ import torch
 from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint, ModelPruning
 from lightning.pytorch.tuner import Tuner
 from torch.optim.lr_scheduler import ReduceLROnPlateau
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 import torchmtl as mtl
 from tests.lightning.runs import excess, module, rows, trainer
 from torchmtl.lightning import ExactRefit, StructureMonitor, TensorDataModule
-from torchmtl.training import Batch, join_batches
 
 # No score is better than the first by that much, so every later one halves the rate.
 HALVING = partial(ReduceLROnPlateau, patience=0, factor=0.5, threshold=100, threshold_mode="abs")
@@ -107,7 +106,8 @@ def test_a_head_that_is_masked_at_a_solve_is_refused_before_training(tmp_path, d
         refused.fit(ours, BATCHES)
     assert refused.global_step == 0
     run(ours.backbone[0]).fit(ours, BATCHES)
-    assert excess(ours, *join_batches([Batch(*batch) for batch in BATCHES])[:2]) < 3e-4
+    x, y = default_collate(BATCHES.dataset)
+    assert excess(ours, x.flatten(0, 1), {name: own.flatten() for name, own in y.items()}) < 3e-4
 
 
 @pytest.mark.parametrize(

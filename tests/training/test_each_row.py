@@ -105,7 +105,7 @@ def test_other_samplers_keep_their_rows_and_their_repeats():
 def test_a_limit_ends_what_is_endless_and_keeps_to_the_rows_that_train():
     assert set(seen(DataLoader(Stream(), 4), limit=2)) == set(range(8))
     assert sum(seen(DataLoader(ROWS, 4, sampler=Endless()), limit=5).values()) == 20
-    assert set(seen(DataLoader(ROWS, 2), limit=0.5)) == set(range(6))
+    assert set(seen(DataLoader(ROWS, 2), limit=3)) == set(range(6))
 
 
 def test_the_random_streams_stay_where_they_were():

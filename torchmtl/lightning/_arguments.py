@@ -72,8 +72,9 @@ def make_optimizer(
         *({"params": own, **shared, **of_head} for own in (balance, head)),
     ]
     optimizer = make([group for group in groups if group["params"]])
-    for name in of_head.keys() - optimizer.defaults.keys():
-        raise ValueError(f"head_{name} is given, but {type(optimizer).__name__} has no {name}.")
+    for name in of_head:
+        if name not in optimizer.defaults:
+            raise ValueError(f"head_{name} is given, but {type(optimizer).__name__} has no {name}.")
     if balance and "weight_decay" in optimizer.defaults:
         optimizer.param_groups[-2]["weight_decay"] = 0.0
     return optimizer

@@ -52,29 +52,33 @@ def rewrite_checkpoints(
             checkpoint = _read(trainer, path, own)
             other = None if checkpoint is None else _differences(checkpoint["state_dict"], module)
         other = strategy.broadcast(other)
-        if other is not None:
-            head = _head_for(other, module, refit, path) if other else head_state(module)
-            if checkpoint is not None and head is not None:
-                _write(trainer, _with_head(checkpoint, head), path)
+        if other is None:
+            continue
+        solved = _solved_for(other, module, refit, path) if other else _head_state(module)
+        if checkpoint is not None and solved is not None:
+            saved = checkpoint["state_dict"]
+            if "optimizer_states" in checkpoint:
+                checkpoint.setdefault(TRAINED_HEAD, {name: saved[name] for name in solved})
+            saved.update(solved)
+            _write(trainer, checkpoint, path)
     strategy.barrier()
 
 
-def head_state(module: Any) -> State:
+def _head_state(module: Any) -> State:
     """The head's entries in the module's state dict, under every name that it has there."""
-    heads = (
-        name for name, each in module.named_modules(remove_duplicate=False) if each is module.head
-    )
-    prefixes = tuple(f"{name}." for name in heads)
+    names = module.named_modules(remove_duplicate=False)
+    prefixes = tuple(f"{name}." for name, each in names if each is module.head)
     return _on_host({k: v for k, v in module.state_dict().items() if k.startswith(prefixes)})
 
 
 def _read(trainer: Trainer, path: str, own: bool) -> State | None:
     """What this run wrote may hold any of the user's objects. An earlier file is not trusted."""
+    module = trainer.lightning_module
     try:
         checkpoint = trainer.strategy.load_checkpoint(path, weights_only=not own)
-        saved, ours = checkpoint["state_dict"].keys(), trainer.lightning_module.state_dict().keys()
+        saved, ours = checkpoint["state_dict"].keys(), module.state_dict().keys()
         # A user may leave out frozen weights or add entries, but with both they were renamed.
-        if head_state(trainer.lightning_module).keys() - saved or (saved - ours and ours - saved):
+        if _head_state(module).keys() - saved or (saved - ours and ours - saved):
             raise ValueError(f"its state_dict lacks {sorted(ours - saved)[:3]}")
     except Exception as error:
         _leave(path, error)
@@ -84,35 +88,29 @@ def _read(trainer: Trainer, path: str, own: bool) -> State | None:
 
 def _differences(saved: State, module: nn.Module) -> State:
     """The saved entries outside the head that are not the module's."""
-    head, final = head_state(module), module.state_dict()
+    head, final = _head_state(module), module.state_dict()
     differing = {k for k in final.keys() & saved.keys() if not _same(final[k], saved[k])}
     # The head comes along, since a solve under a limit starts from the features that it has.
     return {k: saved[k] for k in differing} if differing - head.keys() else {}
 
 
-def _head_for(saved: State, module: nn.Module, refit: Callable[[], object], path: str) -> Any:
-    state = module.state_dict()
-    final = _on_host({name: state[name] for name in saved}) | head_state(module)
+def _solved_for(
+    saved: State, module: nn.Module, refit: Callable[[], object], path: str
+) -> State | None:
+    """What a refit writes with these entries in the module, which then gets its own back."""
+    final = module.state_dict()
+    final = _on_host({name: final[name] for name in saved}) | _head_state(module)
     try:
-        try:
-            module.load_state_dict(saved, strict=False)
-            refit()
-        except (RuntimeError, ValueError) as error:
-            return _leave(path, error)
+        module.load_state_dict(saved, strict=False)
+        refit()
         state = module.state_dict()  # A budget on another layer changes that one too.
-        return _on_host({k: state[k] for k in saved if not _same(state[k], saved[k])}) | head_state(
-            module
-        )
+        changed = {name: state[name] for name in saved if not _same(state[name], saved[name])}
+        return _on_host(changed) | _head_state(module)
+    except (RuntimeError, ValueError) as error:
+        _leave(path, error)
+        return None
     finally:
         module.load_state_dict(final, strict=False)
-
-
-def _with_head(checkpoint: State, head: State) -> State:
-    saved = checkpoint["state_dict"]
-    if "optimizer_states" in checkpoint:
-        checkpoint.setdefault(TRAINED_HEAD, {name: saved[name] for name in head})
-    saved.update(head)
-    return checkpoint
 
 
 def _write(trainer: Trainer, checkpoint: State, path: str) -> None:

@@ -23,7 +23,7 @@ class ConfigParser(LightningArgumentParser):
         if not os.path.isfile(path):
             return super().parse_path(path, *args, **options)
         try:
-            text = decode(Path(path).read_bytes())
+            text = _decode(Path(path).read_bytes())
             _check_yaml(text, str(path))
         except ValueError as error:
             raise SystemExit(f"error: {path}: {error}") from None
@@ -51,16 +51,23 @@ def _check_yaml(text: str, path: str) -> None:
     if not isinstance(root, yaml.MappingNode):
         raise ValueError("it has no entries such as model: and trainer:.")
     nodes: list[Any] = [root]
-    for node in nodes:
+    for node in nodes:  # The list grows. An alias may lead back to a node that it has.
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
         if isinstance(node, yaml.MappingNode):
-            keys = [key.value for key, _ in node.value]
-            for key in (key for at, (key, _) in enumerate(node.value) if key.value in keys[:at]):
-                line = key.start_mark.line + 1
-                warn(f"{path}: {key.value!r} in line {line} replaces an earlier one.", UserWarning)
-            nodes += [value for _, value in node.value if value not in nodes]
+            _warn_of_repeats([key for key, _ in node.value], path)
+            children = [value for _, value in node.value]
+        nodes += [c for c in children if isinstance(c, yaml.CollectionNode) and c not in nodes]
 
 
-def decode(content: bytes) -> str:
+def _warn_of_repeats(keys: list[Any], path: str) -> None:
+    names = [key.value for key in keys]
+    for position, key in enumerate(keys):
+        if key.value in names[:position]:
+            line = key.start_mark.line + 1
+            warn(f"{path}: {key.value!r} in line {line} replaces an earlier one.", UserWarning)
+
+
+def _decode(content: bytes) -> str:
     """The text of a config. A code page is never guessed where the guess would change a value."""
     # YAML tells an encoding as JSON does: by a byte order mark, or by the first zero bytes.
     if (told := json.detect_encoding(content)) != "utf-8":

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchmtl.datasets import SPLITS
 from torchmtl.lightning._safe_loading import LoadsSafely
-from torchmtl.training import Keywords, read_batch
+from torchmtl.training import read_batch, take_rows
 
 Split = Sequence[Any] | Mapping[str, Any]
 
@@ -104,35 +104,33 @@ class _Rows(Dataset):
     def __init__(self, split: Split, name: str) -> None:
         fields = read_batch(split, name)._asdict()
         self._fields = {field: value for field, value in fields.items() if value is not None}
-        lengths = {}
-        for field, value in self._fields.items():
-            for key, entry in value.items() if isinstance(value, Mapping) else [(None, value)]:
-                place = field if key is None else f"{field}[{key!r}]"
-                if not isinstance(entry, Tensor):
-                    raise TypeError(
-                        f"{place} of {name} is of type {type(entry).__name__}; give a tensor, "
-                        "as torch.as_tensor makes one."
-                    )
-                lengths[place] = len(entry)
-        self._length = max(lengths.values())
-        if min(lengths.values()) != self._length:
-            raise ValueError(f"The tensors of {name} differ in their numbers of rows: {lengths}.")
+        self._length = count_rows(self._fields, name)
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, rows: Any) -> dict[str, Any]:
-        return _take(self._fields, rows)
+        return take_rows(self._fields, rows)
 
     def __getitems__(self, rows: list[int]) -> dict[str, Any]:
         return self[torch.tensor(rows, device="cpu")]
 
 
-def _take(value: Any, rows: Any) -> Any:
-    if isinstance(value, Mapping):
-        taken = {key: _take(entry, rows) for key, entry in value.items()}
-        return Keywords(taken) if isinstance(value, Keywords) else taken
-    return value[rows]
+def count_rows(fields: Mapping[str, Any], name: object) -> int:
+    """The length of the fields' tensors, which must all have the same."""
+    lengths = {}
+    for field, value in fields.items():
+        for key, entry in value.items() if isinstance(value, Mapping) else [(None, value)]:
+            place = field if key is None else f"{field}[{key!r}]"
+            if not isinstance(entry, Tensor):
+                raise TypeError(
+                    f"{place} of {name} is of type {type(entry).__name__}; give a tensor, as "
+                    "torch.as_tensor makes one."
+                )
+            lengths[place] = len(entry)
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The tensors of {name} differ in their numbers of rows: {lengths}.")
+    return max(lengths.values())
 
 
 def _as_it_is(batch: Any) -> Any:

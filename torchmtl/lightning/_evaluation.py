@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
@@ -17,7 +16,7 @@ from torchmtl.lightning._internals import evaluates_in_turn
 from torchmtl.lightning._loaders import Part, each_loader, ranks_of, split_batch
 from torchmtl.lightning._rows import Rows, as_batch, join_rows, rows_by_task, thinned
 from torchmtl.nn import MultiTaskLoss
-from torchmtl.training import Batch
+from torchmtl.training import Batch, length_of
 
 Score = Callable[[Part], tuple[Batch, tuple[int, ...]]]
 # The most scores of dense maps that are held, on all ranks: half a gigabyte in float32.
@@ -28,21 +27,20 @@ class Evaluation:
     """Keeps the head's scores for each loader, with every row once."""
 
     def __init__(self, trainer: Trainer, criterion: MultiTaskLoss) -> None:
-        run: Any = trainer
-        self._loaders = run.test_dataloaders if run.testing else run.val_dataloaders
+        self._loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         self._in_turn = evaluates_in_turn(trainer)
         self._ranks = ranks_of(trainer)
         self._parts = each_loader(self._loaders)
-        self._padding = [padding_weights(part.loader) for part in self._parts]
+        self._padding = [_padding_weights(part.loader) for part in self._parts]
         self._scored: dict[int, list[Rows]] = defaultdict(list)
         self._criterion, self._generator = criterion, torch.Generator().manual_seed(0)
         self._share, self._held = 1.0, 0
 
     def add(self, batch: Any, batch_idx: int, dataloader_idx: int, score: Score) -> None:
         """`score` gives one loader's batch with scores for inputs, and its batch dimensions."""
-        for index, part in self._new_parts(batch, batch_idx, dataloader_idx):
+        for part in self._new_parts(batch, batch_idx, dataloader_idx):
             scored, rows = score(part)
-            weights = self._padding[index].get(batch_idx)
+            weights = self._padding[part.number].get(batch_idx)
             if weights is not None and weights.shape not in ((), rows[:1]):
                 weights = None
                 warn(
@@ -52,7 +50,7 @@ class Evaluation:
                 )
             found = rows_by_task(scored, rows, self._criterion, weights)
             found = move_data_to_device(thinned(found, self._share, self._generator), "cpu")
-            self._scored[index].append(found)
+            self._scored[part.number].append(found)
             self._held += sum(own.x.numel() for own in found.values())
         if self._criterion.dim != -1 and self._held * self._ranks.size > MOST_SCORES:
             warn(
@@ -66,27 +64,28 @@ class Evaluation:
         """With several loaders each has its suffix, and the plain key is the mean over them."""
         shares = self._ranks.gather({i: join_rows(own) for i, own in self._scored.items()})
         by_key: dict[str, dict[int, float]] = defaultdict(dict)
-        for index in sorted(set().union(*shares)):
+        indices = sorted(set().union(*shares))
+        for index in indices:
             scored = as_batch(join_rows([share[index] for share in shares if index in share]))
             for key, value in measure(scored).items():
                 by_key[key][index] = float(value)
         values = {key: sum(own.values()) / len(own) for key, own in by_key.items()}
-        if len(set().union(*shares)) > 1:
+        if len(indices) > 1:
             for key, own in by_key.items():
                 values |= {f"{key}/dataloader_idx_{index}": value for index, value in own.items()}
         return values
 
-    def _new_parts(self, batch: Any, batch_idx: int, loader: int) -> Iterator[tuple[int, Part]]:
+    def _new_parts(self, batch: Any, batch_idx: int, loader: int) -> Iterator[Part]:
         if self._in_turn:
-            yield loader, self._parts[loader]._replace(batch=batch)
+            yield self._parts[loader]._replace(batch=batch)
             return
         for part in split_batch(batch, self._loaders):
-            length = sized_len(part.loader)
+            length = length_of(part.loader)
             if length is None or batch_idx < length:  # A shorter loader may start again.
-                yield part.number, part
+                yield part
 
 
-def padding_weights(loader: Any) -> dict[int, Tensor]:
+def _padding_weights(loader: Any) -> dict[int, Tensor]:
     """For the batch that holds this rank's repeated row, by its index: 0 for it and 1 for others.
 
     A distributed sampler repeats fewer rows than there are ranks, so a rank has one: its last.

@@ -12,9 +12,10 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from torchmtl._frames import list_some
 from torchmtl._warnings import warn
-from torchmtl.data import list_some
-from torchmtl.lightning._data import TensorDataModule
+from torchmtl.lightning._data import TensorDataModule, count_rows
+from torchmtl.training import Batch, take_rows
 
 Names = str | list[str] | dict[str, str]
 Fields = dict[str, Any]
@@ -74,34 +75,34 @@ class FileDataModule(TensorDataModule):
         names = {"x": x, "y": y, "task": task, "sample_weight": sample_weight}
         file = _File(path, names, ids)
         rows = file.fields("train")
-        left = torch.ones(file.length(rows), dtype=torch.bool, device="cpu")
+        left = torch.ones(count_rows(rows, path), dtype=torch.bool, device="cpu")
         generator = torch.Generator().manual_seed(seed)
-        held: dict[str, Fields | None] = {}
-        # A share is drawn from the rows that no array has claimed.
-        for name, choice in sorted({"test": test, "val": val}.items(), key=_is_share):
+        held: dict[str, Fields] = {}
+        # A share is drawn from the rows that no array has claimed, so it comes last.
+        choices = {"test": test, "val": val}.items()
+        for name, choice in sorted(choices, key=lambda item: not isinstance(item[1], str)):
             if file.has_split(name):
                 held[name] = file.fields(name)
                 if isinstance(choice, str):
-                    warn(
-                        f"{path} has {name} rows of its own, so {choice!r} is not read.",
-                        UserWarning,
-                    )
+                    unread = f"{path} has {name} rows of its own, so {choice!r} is not read."
+                    warn(unread, UserWarning)
             elif isinstance(choice, str) and Path(choice).suffix.lower() in READERS:
                 other = _File(choice, names, ids)
                 held[name] = other.fields(name)
                 other.warn_of_unread()
             else:
-                chosen = (
-                    file.mask(choice, name, left)
-                    if isinstance(choice, str)
-                    else _draw(choice, name, left, generator)
-                )
-                held[name] = _take(rows, chosen) if chosen.any() else None
+                if isinstance(choice, str):
+                    chosen = file.mask(choice, name, left)
+                else:
+                    chosen = _draw(choice, name, left, generator)
+                if chosen.any():
+                    held[name] = take_rows(rows, chosen)
                 left &= ~chosen
         if not left.any():
             raise ValueError(f"val={val!r} and test={test!r} leave no row of {path} to train on.")
         file.warn_of_unread()
-        super().__init__(_take(rows, left), held["val"], held["test"], batch_size=batch_size)
+        train = rows if left.all() else take_rows(rows, left)
+        super().__init__(train, **held, batch_size=batch_size)
 
 
 class _File:
@@ -116,9 +117,8 @@ class _File:
 
     def has_split(self, split: str) -> bool:
         x = self.names["x"] or ""
-        return bool(
-            self._key(x if isinstance(x, str) else next(iter(_by_key(x).values()), ""), split)
-        )
+        first = x if isinstance(x, str) else next(iter(_by_key(x).values()), "")
+        return self._key(first, split) is not None
 
     def fields(self, split: str) -> Fields:
         """Those of the split, if the file holds it apart, and otherwise all of the file's."""
@@ -141,14 +141,6 @@ class _File:
             fields["x"] = fields["x"].to(torch.get_default_dtype())
         apply_to_collection(fields["x"], Tensor, self._check_finite)
         return fields
-
-    def length(self, fields: Fields) -> int:
-        lengths: list[int] = []
-        by_field = apply_to_collection(fields, Tensor, len)
-        apply_to_collection(by_field, int, lengths.append)
-        if len(set(lengths)) > 1:
-            raise ValueError(f"The arrays of {self.path} differ in their rows: {by_field}.")
-        return lengths[0]
 
     def mask(self, name: str, argument: str, left: Tensor) -> Tensor:
         mask = self._tensors(name, argument)
@@ -177,6 +169,7 @@ class _File:
             )
 
     def _key(self, name: str, split: str | None = None) -> str | None:
+        """The file's name for an array: the exact one, or else the only one in another case."""
         words = SPELLINGS.get(split or "", ())
         for each in [form for w in words for form in (f"{name}_{w}", f"{w}_{name}")] or [name]:
             alike = [key for key in self.arrays if str(key).lower() == each.lower()]
@@ -225,7 +218,7 @@ def _read_pt(path: Path) -> Mapping[str, Any]:
     except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError) as error:
         raise ValueError(f"{path} is damaged or holds more than tensors; {advice}.") from error
     if isinstance(saved, tuple | list) and 2 <= len(saved) <= 4:
-        return dict(zip(("x", "y", "task", "sample_weight"), saved, strict=False))
+        return dict(zip(Batch._fields, saved, strict=False))
     if not isinstance(saved, Mapping):
         raise ValueError(f"{path} holds a {type(saved).__name__}; {advice}.")
     return saved
@@ -252,10 +245,6 @@ def _by_key(names: list[str] | dict[str, str]) -> dict[str, str]:
     return names if isinstance(names, dict) else {name: name for name in names}
 
 
-def _is_share(item: tuple[str, float | str]) -> bool:
-    return not isinstance(item[1], str)
-
-
 def _draw(share: float, argument: str, left: Tensor, generator: torch.Generator) -> Tensor:
     if not 0 <= share < 1:
         raise ValueError(
@@ -265,7 +254,3 @@ def _draw(share: float, argument: str, left: Tensor, generator: torch.Generator)
     count = max(round(share * len(rows)), int(share > 0))
     order = torch.randperm(len(rows), generator=generator, device="cpu")
     return torch.zeros_like(left).index_fill(0, rows[order[:count]], True)
-
-
-def _take(fields: Fields, rows: Tensor) -> Fields:
-    return fields if rows.all() else apply_to_collection(fields, Tensor, lambda value: value[rows])

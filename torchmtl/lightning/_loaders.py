@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import zip_longest
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, IterableDataset
@@ -16,7 +16,9 @@ from torchmtl.data import Ranks
 from torchmtl.lightning._internals import prepared, validation_loaders
 from torchmtl.losses import Loss
 from torchmtl.nn import one_for_each
-from torchmtl.training import Batch, WeightedBatch, each_row_once, read_batch
+from torchmtl.training import Batch, WeightedBatch, each_row_once, length_of, read_batch
+
+_COLLECTIONS = dict, list, tuple
 
 
 class Part(NamedTuple):
@@ -26,7 +28,7 @@ class Part(NamedTuple):
     """
 
     number: int
-    key: Hashable | None
+    key: Any
     loader: Any
     batch: Any = None
 
@@ -40,7 +42,7 @@ def ranks_of(trainer: Trainer) -> Ranks:
 
 
 def each_loader(loaders: Any, key: Hashable | None = None, first: int = 0) -> list[Part]:
-    if not _is_collection(loaders):
+    if not isinstance(loaders, _COLLECTIONS):
         return [Part(first, key, loaders)]
     parts: list[Part] = []
     for inner, own in _items(loaders).items():
@@ -54,7 +56,7 @@ def split_batch(
     """What each loader put into a combined batch. One that has run out may have put None."""
     if batch is None:
         return []
-    if not _is_collection(loaders) or not _mirrors(batch, loaders):
+    if not _mirrors(batch, loaders):
         return [Part(first, key, each_loader(loaders)[0].loader, batch)]
     parts = []
     for inner, own in _items(loaders).items():
@@ -83,12 +85,8 @@ class TrainingRows:
         self._trainer, self._stream_batches = trainer, stream_batches
 
     def __len__(self) -> int:
-        total = 0
-        for loader, limit in self._limited():
-            length = sized_len(loader)
-            limit = int(limit * (length or 0)) if isinstance(limit, float) else limit
-            total += min(count for count in (limit, length) if count is not None)
-        return total
+        bounds = ((length_of(loader), limit) for loader, limit in self._limited())
+        return sum(min(count for count in pair if count is not None) for pair in bounds)
 
     def __iter__(self) -> Iterator[WeightedBatch]:
         trainer, loaders = self._trainer, self._trainer.train_dataloader
@@ -101,12 +99,10 @@ class TrainingRows:
                 if item := items[part.number]:
                     yield WeightedBatch(read_part(part, trainer.lightning_module), item.weights)
 
-    def _limited(self) -> list[tuple[Any, int | float | None]]:
-        limit, parts = (
-            self._trainer.limit_train_batches,
-            each_loader(self._trainer.train_dataloader),
-        )
-        return [(part.loader, _limit(limit, part.loader, self._stream_batches)) for part in parts]
+    def _limited(self) -> list[tuple[Any, int | None]]:
+        loaders = (part.loader for part in each_loader(self._trainer.train_dataloader))
+        limit = self._trainer.limit_train_batches
+        return [(loader, _most_batches(loader, limit, self._stream_batches)) for loader in loaders]
 
 
 class ValidationRows:
@@ -118,10 +114,8 @@ class ValidationRows:
             raise ValueError("validation=True needs validation loaders that can be read again.")
 
     def __iter__(self) -> Iterator[WeightedBatch]:
-        trainer, parts = self._trainer, self._parts
-        passes = [
-            each_row_once(p.loader, _limit(trainer.limit_val_batches, p.loader), 0) for p in parts
-        ]
+        trainer, parts, limit = self._trainer, self._parts, self._trainer.limit_val_batches
+        passes = [each_row_once(part.loader, _most_batches(part.loader, limit)) for part in parts]
         for items in zip_longest(*passes):  # In turns, so that a sample has rows of every loader.
             for part, item in zip(parts, items, strict=True):
                 if item:
@@ -136,7 +130,7 @@ class ValidationRows:
 def read_part(part: Part, module: Any) -> Batch:
     """One loader's batch. Among several, bare labels belong to the task that its key names."""
     name = "A batch" if part.key is None else f"A batch of the loader {part.key!r}"
-    batch, key = read_batch(part.batch, name), cast(Any, part.key)
+    batch, key = read_batch(part.batch, name), part.key
     if batch.y is None:
         raise ValueError(f"{name} has no labels. Give (x, y), or a dict with 'y' or 'labels'.")
     if key is None or batch.task is not None or not isinstance(y := batch.y, Tensor):
@@ -160,12 +154,14 @@ def label_columns(module: Any) -> int | dict[Any, int]:
     return {name: 1 if loss.multiclass else width for (name, width), loss in own}
 
 
-def _limit(limit: float, loader: Any, stream_batches: int | None = None) -> int | float | None:
-    length = sized_len(loader)
-    if isinstance(limit, int) or limit < 1:
+def _most_batches(loader: Any, limit: float, stream_batches: int | None = None) -> int | None:
+    """The batches that a Trainer's limit, a count or a share, leaves. None is all of them."""
+    if isinstance(limit, int):
         return limit
-    if length is None:
+    if (length := length_of(loader)) is None:
         return stream_batches
+    if limit < 1:
+        return max(int(limit * length), 1)
     if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
         return None
     # Lightning ends an epoch at a stream's stated length, from which drop_last hides one batch.
@@ -173,16 +169,8 @@ def _limit(limit: float, loader: Any, stream_batches: int | None = None) -> int 
 
 
 def _combined(loaders: Any, batches: Iterator[Any]) -> Any:
-    if not _is_collection(loaders):
-        return next(batches)
-    parts = {key: _combined(own, batches) for key, own in _items(loaders).items()}
-    if isinstance(loaders, dict):
-        return parts
-    return list(parts.values()) if isinstance(loaders, list) else tuple(parts.values())
-
-
-def _is_collection(loaders: Any) -> bool:
-    return isinstance(loaders, dict | list | tuple)
+    """The collection of loaders, with a batch in the place of each."""
+    return apply_to_collection(loaders, object, lambda _: next(batches), wrong_dtype=_COLLECTIONS)
 
 
 def _items(values: Any) -> Mapping[Any, Any]:
@@ -191,6 +179,7 @@ def _items(values: Any) -> Mapping[Any, Any]:
 
 def _mirrors(batch: Any, loaders: Any) -> bool:
     """False where the loaders give the fields of one batch, or a hook has made one of them."""
-    if not _is_collection(batch) or _items(batch).keys() != _items(loaders).keys():
+    if not (isinstance(batch, _COLLECTIONS) and isinstance(loaders, _COLLECTIONS)):
         return False
-    return not any(isinstance(part, Tensor) for part in _items(batch).values())
+    has_tensors = any(isinstance(part, Tensor) for part in _items(batch).values())
+    return _items(batch).keys() == _items(loaders).keys() and not has_tensors

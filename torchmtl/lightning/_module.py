@@ -1,7 +1,7 @@
 """The ready LightningModule."""
 
-import itertools
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -21,10 +21,10 @@ from torchmtl.lightning._loaders import Part, ranks_of, read_part, split_batch
 from torchmtl.lightning._plateau import follow_scores
 from torchmtl.lightning._rows import as_batch, for_rows, join_rows, rows_by_task
 from torchmtl.lightning._safe_loading import LoadsSafely
-from torchmtl.lightning._scores import check_metrics, score_tasks
+from torchmtl.lightning._scores import by_task, check_metrics, loss_and_terms, score_tasks
 from torchmtl.lightning._stored import restore_head, restore_loss, store
 from torchmtl.losses import Loss
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, Pooling
+from torchmtl.nn import MultiTaskLinear, Pooling
 from torchmtl.optim import ProximalOptimizer, is_applied
 from torchmtl.training import Batch, call, read_batch
 
@@ -157,7 +157,7 @@ class MultiTaskModule(LoadsSafely, LightningModule):
         if len(pairs) > 1:  # One loss on the rows of all loaders, as if one had given them.
             scored = as_batch(join_rows([rows_by_task(*pair, criterion) for pair in pairs]))
             criterion = for_rows(criterion)
-        loss, terms = _loss_and_terms(criterion, scored)
+        loss, terms = loss_and_terms(criterion, scored)
         if terms is not None:
             sums = count * functional.pad(terms.detach(), (0, 1), value=1)
             self._term_sums = sums if self._term_sums is None else self._term_sums + sums
@@ -182,7 +182,7 @@ class MultiTaskModule(LoadsSafely, LightningModule):
             for optimizer in run.optimizers:  # That hook comes too late for the first step.
                 _clips_itself(optimizer, run.gradient_clip_val, run.gradient_clip_algorithm)
         if self._init_bias and not self._trained:
-            start_bias(self.trainer, self)
+            start_bias(run, self)
         self._trained = True
 
     def on_train_epoch_start(self) -> None:
@@ -193,9 +193,10 @@ class MultiTaskModule(LoadsSafely, LightningModule):
             return
         sums, criterion = ranks_of(self.trainer).sum(self._term_sums), self.criterion
         vectors = {"loss": sums[:-1] / sums[-1]}
-        vectors |= {"weight": (-criterion.log_variance).exp()} if criterion.balance else {}
+        if criterion.balance:
+            vectors["weight"] = (-criterion.log_variance).exp()
         for key, vector in vectors.items():
-            each = _by_task(criterion, vector.tolist()).items()
+            each = by_task(criterion, vector.tolist()).items()
             self.log_dict({f"train/{key}/{name}": value for name, value in each}, sync_dist=True)
 
     def on_validation_epoch_start(self) -> None:
@@ -253,15 +254,7 @@ class MultiTaskModule(LoadsSafely, LightningModule):
 
     def _log_scores(self, stage: str) -> None:
         criterion = for_rows(self.criterion)
-
-        def measure(scored: Batch) -> dict[str, Tensor]:
-            loss, terms = _loss_and_terms(criterion, scored)
-            each = {} if terms is None else _by_task(criterion, terms)
-            return {
-                "loss": loss,
-                **score_tasks(scored, self.head.tasks, criterion, self._metrics, each),
-            }
-
+        measure = partial(score_tasks, self.head.tasks, criterion, self._metrics)
         evaluation, self._evaluation = self._evaluation or Evaluation(self.trainer, criterion), None
         logged = {f"{stage}/{key}": value for key, value in evaluation.values(measure).items()}
         self.log_dict(logged, sync_dist=True, add_dataloader_idx=False)
@@ -273,22 +266,6 @@ def _clips_itself(optimizer: Optimizer, limit: float | None, algorithm: Any) -> 
         return False
     optimizer.max_grad_norm = limit
     return True
-
-
-def _by_task(criterion: Any, values: Iterable[Any]) -> dict[Any, Any]:
-    names = criterion.tasks if isinstance(criterion.tasks, dict) else itertools.count()
-    return dict(zip(names, values, strict=False))
-
-
-def _loss_and_terms(criterion: Any, scored: Batch) -> tuple[Tensor, Tensor | None]:
-    """A criterion that a subclass has put in our place may have no terms that add up to it."""
-    if type(criterion).forward is not MultiTaskLoss.forward or criterion.tasks is None:
-        return criterion(*scored), None
-    terms = criterion.per_task(*scored)
-    if isinstance(terms, Mapping):
-        zero = next(iter(terms.values())).new_zeros(())
-        terms = torch.stack([terms.get(name, zero) for name in criterion.tasks])
-    return terms.sum(), terms
 
 
 @torch.no_grad()  # Looking at a head is no training step, of which it might warn.

@@ -63,13 +63,11 @@ def _structure(module: nn.Module) -> dict[str, float]:
         for part, matrix in head.parts.items():
             key, whole = f"{name}/{part}", gather(matrix)
             values[f"{key}/features"] = float(whole.any(0).sum())
-            values[f"{key}/rank"] = (
-                float(matrix_rank(matrix)) if whole.isfinite().all() else math.nan
-            )
+            diverged = not whole.isfinite().all()
+            values[f"{key}/rank"] = math.nan if diverged else float(matrix_rank(matrix))
     return values
 
 
 def _heads(module: nn.Module) -> dict[str, MultiTaskLinear]:
-    return {
-        name: head for name, head in module.named_modules() if isinstance(head, MultiTaskLinear)
-    }
+    modules = module.named_modules()
+    return {name: head for name, head in modules if isinstance(head, MultiTaskLinear)}

@@ -17,17 +17,13 @@ from torchmtl.lightning._loaders import (
     process_group,
     ranks_of,
 )
-from torchmtl.lightning._other_callbacks import (
-    LateCallback,
-    check_unmasked,
-    log_at_end,
-)
+from torchmtl.lightning._other_callbacks import LateCallback, check_unmasked, log_at_end
 from torchmtl.lightning._schedule import RunSchedule
 from torchmtl.lightning._spawn import ReturnsResults
 from torchmtl.nn import MultiTaskLinear, MultiTaskLoss
 from torchmtl.regularizers import MaxFeatures
 from torchmtl.solvers import Solution, check_limits, resolve_method
-from torchmtl.training import Batch, call, refit
+from torchmtl.training import Batch, call, check_count, refit, running_statistics
 
 NEEDS = {"backbone": nn.Module, "head": MultiTaskLinear, "criterion": MultiTaskLoss}
 
@@ -91,8 +87,7 @@ class ExactRefit(ReturnsResults, LateCallback):
         super().__init__()
         resolve_method(method)  # A bad option must show before the training, not after it.
         check_limits(tol, max_iter)
-        if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
-            raise ValueError(f"max_rows is {max_rows!r}; give a positive integer, or None.")
+        check_count(max_rows, "max_rows", optional=True)
         check_flag(standardize, "standardize")
         check_flag(validation, "validation")
         if (validation or layers) and not during_training:
@@ -142,7 +137,8 @@ class ExactRefit(ReturnsResults, LateCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._state = self.state_dict()
-        _share_statistics(trainer, pl_module)
+        for buffer in running_statistics(pl_module):  # The first rank's are the saved ones.
+            buffer.copy_(ranks_of(trainer).first(buffer))
         done = None if self._schedule is None else self._schedule.still_solved()
         solution = self.solution = self._solve(trainer) if done is None else done
         if (average := averaged_module(trainer)) is not None:  # Later saves and scores take it.
@@ -152,8 +148,9 @@ class ExactRefit(ReturnsResults, LateCallback):
         if (schedule := self._schedule) is not None:
             self.curve = dict(schedule.curve)
             self.selected_inputs = dict(schedule.selected_inputs)
-        for name in "solution", "curve", "selected_inputs":
-            self._send_back(trainer, name, getattr(self, name))
+        # A GPU's tensor would start CUDA in the parent, which could then fork no more.
+        results = {"curve": self.curve, "selected_inputs": self.selected_inputs}
+        self._send_back(trainer, solution=solution.to("cpu"), **results)
         values = {"objective": solution.objective, "features": int(solution.support.sum())}
         values |= {} if solution.gap is None else {"gap": solution.gap}
         log_at_end(trainer, {f"refit/{key}": float(value) for key, value in values.items()})
@@ -208,12 +205,3 @@ def _check_strategy(trainer: Trainer, checkpoints: bool) -> None:
             f"ExactRefit cannot rewrite the checkpoints of {name}. Give it checkpoints=False, and "
             "call trainer.save_checkpoint after the fit."
         )
-
-
-def _share_statistics(trainer: Trainer, module: nn.Module) -> None:
-    """Every rank ends with the statistics of BatchNorm that are saved, which are the first's."""
-    ranks = ranks_of(trainer)
-    for layer in module.modules():
-        if getattr(layer, "track_running_stats", False):
-            for buffer in layer.buffers(recurse=False):
-                buffer.copy_(ranks.first(buffer))

@@ -3,14 +3,12 @@
 import copy
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import compress
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmtl.nn import MultiTaskLoss, read_groups
-from torchmtl.training import Batch, as_rows, join_batches, weighed
+from torchmtl.training import Batch, as_rows, join_batches, take_rows, weighed
 
 # Scores `(n, outputs)` with their labels and weights: of each named task, or of all under None.
 Rows = dict[Hashable, Batch]
@@ -68,14 +66,8 @@ def thinned(rows: Rows, share: float, generator: torch.Generator) -> Rows:
 
     def thin(batch: Batch) -> Batch:
         kept = torch.rand(len(batch.x), generator=generator, device="cpu") < share
-        z, y, task, own = (_take(each, kept) for each in batch)
+        z, y, task, own = take_rows(batch, kept.nonzero()[:, 0])
         own = torch.ones(len(z), device=z.device) if own is None else own
         return Batch(z, y, task, own / share)
 
     return rows if share >= 1 else {key: thin(batch) for key, batch in rows.items()}
-
-
-def _take(values: Any, kept: Tensor) -> Any:
-    if isinstance(values, Tensor):
-        return values[kept.to(values.device)]
-    return None if values is None else list(compress(values, kept.tolist()))

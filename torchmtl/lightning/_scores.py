@@ -1,15 +1,17 @@
-"""Each task's metrics, on the labels that it has."""
+"""Each task's loss and metrics, on the labels that it has."""
 
 import inspect
+import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import MeanMetric, Metric
 
-from torchmtl.data import list_some, locate_tasks, weigh_labels
+from torchmtl._frames import list_some
+from torchmtl.data import locate_tasks, weigh_labels
 from torchmtl.losses import BinaryLoss, Loss, Poisson
 from torchmtl.metrics import AUROC, NMSE
 from torchmtl.nn import MultiTaskLoss, one_for_each, read_groups, read_rows
@@ -38,24 +40,35 @@ def check_metrics(metrics: Metrics, tasks: Tasks) -> None:
         )
 
 
-def score_tasks(
-    scored: Batch,
-    tasks: Tasks,
-    criterion: MultiTaskLoss,
-    metrics: Metrics | None,
-    terms: Mapping[Any, Tensor],
-) -> dict[str, Tensor]:
-    """`metric/task` wherever it is defined, and `metric`, the mean of those. `x` holds scores.
+def loss_and_terms(criterion: Any, scored: Batch) -> tuple[Tensor, Tensor | None]:
+    """A criterion that a subclass has put in our place may have no terms that add up to it."""
+    if type(criterion).forward is not MultiTaskLoss.forward or criterion.tasks is None:
+        return criterion(*scored), None
+    terms = criterion.per_task(*scored)
+    if isinstance(terms, Mapping):
+        zero = next(iter(terms.values())).new_zeros(())
+        terms = torch.stack([terms.get(name, zero) for name in criterion.tasks])
+    return terms.sum(), terms
 
-    The tasks that have labels get their `terms` too, as `loss/task`.
-    """
-    values: dict[str, Tensor] = {}
+
+def by_task(criterion: Any, values: Iterable[Any]) -> dict[Any, Any]:
+    names = criterion.tasks if isinstance(criterion.tasks, dict) else itertools.count()
+    return dict(zip(names, values, strict=False))
+
+
+def score_tasks(
+    tasks: Tasks, criterion: MultiTaskLoss, metrics: Metrics | None, scored: Batch
+) -> dict[str, Tensor]:
+    """`loss` and each `metric`, and `loss/task` and `metric/task` wherever they are defined."""
+    total, vector = loss_and_terms(criterion, scored)
+    values, terms = {"loss": total}, {} if vector is None else by_task(criterion, vector)
     by_metric: dict[str, dict[Hashable, Tensor]] = defaultdict(dict)
     for task, column, loss, z, y, weights in _each_task(scored, tasks, criterion):
         counted = ~y.isnan()
         if not counted.any():
             continue
-        values |= {f"loss/{task}": terms[task]} if task in terms else {}
+        if task in terms:
+            values[f"loss/{task}"] = terms[task]
         z, y, weights = z[counted], y[counted], weights[counted]
         for name, metric in _metrics_of(metrics, task, loss).items():
             weighs = "sample_weight" in inspect.signature(metric.update).parameters
@@ -64,8 +77,8 @@ def score_tasks(
             value = metric.clone()(*_predictions(loss, z, y, soft=weighs), **options)
             if not value.isnan().all() or z.isnan().any():
                 by_metric[name][column] = value
-    values |= {name: torch.stack(list(own.values())).mean() for name, own in by_metric.items()}
     for name, own in by_metric.items():
+        values[name] = torch.stack(list(own.values())).mean()
         values |= {f"{name}/{column}": value for column, value in own.items()}
     return values
 

@@ -1,24 +1,23 @@
 """Exact solves inside training: one for a model as it is, or a schedule of them."""
 
+# ruff: noqa: F401
 from torchmtl.training._refit import refit
 from torchmtl.training._schedule import RefitSchedule
 
 # isort: split
 # For the other packages, and not public.
 from torchmtl.training._batch import (
-    Batch as Batch,
-    Keywords as Keywords,
-    as_rows as as_rows,
-    call as call,
-    join_batches as join_batches,
-    read_batch as read_batch,
-    weighed as weighed,
+    Batch,
+    as_rows,
+    call,
+    join_batches,
+    read_batch,
+    take_rows,
+    weighed,
 )
-from torchmtl.training._each_row import (
-    WeightedBatch as WeightedBatch,
-    each_row_once as each_row_once,
-)
-from torchmtl.training._reader import find_head as find_head
-from torchmtl.training._undisturbed import evaluating as evaluating
+from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
+from torchmtl.training._options import check_count
+from torchmtl.training._reader import find_head
+from torchmtl.training._undisturbed import evaluating, running_statistics
 
 __all__ = ["RefitSchedule", "refit"]

@@ -66,6 +66,18 @@ def on_device(value: Any, device: torch.device) -> Any:
     return value.to(device) if callable(getattr(value, "to", None)) else value
 
 
+def take_rows(value: Any, rows: Any) -> Any:
+    """Those rows of a batch, or of one of its fields."""
+    if isinstance(value, Tensor):
+        return value[rows]
+    if isinstance(value, Batch):
+        return Batch(*(take_rows(field, rows) for field in value))
+    if isinstance(value, Mapping):
+        taken = {key: take_rows(entry, rows) for key, entry in value.items()}
+        return Keywords(taken) if isinstance(value, Keywords) else taken
+    return None if value is None else [value[row] for row in rows.tolist()]
+
+
 def weighed(batch: Batch, weights: Tensor | None, rows: tuple[int, ...]) -> Batch:
     """The batch with a sampler's weights, which belong to the first of its dimensions `rows`."""
     if weights is None:
@@ -93,31 +105,36 @@ def as_rows(batch: Batch, rows: tuple[int, ...], dim: int = -1) -> Batch:
     if task is not None and task.shape == rows[: task.ndim]:  # One for the batch, or for an item.
         task = _leading(task, len(rows))
         task = task.expand(rows) if isinstance(task, Tensor) else np.broadcast_to(task, rows)
-    fields = batch._replace(task=task)._asdict()
+    batch = batch._replace(task=task)
     if len(rows) == 1:
-        return Batch(**fields)
-    return Batch(*(flatten_rows(value, name, rows, dim) for name, value in fields.items()))
+        return batch
+    return Batch(*(flatten_rows(value, name, rows, dim) for name, value in batch._asdict().items()))
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:
     """The rows of all the batches as one. A label that one leaves out is NaN, and a weight is 1."""
     x, y, task, weights = zip(*batches, strict=True)
-    sizes = [len(next(iter(own.values())) if isinstance(own, Mapping) else own) for own in x]
+    sizes = [len(own) for own in x]
+    columns = zip((x, y, task, _in_one_form(weights, y, sizes)), Batch._fields, strict=True)
+    return Batch(*(_join(values, name, sizes) for values, name in columns))
+
+
+def _in_one_form(weights: Sequence[Any], y: Sequence[Any], sizes: Sequence[int]) -> Sequence[Any]:
+    """The batches' weights all as dicts, or all as tensors of as many axes, if any has weights."""
     given = [own for own in weights if own is not None]
+    if not given:
+        return weights
     if any(isinstance(own, Mapping) for own in given):
-        weights = tuple(
+        return [
             own if isinstance(own, Mapping) else {} if own is None else dict.fromkeys(labels, own)
             for own, labels in zip(weights, y, strict=True)
-        )
-    elif given:
-        widest = max(map(torch.as_tensor, given), key=lambda own: own.ndim)
-        each = [torch.as_tensor(1.0 if own is None else own).to(widest.device) for own in weights]
-        weights = tuple(
-            _leading(own, widest.ndim).expand(size, *widest.shape[1:])
-            for own, size in zip(each, sizes, strict=True)
-        )
-    columns = zip((x, y, task, weights), Batch._fields, strict=True)
-    return Batch(*(_join(values, name, sizes) for values, name in columns))
+        ]
+    widest = max(map(torch.as_tensor, given), key=lambda own: own.ndim)
+    each = (torch.as_tensor(1.0 if own is None else own).to(widest.device) for own in weights)
+    return [
+        _leading(own, widest.ndim).expand(size, *widest.shape[1:])
+        for own, size in zip(each, sizes, strict=True)
+    ]
 
 
 def _leading(values: Any, ndim: int) -> Any:

@@ -21,8 +21,10 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
+from torchmtl._torch_internals import wrapped_sampler
 from torchmtl.training._undisturbed import own_random_streams
 
+# The weight of each index of a data set, in the order of reading.
 Weights = dict[Any, float]
 
 
@@ -34,7 +36,7 @@ class WeightedBatch(NamedTuple):
 
 
 def each_row_once(
-    loader: Iterable[Any], limit: int | float | None = None, seed: int = 0
+    loader: Iterable[Any], limit: int | None = None, seed: int = 0
 ) -> Iterator[WeightedBatch]:
     """This rank's batches, without `drop_last` and without the rows that even out the ranks.
 
@@ -44,7 +46,7 @@ def each_row_once(
 
     Args:
         loader: It is left as it is, with its samplers' generators and any open iterator.
-        limit: The most batches; or as a float, their share.
+        limit: The most batches.
         seed: Sets the order of the batches, and nothing else.
     """
     if not isinstance(loader, DataLoader) or type(loader).__iter__ is not DataLoader.__iter__:
@@ -54,27 +56,28 @@ def each_row_once(
     else:
         yield from _by_index(loader, limit, seed)
         return
-    for batch in islice(batches, _count(limit, batches)):
+    for batch in islice(batches, limit):
         yield WeightedBatch(batch, None)
 
 
-def _by_index(loader: DataLoader, limit: int | float | None, seed: int) -> Iterator[WeightedBatch]:
+def _by_index(loader: DataLoader, limit: int | None, seed: int) -> Iterator[WeightedBatch]:
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     # Without a batch sampler an index is a whole batch, unless the sampler itself groups rows.
     grouped = loader.batch_sampler is not None or isinstance(sampler, BatchSampler)
-    most = limit if isinstance(limit, int) else None
     with own_random_streams(0, torch.device("cpu")):
         if grouped:
-            batches, weights = _grouped_rows(sampler, most)
+            batches, weights = _grouped_rows(sampler, limit)
         else:
-            weights = _rows(sampler, most)
+            weights = _rows(sampler, limit)
             batches = [[index] for index in weights]
-    batches = batches[: _count(limit, batches)]
+    batches = batches[:limit]
     random.Random(seed).shuffle(batches)
     if loader.batch_sampler is not None:
         loaded = _reloaded(loader, batch_sampler=batches)
+    elif grouped:
+        loaded = _reloaded(loader, batch_size=None, sampler=batches)
     else:
-        indices = batches if grouped else [_thawed(index) for (index,) in batches]
+        indices = [list(index) if isinstance(index, _IndexList) else index for (index,) in batches]
         loaded = _reloaded(loader, batch_size=None, sampler=indices)
     even = all(weight == 1 for weight in weights.values())
     for rows, batch in zip(batches, loaded, strict=True):
@@ -93,10 +96,10 @@ def _grouped_rows(batch_sampler: Any, most: int | None) -> tuple[list[list[Any]]
         given = _rows(inner, most * size if most is not None and size else None)
         batch_sampler.sampler = _Listed(list(given), inner)
     batches = []
-    weights: dict[Any, float] = {}
-    for batch in _drawn(batch_sampler, most):
+    weights: Weights = {}
+    for batch in _one_epoch(batch_sampler, most):
         new = []
-        for row in _frozen(batch if isinstance(batch, Tensor) else list(batch)):
+        for row in _hashable(batch if isinstance(batch, Tensor) else list(batch)):
             if row not in weights:
                 new.append(row)
             weights[row] = weights.get(row, 0.0) + given.get(row, 1.0)
@@ -111,21 +114,17 @@ def _rows(sampler: Any, most: int | None) -> Weights:
         return dict.fromkeys(range(len(sampler)), 1.0)
     if kind is RandomSampler:
         return _shuffled(dict.fromkeys(range(len(sampler.data_source)), 1.0))
-    if (
-        isinstance(sampler, WeightedRandomSampler)
-        and kind.__iter__ is WeightedRandomSampler.__iter__
-    ):
+    if getattr(kind, "__iter__", None) is WeightedRandomSampler.__iter__:
         counts = _expected_counts(sampler).tolist()
         return _shuffled({row: count for row, count in enumerate(counts) if count > 0})
     if isinstance(sampler, DistributedSampler):
-        # Lightning shares out a sampler of the user's by wrapping it as a data set.
-        inner = getattr(sampler.dataset, "_sampler", None)
+        inner = wrapped_sampler(sampler)
         if inner is not None or kind.__iter__ is DistributedSampler.__iter__:
             data: Any = sampler.dataset
             rows = _rows(SequentialSampler(data) if inner is None else inner, None)
             rows = _shuffled(rows) if sampler.shuffle else rows
             return dict(list(rows.items())[sampler.rank :: sampler.num_replicas])
-    counted = Counter(map(_frozen, _drawn(_detached(sampler), most)))
+    counted = Counter(map(_hashable, _one_epoch(_detached(sampler), most)))
     return {row: float(count) for row, count in counted.items()}
 
 
@@ -152,8 +151,8 @@ class _Listed(list):
         vars(self).update(vars(sampler))
 
 
-def _drawn(sampler: Any, most: int | None) -> Iterable[Any]:
-    """One epoch of a sampler. One without a length may never end."""
+def _one_epoch(sampler: Any, most: int | None) -> Iterable[Any]:
+    """A sampler without a length may never end."""
     return sampler if length_of(sampler) is not None else islice(sampler, most)
 
 
@@ -186,18 +185,13 @@ def _shuffled(rows: Weights) -> Weights:
     return dict(random.Random(0).sample(list(rows.items()), len(rows)))
 
 
-def _frozen(index: Any) -> Any:
-    """An index as the key of a dict."""
+class _IndexList(tuple):
+    """A list of indices as the key of a dict. A data set may read a plain tuple otherwise."""
+
+
+def _hashable(index: Any) -> Any:
     index = index.tolist() if isinstance(index, Tensor | np.ndarray) else index
-    return _Rows(map(_frozen, index)) if isinstance(index, list) else index
-
-
-def _thawed(index: Any) -> Any:
-    return list(index) if isinstance(index, _Rows) else index
-
-
-class _Rows(tuple):
-    """What was a list of indices; a data set may read a tuple otherwise."""
+    return _IndexList(map(_hashable, index)) if isinstance(index, list) else index
 
 
 def length_of(values: Any) -> int | None:
@@ -205,10 +199,3 @@ def length_of(values: Any) -> int | None:
         return len(values) if isinstance(values, Sized) else None
     except (TypeError, NotImplementedError):
         return None
-
-
-def _count(limit: int | float | None, batches: Any) -> int | None:
-    if not isinstance(limit, float):
-        return limit
-    length = length_of(batches)
-    return None if length is None or limit >= 1 else max(1, int(limit * length))

@@ -4,7 +4,7 @@ A cut keeps the layer's outputs as close as it can, each direction by its effect
 scores. That is the Kronecker-factored Gauss–Newton model of the scores' change.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -19,8 +19,9 @@ from torchmtl.optim import restart
 from torchmtl.regularizers import MaxFeatures, ask
 from torchmtl.training._batch import Batch
 from torchmtl.training._cuts import cut_columns, on_host
-from torchmtl.training._reader import Groups, Reader
-from torchmtl.training._sample import RowSample
+from torchmtl.training._options import Options
+from torchmtl.training._reader import Reader
+from torchmtl.training._sample import Groups, ReadLimit
 
 
 class LayerBudget:
@@ -53,6 +54,11 @@ class LayerBudget:
         mask = self.kept.view(-1, *[1] * (weight.ndim - 2))
         weight.mul_(scatter(mask.expand(weight.shape), weight))
 
+    @property
+    def size(self) -> int:
+        """The inputs that count towards the budget."""
+        return int(self.kept.sum()) - len(self.budget.keep)
+
     def note_live_inputs(self) -> None:
         """Averaged or reloaded weights may read inputs that were dropped."""
         live = gather(self.layer.weight).transpose(0, 1).flatten(1).any(1)
@@ -81,11 +87,12 @@ class LayerBudget:
 def cut_layers(
     due: Mapping[LayerBudget, MaxFeatures],
     reader: Reader,
-    sample: Callable[..., tuple[RowSample, int]],
-    ranks: Ranks,
+    batches: Any,
+    options: Options,
+    limit: ReadLimit,
     step: int,
 ) -> None:
-    """Cut each layer to a budget, by one pass over the batches that `sample` draws."""
+    """Cut each layer to a budget, by one pass over a sample of the batches."""
     curvatures: dict[LayerBudget, Any] = dict.fromkeys(due, 0)
 
     def run(batch: Batch, _: Tensor | None) -> Groups:
@@ -102,8 +109,9 @@ def cut_layers(
                 hooks.enter_context(own.layer.register_forward_hook(partial(watch, own)))
             hooks.enter_context(reader.head.register_forward_hook(lambda *c: outputs.append(c[2])))
             reader.run(batch)
-            for own in due.keys() - groups.keys():
-                raise ValueError(f"The model did not call the layer {own.name!r} in layers.")
+            if idle := [own.name for own in due if own not in groups]:
+                raise ValueError(f"The model did not call the layer {idle[0]!r} in layers.")
+            # The zeros keep a layer that the scores do not depend on in the graph.
             total: Any = sum(map(_random_sum, outputs), sum(0 * shift.sum() for _, shift in shifts))
             gradients = torch.autograd.grad(total, [shift for _, shift in shifts])
         for (own, _), gradient in zip(shifts, gradients, strict=True):
@@ -111,7 +119,8 @@ def cut_layers(
             curvatures[own] = curvatures[own] + rows.T @ rows
         return groups
 
-    inputs = sample(run)[0].by_kind()
+    inputs = reader.sample(batches, options, limit, step, run).by_kind()
+    ranks = Ranks(options.group)
     for own, budget in due.items():
         with ranks.together():
             for values in inputs[own].x, curvatures[own]:

@@ -24,16 +24,16 @@ _OF_THE_DATA = inspect.signature(read_for_head).parameters
 
 
 class Options:
-    """They divide between reading the data and running a method."""
+    """The keywords, divided into those that read the data and those that run a method."""
 
     _criterion: MultiTaskLoss | None = None  # Version 1.1 pickled none.
 
     def __init__(self, loss: Any, process_group: Any, given: Mapping[str, Any]) -> None:
-        for name in given.keys() - _KEYWORDS:
-            advice = "It belongs in the batches." if name in _IN_A_BATCH else ""
-            raise TypeError(
-                f"{name!r} is an unknown keyword. {advice or f'Those of head.fit are {_KEYWORDS}.'}"
-            )
+        for name in given:
+            if name in _IN_A_BATCH:
+                raise TypeError(f"{name!r} is an unknown keyword. It belongs in the batches.")
+            if name not in _KEYWORDS:
+                raise TypeError(f"{name!r} is an unknown keyword. head.fit has {_KEYWORDS}.")
         known = {"loss": loss, "reduction": "task_mean"}
         if isinstance(loss, MultiTaskLoss):
             known = loss.fit_options()
@@ -48,7 +48,7 @@ class Options:
         self.of_the_data = {k: v for k, v in known.items() if k in _OF_THE_DATA}
         self.of_the_method = {k: v for k, v in known.items() if k not in _OF_THE_DATA}
         self._group = process_group
-        Ranks(self.group)
+        Ranks(self.group)  # It refuses what is no group.
 
     @property
     def group(self) -> Any:

@@ -5,12 +5,12 @@ them. No validation on those rows can see that, so the guess goes by the history
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from torch import Tensor
 
+from torchmtl._numerics import solving
 from torchmtl.regularizers import Ridge
-from torchmtl.solvers import DataTerm, Solution
+from torchmtl.solvers import DataTerm, LinearModel, Solution
 
 # The prior's variance is this multiple of the weights' mean square. Weights far above the scale
 # that training has reached would turn the backbone's next small steps into large ones.
@@ -29,54 +29,47 @@ NOISE_POWER, CLEAN_NOISE, LEAST_SHARE = 5.0, 0.2, 1 / 40
 SEARCH_FACTOR, SEARCH_STEPS = 3.0, 8
 
 
-class History(NamedTuple):
-    """What training has made of the rows.
-
-    Attributes:
-        epochs: How often it has seen each.
-        noise: The least share of the loss at W = 0 that it left in its first epochs, if known.
-    """
-
-    epochs: float
-    noise: float | None
-
-    def seeing(self, unexplained: float) -> "History":
-        """With the share of a sample's loss that the trained head leaves now."""
-        if self.noise is None or (self.epochs <= EARLY_EPOCHS and unexplained < self.noise):
-            return self._replace(noise=unexplained)
-        return self
+def label_noise(known: float | None, epochs: float, unexplained: float) -> float:
+    """The least share of the loss at W = 0 that training has left in its first epochs."""
+    if known is None:
+        return unexplained
+    return min(known, unexplained) if epochs <= EARLY_EPOCHS else known
 
 
 def guess_ridge(
-    term: DataTerm, weight: Tensor, width: int, history: History, last: bool, free: bool
+    term: DataTerm, weight: Tensor, width: int, epochs: float, noise: float, last: bool, free: bool
 ) -> Ridge:
     """The ridge for a head whose outputs use `width` features each.
 
-    For the last solve the features are standardised, unless a rank's directions are `free`.
+    Training has seen each row `epochs` times. For the last solve the features are standardised,
+    unless a rank's directions are `free`.
     """
-    epochs = max(history.epochs, 1) if term.null_fit.classifies.all() else 1.0
+    epochs = max(epochs, 1) if term.null_fit.classifies.all() else 1.0
     # The floor is what `nn.Linear` starts with.
     size = max(float(weight.square().sum(1).mean()), 1 / 3) / width
     variance = GROWTH * size / epochs**EPOCH_POWER
     if last:
         wide = SCORE_VARIANCE / width / max(epochs - 1, 1)
         variance = GROWTH * size if free else max(wide, LAST_GROWTH * size)
-        power = NOISE_POWER * max((history.noise or 0) - CLEAN_NOISE, 0)
+        power = NOISE_POWER * max(noise - CLEAN_NOISE, 0)
         variance *= max(max(epochs / EARLY_EPOCHS, 1) ** -power, LEAST_SHARE)
     weight_of_a_label = float(term.task_weights.sum() / term.label_counts.sum())
     return Ridge(weight_of_a_label / variance)
 
 
-def best_ridge(
-    solve: Callable[[Ridge], Solution], guess: Ridge, held_out: Callable[[Solution], float]
-) -> Solution:
+def loss_of(model: LinearModel | Solution, term: DataTerm) -> float:
+    with solving(model.weight.device):
+        return float(term.task_losses(model.weight, model.bias).sum())
+
+
+def best_ridge(solve: Callable[[Ridge], Solution], guess: Ridge, held_out: DataTerm) -> Solution:
     """Walk from the guess to stronger ridges, or else to weaker ones, while the loss falls."""
     first = best = solve(guess)
-    least = held_out(best)
+    least = loss_of(best, held_out)
     for factor in SEARCH_FACTOR, 1 / SEARCH_FACTOR:
         for power in range(1, SEARCH_STEPS + 1):
             trial = solve(Ridge(guess.strength * factor**power))
-            if not (loss := held_out(trial)) < least:
+            if not (loss := loss_of(trial, held_out)) < least:
                 break
             best, least = trial, loss
         if best is not first:

@@ -13,25 +13,14 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from torchmtl._torch_internals import compiler_is_imported
+from torchmtl._torch_internals import compiler_is_imported, uncompiled
 from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear, resolve_losses
-from torchmtl.training._batch import (
-    Batch,
-    Keywords,
-    as_rows,
-    call,
-    on_device,
-    read_batch,
-    weighed,
-)
+from torchmtl.training._batch import Batch, Keywords, as_rows, call, on_device, read_batch, weighed
 from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import Options
-from torchmtl.training._sample import DEFAULT_CAPACITY, ReadLimit, RowSample
+from torchmtl.training._sample import DEFAULT_CAPACITY, Groups, ReadLimit, RowSample
 from torchmtl.training._undisturbed import evaluating, first_ranks_statistics, own_random_streams
-
-# For each kind of row in a batch: those rows, and the number of items that they came from.
-Groups = dict[Hashable, tuple[Batch, int]]
 
 
 class Reader:
@@ -54,35 +43,28 @@ class Reader:
         _refuse_tied(self.model, self.head)
 
     def rows(
-        self,
-        batches: Any,
-        options: Options,
-        amount: ReadLimit,
-        step: int | None = None,
-        seed: int = 0,
+        self, batches: Any, options: Options, limit: ReadLimit, step: int | None, seed: int = 0
     ) -> tuple[Batch, int]:
         """This rank's rows with features for inputs, and the number of batches that held them."""
-        sample, n_batches = self.sample(batches, options, amount, seed, self._features)
+        sample = self.sample(batches, options, limit, seed, self._features)
         with Ranks(options.group).together():
             rows = sample.joined(reweigh=options.of_the_data["reduction"] != "task_mean")
             self.check_finite(rows.x, step)
-        return rows, n_batches
+        return rows, sample.n_batches
 
     def sample(
         self,
         batches: Any,
         options: Options,
-        amount: ReadLimit,
+        limit: ReadLimit,
         seed: int,
         run: Callable[[Batch, Tensor | None], Groups],
-    ) -> tuple[RowSample, int]:
-        """What `run` makes of this rank's share of the amount, and the number of batches."""
+    ) -> RowSample:
+        """What `run` makes of this rank's batches and their sampler's weights."""
         device, ranks = next(self.head.parameters()).device, Ranks(options.group)
-        capacity = DEFAULT_CAPACITY if amount.rows == math.inf else amount.rows
+        capacity = DEFAULT_CAPACITY if limit.rows == math.inf else limit.rows
         sample = RowSample(capacity / ranks.size, options.of_the_data.get("ignore_index"))
-        counts: list[int] = []
         sharded = _sharded_modules(self.model)
-        # A sharded forward pass needs every rank, so one that has run out repeats a batch.
         in_step = ranks if sharded else Ranks()
         with (
             torch.no_grad(),
@@ -91,29 +73,22 @@ class Reader:
             first_ranks_statistics(self.model, ranks),
             ranks.together(),
         ):
-            wanted, last = self._batches(batches, options, amount, seed, counts), None
+            wanted = self._batches(batches, options, limit, seed, sample)
             try:
-                while True:
+                for (batch, weights), is_new in _in_lockstep(wanted, in_step):
                     with in_step.together():
-                        new = next(wanted, None)
-                    last = new or last
-                    more, able = zip(*in_step.gather((bool(new), bool(last))), strict=True)
-                    if last is None or not any(more) or not all(able):
-                        break
-                    with in_step.together():
-                        groups = run(on_device(last[0], device), last[1])
-                        if new:
-                            found = [sample.add(kind, *own) for kind, own in groups.items()]
-                            counts.append(min(found, default=0))
+                        groups = run(on_device(batch, device), weights)
+                        if is_new:
+                            sample.add(groups)
             finally:
                 for module in sharded:
                     module.reshard()  # With no backward pass to come, the root stays gathered.
-            if last is None:
+            if not sample.n_batches:
                 raise ValueError(
                     "batches is empty. Give every rank some rows, in a loader or a list: an "
                     "iterator is empty after one pass."
                 )
-        return sample, len(counts)
+        return sample
 
     def run(self, batch: Batch) -> Any:
         """The model's output. Compiled code would miss a hook, or be compiled again for it."""
@@ -130,22 +105,17 @@ class Reader:
             )
 
     def _batches(
-        self, batches: Any, options: Options, amount: ReadLimit, seed: int, counts: list[int]
+        self, batches: Any, options: Options, limit: ReadLimit, seed: int, sample: RowSample
     ) -> Iterator[tuple[Batch, Tensor | None]]:
-        """Each loader's batches, until the `counts` of their rows make its share of the amount."""
+        """Each loader's batches, until the growing sample has that loader's share of the limit."""
         loaders, n_ranks = each_loader(batches), Ranks(options.group).size
         for key, loader in loaders.items():
-            most_rows, most_batches, count = (
-                amount.rows / len(loaders),
-                amount.batches / len(loaders),
-                0,
-            )
+            most_rows, most_batches = limit.rows / len(loaders), limit.batches / len(loaders)
             if length_of(loader) is None:
-                most_batches = min(most_batches, amount.of_streams)
-            for n_read, item in enumerate(_drawn(loader, most_rows, most_batches, seed), 1):
-                weights = None
-                while isinstance(item, WeightedBatch):
-                    item, weights = item.batch, weights if item.weights is None else item.weights
+                most_batches = min(most_batches, limit.of_streams)
+            rows_before = sample.n_rows
+            for n_read, drawn in enumerate(_drawn(loader, most_rows, most_batches, seed), 1):
+                item, weights = drawn if isinstance(drawn, WeightedBatch) else (drawn, None)
                 batch = read_batch(item if self._read is None else self._read(item))
                 if batch.y is None:
                     raise ValueError(
@@ -153,8 +123,8 @@ class Reader:
                         "with a function that makes such a batch."
                     )
                 yield self._for_task(batch, key, options), weights
-                count += counts[-1] * n_ranks
-                if count >= most_rows or (n_read >= most_batches and count >= amount.fewest_rows):
+                n_rows = (sample.n_rows - rows_before) * n_ranks
+                if n_rows >= most_rows or (n_read >= most_batches and n_rows >= limit.fewest_rows):
                     break
 
     def _for_task(self, batch: Batch, key: Any, options: Options) -> Batch:
@@ -289,15 +259,27 @@ def _drawn(batches: Any, most_rows: float, most_batches: float, seed: int) -> It
     return batches
 
 
+def _in_lockstep(batches: Iterator[Any], ranks: Ranks) -> Iterator[tuple[Any, bool]]:
+    """Each batch, and whether it is new.
+
+    A sharded forward pass needs every rank, so one that has run out repeats its last batch.
+    """
+    last = None
+    while True:
+        with ranks.together():
+            new = next(batches, None)
+        last = new or last
+        more, able = zip(*ranks.gather((bool(new), bool(last))), strict=True)
+        if not any(more) or not all(able):
+            return
+        yield last, bool(new)
+
+
 def _unwrapped(model: nn.Module) -> nn.Module:
     """DDP would overwrite buffers and wait for the other ranks in each forward pass."""
-    while True:
-        if isinstance(model, DistributedDataParallel | nn.DataParallel):
-            model = model.module
-        elif (original := dict(model.named_children()).get("_orig_mod")) is not None:
-            model = original
-        else:
-            return model
+    is_parallel = isinstance(model, DistributedDataParallel | nn.DataParallel)
+    inner: Any = model.module if is_parallel else uncompiled(model)
+    return model if inner is model else _unwrapped(inner)
 
 
 def _sharded_modules(model: nn.Module) -> list[Any]:

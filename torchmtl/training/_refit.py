@@ -63,8 +63,8 @@ def refit(
         (True, tensor([ True, False, False, False]))
     """
     reader, settings = Reader(model, head, read, forward), Options(loss, process_group, options)
-    amount = ReadLimit(check_count(max_rows, "max_rows", optional=True) or math.inf)
-    rows, _ = reader.rows(batches, settings, amount)
+    limit = ReadLimit(check_count(max_rows, "max_rows", optional=True) or math.inf)
+    rows, _ = reader.rows(batches, settings, limit, step=None)
     term = settings.term(reader.head, rows)
     solution = run(term, reader.head.regularizer, **settings.of_the_method)
     reader.head.load_solution(solution)

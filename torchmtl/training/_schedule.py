@@ -2,28 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmtl._numerics import solving
-from torchmtl._sharding import gather
 from torchmtl._warnings import warn
 from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear
 from torchmtl.optim import is_applied, restart
-from torchmtl.regularizers import Limit, MaxFeatures, Sum, ask
+from torchmtl.regularizers import MaxFeatures, ask
 from torchmtl.selection import warn_no_feature
-from torchmtl.solvers import Solution
+from torchmtl.solvers import DataTerm, Solution
 from torchmtl.training._each_row import length_of
 from torchmtl.training._layers import LayerBudget, cut_layers
+from torchmtl.training._limits import can_cut, full_size, limits_of, loosened
 from torchmtl.training._options import Options, check_count
-from torchmtl.training._prior import History
+from torchmtl.training._prior import loss_of
 from torchmtl.training._reader import Reader, each_loader
 from torchmtl.training._sample import ReadLimit
-from torchmtl.training._solves import HeadSolve, can_cut
+from torchmtl.training._solves import HeadSolve, linear_model
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
@@ -90,7 +89,6 @@ class RefitSchedule:
     curve: Mapping[int, float] = {}
     _batches_per_step: float = 1
     _validation: Any = None
-    _held_for: tuple[Any, ...] = ()
     _layers: Mapping[Any, LayerBudget] = {}
 
     def __init__(
@@ -151,7 +149,8 @@ class RefitSchedule:
         """Whether the head's own regularizer and the layers' budgets hold, and not looser ones."""
         if self._finished:
             return True
-        return self._regularizer(self._cuts) is self._head.regularizer and not self._due(None)
+        in_force = self._regularizer(self._progress(self._cuts))
+        return in_force is self._head.regularizer and not self._due(1)
 
     @property
     def selected_inputs(self) -> dict[Any, tuple[int, ...]]:
@@ -183,11 +182,9 @@ class RefitSchedule:
             self.finish()
         elif due > self._cuts:
             self._solve(due, last=False)
-        elif any(old is not head.regularizer for old in self._held_for):  # It was replaced.
-            before, now = (
-                ask.limits(own or Sum([])) for own in (*self._held_for, head.regularizer)
-            )
-            if before != now:
+        elif (before := getattr(self, "_held_under", head.regularizer)) is not head.regularizer:
+            # The user has replaced the regularizer. A schedule of version 1.1 cannot tell.
+            if limits_of(before) != limits_of(head.regularizer):
                 self._solve(self._cuts, last=False)
             self._hold()
 
@@ -243,81 +240,68 @@ class RefitSchedule:
         done = cut / (self.solves - 1) if self.solves > 1 else 0.5
         return math.ceil(self.steps * (FIRST_CUT + (LAST_CUT - FIRST_CUT) * done))
 
-    def _loosened(self, regularizer: Any, shape: tuple[int, ...], cuts: int | None) -> Any:
-        """The regularizer of a weight, with its limits as after so many cuts, or all if None."""
-        if regularizer is None or cuts is None or (cuts > 0 and cuts == self.solves):
-            return regularizer
-        for limit in ask.limits(regularizer):
-            if limit.size < (full := _full_size(limit, shape)):
-                size = full * (max(limit.size, 1) / full) ** (cuts / max(self.solves, 1))
-                regularizer = ask.with_limit(regularizer, limit, round(size))
-        return regularizer
+    def _progress(self, cuts: int) -> float:
+        """How far so many cuts go towards the limits, from 0 to 1."""
+        return cuts / max(self.solves, 1)
 
-    def _regularizer(self, cuts: int | None) -> Any:
+    def _regularizer(self, progress: float) -> Any:
         head = self._head
-        return self._loosened(head.regularizer, (head.out_features, head.in_features), cuts)
+        return loosened(head.regularizer, (head.out_features, head.in_features), progress)
 
-    def _due(self, cuts: int | None) -> dict[LayerBudget, MaxFeatures]:
-        """The layers that read more inputs than they may after so many cuts, with their budgets."""
+    def _due(self, progress: float) -> dict[LayerBudget, MaxFeatures]:
+        """The layers that read more inputs than they may by then, with their budgets."""
         layers = self._layers.values()
-        budgets = {own: self._loosened(own.budget, own.layer.weight.shape, cuts) for own in layers}
-        return {own: new for own, new in budgets.items() if own.kept.sum() > new.k + len(new.keep)}
+        budgets = {own: loosened(own.budget, own.layer.weight.shape, progress) for own in layers}
+        return {own: budget for own, budget in budgets.items() if own.size > budget.k}
 
     def _hold(self) -> None:
         """Tell the optimizer what applies until the next solve."""
-        head, regularizer = self._head, self._regularizer(self._cuts)
-        self._held_for = (head.regularizer,)
-        if self._finished or regularizer is None or not ask.limits(regularizer):
+        head, regularizer = self._head, self._regularizer(self._progress(self._cuts))
+        self._held_under = head.regularizer
+        if self._finished or not limits_of(regularizer):
             head.release()
             return
-        for limit in ask.limits(regularizer):
+        for limit in limits_of(regularizer):
             is_met = limit.of != "rank" and self._support is not None
-            if is_met or limit.size >= _full_size(limit, (head.out_features, head.in_features)):
+            if is_met or limit.size >= full_size(limit, (head.out_features, head.in_features)):
                 regularizer = ask.with_limit(regularizer, limit, None)
         head.hold(regularizer, self._support)
 
     def _solve(self, cuts: int, last: bool) -> None:
-        head, reader, options = self._head, self._reader, self._options
+        head, reader, options, step = self._head, self._reader, self._options, self._taken
         if (frozen := self._warn_if_frozen()) and not last:
             return
-        ranks, stage = Ranks(options.group), None if last else cuts
+        progress = 1 if last else self._progress(cuts)
         held_out = self._read_validation()
         if self._started:
-            self._record(held_out, self._cuts)
-        if not frozen and (due := self._due(stage)):
-            sample = partial(
-                reader.sample, self._batches, options, self._amount(False), self._taken
-            )
-            cut_layers(due, reader, sample, ranks, self._taken)
+            self._record(held_out, self._progress(self._cuts))
+        if not frozen and (due := self._due(progress)):
+            cut_layers(due, reader, self._batches, options, self._read_limit(last=False), step)
             held_out = self._read_validation()
 
-        rows, n_batches = reader.rows(
-            self._batches, options, self._amount(last), self._taken, self._taken
-        )
-        trained = self._taken * self._batches_per_step
-        lengths = (length_of(loader) or math.inf for loader in each_loader(self._batches).values())
-        seen = min(max(trained, 1), sum(lengths))
-        shares, epochs = zip(*ranks.gather((n_batches / seen, trained / seen)), strict=True)
-        history = History(min(epochs), self._noise)
-        solve = HeadSolve(head, rows, options, last, min(1.0, *shares), history, held_out)
-        regularizer, support = self._regularizer(stage), None
+        rows, n_batches = reader.rows(self._batches, options, self._read_limit(last), step, step)
+        share, epochs = self._share_and_epochs(n_batches)
+        solve = HeadSolve(head, rows, options, last, share, epochs, self._noise, held_out)
+        regularizer, support = self._regularizer(progress), None
+        # Behind a layer's budget, a head without a regularizer gets the ridge of a limit.
+        within = bool(self._layers) if regularizer is None else can_cut(regularizer)
         with solving(rows.x.device):
-            if can_cut(regularizer) or (regularizer is None and self._layers):
+            if within:
                 self.solution, support = solve.within(regularizer)
             else:
                 self.solution = solve.plain(regularizer, warm=self._started)
         if not frozen:
             head.load_solution(self.solution)
             restart(head)
-            self._record(held_out, stage)
+            self._record(held_out, progress)
         if self._started:  # A random start says nothing of the labels.
-            self._noise = solve.history.noise
+            self._noise = solve.noise
         self._support, self._cuts, self._started, self._finished = support, cuts, True, last
         self._hold()
         if last and not self.solution.support.any():
             warn_no_feature(options.term(head, rows), regularizer)
 
-    def _amount(self, last: bool) -> ReadLimit:
+    def _read_limit(self, last: bool) -> ReadLimit:
         n_batches = self.steps * self._batches_per_step
         if last:
             return ReadLimit(self._max_rows or math.inf, of_streams=n_batches)
@@ -325,29 +309,33 @@ class RefitSchedule:
             return ReadLimit(self._sample_rows)
         return ReadLimit(MOST_ROWS, SAMPLED_SHARE * n_batches / (self.solves + 1), FEWEST_ROWS)
 
-    def _read_validation(self) -> Callable[[Any], float] | None:
-        """The held-out loss of a solution or of the head, on the same rows at every solve."""
+    def _share_and_epochs(self, n_batches: int) -> tuple[float, float]:
+        """A sample's share of the batches that training has seen, and how often it saw them."""
+        trained = self._taken * self._batches_per_step
+        lengths = (length_of(loader) or math.inf for loader in each_loader(self._batches).values())
+        seen = min(max(trained, 1), sum(lengths))
+        of_ranks = Ranks(self._options.group).gather((n_batches / seen, trained / seen))
+        shares, epochs = zip(*of_ranks, strict=True)
+        return min(1.0, *shares), min(epochs)
+
+    def _read_validation(self) -> DataTerm | None:
+        """The held-out loss, on the same rows at every solve."""
         if self._validation is None:
             return None
-        amount = ReadLimit(self._sample_rows or MOST_ROWS)
-        rows, _ = self._reader.rows(self._validation, self._options, amount, self._taken)
-        term = self._options.term(self._head, rows, standardize=False)
+        limit = ReadLimit(self._sample_rows or MOST_ROWS)
+        rows, _ = self._reader.rows(self._validation, self._options, limit, self._taken)
+        return self._options.term(self._head, rows, standardize=False)
 
-        def loss(fit: Any) -> float:
-            bias = term.zeros()[:, 0] if fit.bias is None else gather(fit.bias.detach())
-            with solving(rows.x.device):
-                return float(term.task_losses(gather(fit.weight.detach()), bias).sum())
-
-        return loss
-
-    def _record(self, held_out: Callable[[Any], float] | None, cuts: int | None) -> None:
-        if held_out is not None:
-            limits = ask.limits(self._regularizer(cuts) or Sum([]))
-            sizes = [limit.size for limit in limits]
-            sizes += [int(own.kept.sum()) - len(own.budget.keep) for own in self._layers.values()]
-            size = sizes[0] if sizes else int(gather(self._head.weight).any(0).sum())
-            least = min(held_out(self._head), self.curve.get(size, math.inf))
-            self.curve = {**self.curve, size: least}
+    def _record(self, held_out: DataTerm | None, progress: float) -> None:
+        """Enter the head's present loss in the curve."""
+        if held_out is None:
+            return
+        model = linear_model(self._head, held_out)
+        sizes = [limit.size for limit in limits_of(self._regularizer(progress))]
+        sizes += [own.size for own in self._layers.values()]
+        size = sizes[0] if sizes else int(model.weight.any(0).sum())
+        least = min(loss_of(model, held_out), self.curve.get(size, math.inf))
+        self.curve = {**self.curve, size: least}
 
     def _warn_if_frozen(self) -> bool:
         modules = self._head, *(own.layer for own in self._layers.values())
@@ -358,8 +346,3 @@ class RefitSchedule:
                 UserWarning,
             )
         return frozen
-
-
-def _full_size(limit: Limit, shape: tuple[int, ...]) -> int:
-    """The size from which on a limit excludes nothing."""
-    return min(shape[:2]) if limit.of == "rank" else shape[1]

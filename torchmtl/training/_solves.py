@@ -3,8 +3,6 @@
 The cut goes by the head that training has made, which has seen more rows than any sample holds.
 """
 
-import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,22 +11,13 @@ from torch import Tensor
 
 from torchmtl._sharding import gather, working_dtype
 from torchmtl.nn import MultiTaskLinear
-from torchmtl.regularizers import (
-    MaxFeatures,
-    MaxRank,
-    Regularizer,
-    Ridge,
-    Sum,
-    Support,
-    ask,
-    feature_budget,
-    without_budget,
-)
-from torchmtl.solvers import DataTerm, Solution, run
+from torchmtl.regularizers import MaxRank, Regularizer, Ridge, Sum, Support, ask
+from torchmtl.solvers import DataTerm, LinearModel, Solution, run
 from torchmtl.training._batch import Batch
 from torchmtl.training._cuts import cut_head, each_output, on_host
+from torchmtl.training._limits import on_columns, split_limits
 from torchmtl.training._options import Options
-from torchmtl.training._prior import History, best_ridge, guess_ridge
+from torchmtl.training._prior import best_ridge, guess_ridge, label_noise
 
 # A sample's own error is far above this tolerance.
 SAMPLE_TOL = 1e-2
@@ -42,7 +31,9 @@ class HeadSolve:
 
     Attributes:
         share: These rows' share of those that training has seen.
-        held_out: A solution's loss on the validation rows, if there are any.
+        epochs: How often training has seen each row.
+        noise: The `label_noise` so far. A solve under a limit updates it.
+        held_out: The loss on the validation rows, if there are any.
     """
 
     head: MultiTaskLinear
@@ -50,33 +41,39 @@ class HeadSolve:
     options: Options
     last: bool
     share: float
-    history: History
-    held_out: Callable[[Solution], float] | None
+    epochs: float
+    noise: float | None
+    held_out: DataTerm | None
 
     def within(self, regularizer: Regularizer | None) -> tuple[Solution, Tensor | None]:
         """The solution under a regularizer that `can_cut`, and the entries that it may use."""
         head, x = self.head, self.rows.x
-        budget, rank, rest = _split(regularizer or Sum([]))
+        budget, rank, rest = split_limits(regularizer or Sum([]))
         cut = cut_head(head, self.rows, self.options, budget, rank)
-        self.history = self.history.seeing(cut.unexplained)
-        columns, alone = cut.support.any(0).nonzero()[:, 0], not ask.terms(rest)
+        self.noise = label_noise(self.noise, self.epochs, cut.unexplained)
+        columns = cut.support.any(0).nonzero()[:, 0]
+        needs_ridge = not ask.terms(rest)
         # The last solve has enough rows to turn the directions too.
         free = self.last and rank is not None
-        directions = None if free or cut.directions is None else cut.directions[:, columns]
-        scale = cut.spread if alone and self.last and not free else torch.ones_like(cut.spread)
 
+        # The solve sees the columns that are left: along the cut's directions, or over a scale.
+        directions = None if free or cut.directions is None else cut.directions[:, columns]
+        standardized = needs_ridge and self.last and not free
+        scale = cut.spread if standardized else torch.ones_like(cut.spread)
         x = x if cut.support.all() else x[:, columns.to(x.device)]
         start, wide = cut.weight[:, columns] * scale, working_dtype(x)
         if directions is not None:
             x, start = x.to(wide) @ directions.to(x.device, wide).T, start @ directions.T
         else:
             x = x / scale.to(x.device, wide)
+        changes = {"standardize": False} if needs_ridge else {}
+        term = self.options.term(head, self.rows, x, **changes)
+        init = LinearModel(start.to(term.zeros()), cut.bias, term.widths)
+
+        method = self._method(FREE_TOL if free and needs_ridge else None)
         if budget is not None:
-            rest = _on_columns(rest, columns)
-        term = self.options.term(head, self.rows, x, **({"standardize": False} if alone else {}))
-        method = self._method(FREE_TOL if free and alone else None)
-        if free:
-            assert rank is not None
+            rest = on_columns(rest, columns)
+        if rank is not None and free:
             rest, method["method"] = rest + MaxRank(rank), "reduced_rank"
         # In the last solve each output chooses anew among the columns that are left.
         choose = self.last and len(cut.support) > 1 and method.get("method", "auto") == "auto"
@@ -86,11 +83,11 @@ class HeadSolve:
             rest = rest + Support(cut.support[:, columns].to(x.device))
         # Before the last solve the head moves only by the sample's share, and a task that the
         # sample missed keeps what it has learnt.
-        share = (self.share if alone else 1.0) * each_output(term, term.task_weights > 0)
+        share = (self.share if needs_ridge else 1.0) * each_output(term, term.task_weights > 0)
 
         def solved(ridge: Ridge | None) -> Solution:
             whole = rest if ridge is None else rest + ridge
-            found = run(term, whole, init=as_start(term, start, cut.bias), **method)
+            found = run(term, whole, init=init, **method)
             weight, bias = on_host(found.weight), on_host(found.bias)
             if not self.last:
                 weight, bias = start.lerp(weight, share[:, None]), cut.bias.lerp(bias, share)
@@ -108,7 +105,9 @@ class HeadSolve:
             )
 
         width = start.shape[1] if directions is not None else int(cut.support.sum(1).max())
-        ridge = guess_ridge(term, start, width, self.history, self.last, free) if alone else None
+        ridge = None
+        if needs_ridge:
+            ridge = guess_ridge(term, start, width, self.epochs, self.noise, self.last, free)
         # In between, the ridge must also keep the steps that follow small, which no loss can see.
         if ridge is not None and self.held_out is not None and self.last:
             solution = best_ridge(solved, ridge, self.held_out)
@@ -120,7 +119,7 @@ class HeadSolve:
     def plain(self, regularizer: Regularizer | None, warm: bool) -> Solution:
         """The solution that `refit` gives, from the head as it is if `warm`."""
         head, term = self.head, self.options.term(self.head, self.rows)
-        start = as_start(term, head.weight, head.bias, dict(head.parts))
+        start = linear_model(head, term)
         solution = run(term, regularizer, init=start if warm else None, **self._method())
         if self.last:
             return solution
@@ -146,59 +145,10 @@ class HeadSolve:
         return {**given, "tol": tol, "must_step": True, "data_warnings": self.last}
 
 
-def can_cut(regularizer: Regularizer | None) -> bool:
-    """Whether a cut can meet its limits, with the other terms meaning the same on what is left."""
-    limits = () if regularizer is None else ask.limits(regularizer)
-    if (
-        regularizer is None
-        or not limits
-        or ask.parts(regularizer)
-        or not all(own.size for own in limits)
-    ):
-        return False
-    budget, rank, rest = _split(regularizer)
-    if rank is None:
-        return _on_columns(rest, torch.arange(1)) is not None
-    # A ridge with one strength and no centre is the same in any orthonormal directions.
-    ridges = [term for term in ask.terms(rest) if type(term) is Ridge]
-    plain = len(ridges) == len(ask.terms(rest)) and all(
-        torch.as_tensor(own.strength).ndim == 0 and own.center is None for own in ridges
-    )
-    return plain and (budget is None or budget.per_output is None)
-
-
-def as_start(
-    term: DataTerm, weight: Tensor, bias: Tensor | None, parts: Mapping[str, Tensor] | None = None
-) -> Solution:
-    """A head's values as `init`. A bare weight would start without its bias and its parts."""
+def linear_model(head: MultiTaskLinear, term: DataTerm) -> LinearModel:
+    """The head's present values, whole, on the device and in the dtype of the data."""
     like = term.zeros()
-    return Solution(
-        weight=gather(weight.detach()).to(like),
-        bias=like[:, 0] if bias is None else gather(bias.detach()).to(like),
-        parts={name: gather(part.detach()).to(like) for name, part in (parts or {}).items()},
-        objective=math.nan,
-        gap=None,
-        converged=False,
-        n_iter=0,
-        method="training",
-        history=(),
-        regularizer=None,
-        task_names=None,
-        feature_names=None,
-        widths=term.widths,
-    )
-
-
-def _split(regularizer: Regularizer) -> tuple[MaxFeatures | None, int | None, Regularizer]:
-    """The budget on the features, the limit on the rank, and the other terms."""
-    rest = without_budget(regularizer)
-    ranks = [limit for limit in ask.limits(rest) if limit.of == "rank"]
-    for limit in ranks:
-        rest = ask.with_limit(rest, limit, None)
-    return feature_budget(regularizer), min((limit.size for limit in ranks), default=None), rest
-
-
-def _on_columns(regularizer: Regularizer, columns: Tensor) -> Any:
-    terms = [ask.restrict(term, columns) for term in ask.terms(regularizer)]
-    found = [term for term in terms if term is not None]
-    return Sum(found) if len(found) == len(terms) else None
+    weight = gather(head.weight.detach()).to(like)
+    bias = like[:, 0] if head.bias is None else gather(head.bias.detach()).to(like)
+    parts = {name: gather(part.detach()).to(like) for name, part in head.parts.items()}
+    return LinearModel(weight, bias, term.widths, parts=parts)

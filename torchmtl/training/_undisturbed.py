@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchmtl.data import Ranks
 
@@ -45,16 +45,16 @@ def own_random_streams(seed: int, device: torch.device) -> Iterator[None]:
             backend.set_rng_state(on_device, device)
 
 
+def running_statistics(model: nn.Module) -> list[Tensor]:
+    """The buffers of BatchNorm and its kin."""
+    layers = (layer for layer in model.modules() if getattr(layer, "track_running_stats", False))
+    return [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
+
+
 @contextmanager
 def first_ranks_statistics(model: nn.Module, ranks: Ranks) -> Iterator[None]:
     """BatchNorm's statistics differ between ranks, and the first rank's are the saved ones."""
-    layers = model.modules() if ranks.distributed else ()
-    buffers = [
-        buffer
-        for layer in layers
-        if getattr(layer, "track_running_stats", False)
-        for buffer in layer.buffers(recurse=False)
-    ]
+    buffers = running_statistics(model) if ranks.distributed else []
     own = [buffer.clone() for buffer in buffers]
     try:
         for buffer in buffers:
