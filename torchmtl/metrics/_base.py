@@ -25,6 +25,7 @@ class TaskMetric(Metric):
 
     is_differentiable = False
     full_state_update = False
+    # A metric that an earlier version pickled lacks these.
     ignore_index: Any = None
     dim = -1
 
@@ -39,7 +40,7 @@ class TaskMetric(Metric):
         super().__init__(**options)
         self.tasks, self.dim = _read_tasks(tasks), dim
         self.ignore_index = read_ignore_index(ignore_index)
-        ignored_values(self.ignore_index, self.tasks)
+        ignored_values(self.ignore_index, self.tasks)  # It refuses an unknown task.
 
     def update(self, preds: Any, target: Any, task: Any = None, sample_weight: Any = None) -> None:
         """Add a batch.
@@ -75,7 +76,7 @@ class TaskMetric(Metric):
                 f"the shape (rows, {count}), or each row's task as task=."
             )
         if sample_weight is not None:
-            sample_weight = self._read(sample_weight, "sample_weight", -1)
+            sample_weight = self._read(sample_weight, "sample_weight")
             if sample_weight.ndim == target.ndim and dim != -1:
                 sample_weight = sample_weight.movedim(dim, -1)
         self._add_labelled(preds, target, position, sample_weight, task is None and target.ndim > 1)
@@ -87,27 +88,23 @@ class TaskMetric(Metric):
                 f"the tasks are {list_some(self.tasks)}; give predictions for the labelled ones."
             )
         if sample_weight is not None and not isinstance(sample_weight, Mapping):
-            sample_weight = self._read(sample_weight, "sample_weight", -1)
+            sample_weight = self._read(sample_weight, "sample_weight")
         pairs = []
         for name in target:
-            z, y = (self._read(each[name], f"{name!r}", -1) for each in (preds, target))
+            z, y = (self._read(each[name], repr(name)) for each in (preds, target))
             # A task's one output may keep its axis, wherever that is.
             z, y = (v.reshape(len(v), *[n for n in v.shape[1:] if n != 1]) for v in (z, y))
             _check_shapes(z, y, f"[{name!r}]")
             place, weights = self.tasks.index(name), sample_weight
             if isinstance(weights, Mapping):
-                weights = (
-                    self._read(weights[name], "sample_weight", -1) if name in weights else None
-                )
-                weights = (
-                    weights
-                    if weights is None or weights.numel() != y.numel()
-                    else weights.view_as(y)
-                )
+                weights = weights.get(name)
+                if weights is not None:
+                    weights = self._read(weights, "sample_weight")
+                    weights = weights.reshape(y.shape) if weights.numel() == y.numel() else weights
             elif weights is not None and weights.shape == (*y.shape, len(self.tasks)):
                 weights = weights[..., place]
             pairs.append((z, y, torch.full_like(y, place, dtype=torch.long), weights))
-        for pair in pairs:
+        for pair in pairs:  # Only now, so that a wrong shape leaves the state as it was.
             self._add_labelled(*pair, columns=False)
 
     def _add_labelled(
@@ -126,7 +123,7 @@ class TaskMetric(Metric):
 
     def per_task(self) -> Tensor:
         """Each task's value over all batches and ranks so far; NaN where it has none."""
-        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self._to_sync):
+        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
             return self._per_task()
 
     def _per_task(self) -> Tensor:
@@ -135,7 +132,7 @@ class TaskMetric(Metric):
     def _add(self, preds: Tensor, target: Tensor, task: Tensor, weights: Tensor) -> None:
         raise NotImplementedError
 
-    def _read(self, values: Any, name: str, dim: int) -> Tensor:
+    def _read(self, values: Any, name: str, dim: int = -1) -> Tensor:
         if not isinstance(values, Mapping):
             names = None if isinstance(self.tasks, range) else self.tasks
             values = columns_in_order(values, names, name)
@@ -146,7 +143,7 @@ class TaskMetric(Metric):
                 f"{name} has the keys {list_some(values)}, but the tasks are "
                 f"{list_some(self.tasks)}; give one entry for each."
             )
-        columns = [self._read(values[key], f"{name}[{key!r}]", -1) for key in self.tasks]
+        columns = [self._read(values[key], f"{name}[{key!r}]") for key in self.tasks]
         columns = [c.squeeze(-1) if c.ndim > 1 else c for c in columns]
         if len(shapes := {tuple(column.shape) for column in columns}) > 1:
             raise ValueError(

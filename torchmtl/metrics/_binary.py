@@ -13,7 +13,7 @@ from torchmtl.metrics._base import TaskMetric
 AVERAGES = ("macro", "micro", "none")
 
 
-class Votes(NamedTuple):
+class LabelledScores(NamedTuple):
     """Scores, with the weight that each has as a positive and as a negative, and its task."""
 
     scores: Tensor
@@ -53,7 +53,7 @@ class BinaryMetric(TaskMetric):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "weights" not in state:
-            persistent = self._persistent["scores"]
+            persistent = "scores" in self.state_dict()
             self.add_state("weights", [], dist_reduce_fx="cat", persistent=persistent)
             self._weigh_alike()
 
@@ -87,11 +87,11 @@ class BinaryMetric(TaskMetric):
         order, counts = owners.argsort(), owners.bincount(minlength=len(self.tasks)).tolist()
         self._check_codings(labels[order].split(counts))
         share = (1 + Logistic().encode(labels)) / 2
-        votes = Votes(scores, weights * share, weights * (1 - share), owners)
+        labelled = LabelledScores(scores, weights * share, weights * (1 - share), owners)
         if average == "micro":
-            return self._score_or_nan(votes)
-        tasks = zip(*(each[order].split(counts) for each in votes), strict=True)
-        values = torch.stack([self._score_or_nan(Votes(*own)) for own in tasks])
+            return self._score_or_nan(labelled)
+        tasks = zip(*(each[order].split(counts) for each in labelled), strict=True)
+        values = torch.stack([self._score_or_nan(LabelledScores(*own)) for own in tasks])
         if average == "none":
             return values
         # A diverged model must not pass for one with a task fewer.
@@ -118,16 +118,16 @@ class BinaryMetric(TaskMetric):
                 "ignore_index=-1."
             )
 
-    def _score_or_nan(self, votes: Votes) -> Tensor:
-        if len(votes.scores) == 0:
-            return votes.scores.new_full((), self._undefined())
-        if votes.scores.isnan().any():
-            return votes.scores.new_full((), torch.nan)
-        return self._score(votes)
+    def _score_or_nan(self, labelled: LabelledScores) -> Tensor:
+        if len(labelled.scores) == 0:
+            return labelled.scores.new_full((), self._undefined())
+        if labelled.scores.isnan().any():
+            return labelled.scores.new_full((), torch.nan)
+        return self._score(labelled)
 
     def _undefined(self) -> float:
         """The value of a task without labels."""
         return torch.nan
 
-    def _score(self, votes: Votes) -> Tensor:
+    def _score(self, labelled: LabelledScores) -> Tensor:
         raise NotImplementedError

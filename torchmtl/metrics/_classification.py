@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmtl._frames import named_entries, order_of
 from torchmtl._numerics import divide_or_zero
 from torchmtl.data import as_tensor
-from torchmtl.metrics._binary import BinaryMetric, Votes
+from torchmtl.metrics._binary import BinaryMetric, LabelledScores
 
 
 class AUROC(BinaryMetric):
@@ -33,8 +33,8 @@ class AUROC(BinaryMetric):
         [1.0, 0.5]
     """
 
-    def _score(self, votes: Votes) -> Tensor:
-        _, positive, negative = votes.by_score()
+    def _score(self, labelled: LabelledScores) -> Tensor:
+        _, positive, negative = labelled.by_score()
         # A tie counts half. Without one of the classes this is 0/0.
         beaten = negative.cumsum(0) - negative / 2
         return (positive * beaten).sum() / (positive.sum() * negative.sum())
@@ -83,8 +83,8 @@ class F1(BinaryMetric):
             )
         self.threshold = cuts.tolist()
 
-    def _score(self, votes: Votes) -> Tensor:
-        cuts = votes.scores.new_tensor(self.threshold).expand(len(self.tasks))
-        predicted = votes.scores > cuts[votes.task]
-        hits, alarms = votes.positive[predicted].sum(), votes.negative[predicted].sum()
-        return divide_or_zero(2 * hits, hits + alarms + votes.positive.sum())
+    def _score(self, labelled: LabelledScores) -> Tensor:
+        cuts = labelled.scores.new_tensor(self.threshold).expand(len(self.tasks))
+        predicted = labelled.scores > cuts[labelled.task]
+        tp, fp = labelled.positive[predicted].sum(), labelled.negative[predicted].sum()
+        return divide_or_zero(2 * tp, tp + fp + labelled.positive.sum())

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl.metrics._binary import BinaryMetric, Votes
+from torchmtl.metrics._binary import BinaryMetric, LabelledScores
 
 GOALS = ("f1", "balanced_accuracy", "accuracy")
 
@@ -51,18 +51,18 @@ class BestThresholds(BinaryMetric):
     def _undefined(self) -> float:
         return self.default
 
-    def _score(self, votes: Votes) -> Tensor:
-        scores, positive, negative = (each.flip(0) for each in votes.by_score())
+    def _score(self, labelled: LabelledScores) -> Tensor:
+        scores, positive, negative = (each.flip(0) for each in labelled.by_score())
         if not (positive.any() and negative.any()):
             return scores.new_full((), self.default)
-        # Cut i predicts a positive for the i highest scores.
-        hits, alarms = (torch.nn.functional.pad(v.cumsum(0), (1, 0)) for v in (positive, negative))
+        # Cut i predicts a positive for the i highest scores: tp of them rightly, and fp not.
+        tp, fp = (torch.nn.functional.pad(v.cumsum(0), (1, 0)) for v in (positive, negative))
         if self.goal == "f1":
-            merit = hits / (hits + alarms + hits[-1])
+            merit = tp / (tp + fp + tp[-1])
         elif self.goal == "accuracy":
-            merit = hits - alarms
+            merit = tp - fp
         else:
-            merit = hits / hits[-1] - alarms / alarms[-1]
+            merit = tp / tp[-1] - fp / fp[-1]
         infinity = scores.new_full((1,), torch.inf)
         middles = (scores[:-1] + scores[1:]) / 2
         # Between neighbouring floats, or below +inf, the middle is the upper score itself.
