@@ -6,7 +6,6 @@ import torch
 
 import torchmtl as mtl
 from tests.regularizers.oracle import cvxpy_penalty
-from torchmtl.regularizers import ask
 
 STRENGTHS = [0.0, 0.5, 1.0, 2.0, 9.0, 1.0]
 
@@ -18,17 +17,17 @@ STRENGTHS = [0.0, 0.5, 1.0, 2.0, 9.0, 1.0]
 )
 def test_it_finds_the_minimiser_from_nothing_and_from_another_point(regularizer):
     generator = torch.Generator().manual_seed(0)
-    pull, noise, logs = torch.randn(3, 5, 6, generator=generator, dtype=torch.float64)
-    pull[:, -1], metric = 0, (2 * logs).exp()
-    w = cp.Variable(pull.shape)
-    model = cp.multiply(metric.numpy() / 2, cp.square(w)) - cp.multiply(pull.numpy(), w)
+    linear, noise, logs = torch.randn(3, 5, 6, generator=generator, dtype=torch.float64)
+    linear[:, -1], metric = 0, (2 * logs).exp()
+    w = cp.Variable(linear.shape)
+    model = cp.multiply(metric.numpy() / 2, cp.square(w)) - cp.multiply(linear.numpy(), w)
     least = cp.Problem(cp.Minimize(cp.sum(model) + cvxpy_penalty(regularizer, w)[0])).solve()
 
-    (term,) = ask.terms(regularizer)
-    cold, warm = (ask.entry_prox(ask.for_solving(term, pull)) for _ in range(2))
-    for point in 5 * noise, pull, pull:
+    (term,) = regularizer.closed_terms()
+    cold, warm = (term.for_solving(linear).entry_prox() for _ in range(2))
+    for point in 5 * noise, linear, linear:
         warm(point, metric)
-    for v in cold(pull, metric), warm(pull, metric):
-        value = (metric * v.square() / 2 - pull * v).sum() + regularizer(v)
+    for v in cold(linear, metric), warm(linear, metric):
+        value = (metric * v.square() / 2 - linear * v).sum() + regularizer(v)
         assert float(value) == pytest.approx(least, rel=1e-6)
         assert not v[:, -1].any()

@@ -10,6 +10,7 @@ import torchmtl as mtl
 from tests.regularizers.cases import weight
 from tests.solvers.oracle import make_problem
 from torchmtl import regularizers
+from torchmtl._storable import from_config, to_config
 from torchmtl.regularizers import (
     FreeSpace,
     HasFreeSpace,
@@ -17,9 +18,6 @@ from torchmtl.regularizers import (
     SelectsFeatures,
     StepsPerFeature,
     Storable,
-    ask,
-    from_config,
-    to_config,
 )
 
 ABILITIES = [
@@ -66,7 +64,7 @@ def taken(*_):
 def saved_and_loaded(regularizer):
     file = io.BytesIO()
     torch.save(to_config(regularizer), file)
-    return from_config(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    return from_config(torch.load(io.BytesIO(file.getvalue()), weights_only=True), mtl.Regularizer)
 
 
 def test_a_class_that_selects_features_gets_a_working_set_also_as_a_multiple():
@@ -120,13 +118,13 @@ def test_a_storable_class_comes_back_from_a_lightning_checkpoint(tmp_path):
 
 def test_a_class_from_a_script_is_found_in_the_module_that_it_moved_to():
     config = {"name": "__main__.AbleLasso", "arguments": {"strength": 1.0}}
-    assert type(from_config(config)) is AbleLasso
+    assert type(from_config(config, mtl.Regularizer)) is AbleLasso
 
 
 @pytest.mark.parametrize("name", ["elsewhere.AbleLasso", f"{__name__}.Lasso", "builtins.print"])
 def test_loading_calls_nothing_but_a_storable_class_of_that_name(name):
     with pytest.raises(ValueError, match="Import or define that class"):
-        from_config({"name": name, "arguments": {}})
+        from_config({"name": name, "arguments": {}}, mtl.Regularizer)
 
 
 def test_what_is_not_plain_data_is_not_stored():
@@ -173,11 +171,14 @@ def test_a_subclass_may_use_the_names_of_abilities_for_its_own_purposes(base, ar
 
 
 def test_a_subclass_of_a_built_in_overrides_an_ability_that_it_names():
+    asked = []
+
     class Wide(mtl.L21, SelectsFeatures):
         def feature_scores(self, g):
-            return None
+            asked.append(g.shape)
 
-    assert ask.feature_scores(Wide(1.0), weight(0)) is None
+    assert mtl.solve(*make_problem(n=40, d=600), Wide(1.0)).converged
+    assert (3, 600) in asked
 
 
 @pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")  # Its dual norm is not its own.
@@ -195,11 +196,18 @@ def test_limits_are_found_and_changed_in_sums_and_parts():
     def model(rank, count):
         return mtl.Decomposed(low=mtl.MaxRank(rank) + mtl.Ridge(0.1), few=mtl.MaxFeatures(count))
 
-    rank, count = ask.limits(model(2, 5))
+    rank, count = model(2, 5).limits()
     assert (rank, count) == (Limit("rank", 2, "low"), Limit("features", 5, "few"))
-    assert ask.with_limit(model(2, 5), rank, 4) == model(4, 5)
-    assert ask.with_limit(model(2, 5), count, 9) == model(2, 9)
-    assert ask.with_limit(model(2, 5), rank, None).parts["low"] == mtl.Sum([mtl.Ridge(0.1)])
-    assert ask.max_features(mtl.MaxFeatures(5) + mtl.MaxFeatures(3)) == 3
-    assert len(ask.limits(mtl.MaxFeatures(5) + mtl.MaxRank(3))) == 2
-    assert ask.max_features(mtl.MaxFeatures(5) + mtl.NonNegative()) is None
+    assert model(2, 5).with_limit(rank, 4) == model(4, 5)
+    assert model(2, 5).with_limit(count, 9) == model(2, 9)
+    assert model(2, 5).with_limit(rank, None).parts["low"] == mtl.Sum([mtl.Ridge(0.1)])
+    assert (mtl.MaxFeatures(5) + mtl.MaxFeatures(3)).limits() == (Limit("features", 3),)
+    assert len((mtl.MaxFeatures(5) + mtl.MaxRank(3)).limits()) == 2
+
+
+def test_foba_takes_a_sum_only_if_it_is_nothing_but_a_limit():
+    X, Y = make_problem()
+    fit = mtl.solve(X, Y, mtl.MaxFeatures(5) + mtl.MaxFeatures(3), method="foba")
+    assert fit.support.sum() == 3
+    with pytest.raises(ValueError, match="MaxFeatures"):
+        mtl.solve(X, Y, mtl.MaxFeatures(5) + mtl.NonNegative(), method="foba")

@@ -1,5 +1,6 @@
 """Strengths: learnt ones, and wrong ones."""
 
+import io
 import math
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 
 import torchmtl as mtl
 from tests.regularizers.cases import CHAIN, GROUPS, NESTED, weight
+from tests.solvers.oracle import make_problem
 
 BY_STRENGTH = {
     "l1": mtl.L1,
@@ -69,3 +71,31 @@ def test_a_negative_or_nan_strength_is_refused(name, strength):
 def test_a_size_that_does_not_fit_the_weight_is_refused(regularizer, message):
     with pytest.raises(ValueError, match=message):
         regularizer.prox(weight(0), 1.0)
+
+
+def test_a_ridge_by_task_is_not_equal_to_one_by_feature():
+    assert mtl.Ridge([[1.0], [2.0]]) != mtl.Ridge([1.0, 2.0])
+
+
+@pytest.mark.parametrize("regularizer", [mtl.Ridge([math.inf]), mtl.LearnedSharing()], ids=repr)
+def test_it_loads_with_weights_only(regularizer):
+    torch.save(regularizer, file := io.BytesIO())
+    assert torch.load(io.BytesIO(file.getvalue()), weights_only=True) == regularizer
+
+
+def test_no_times_an_infinite_ridge_is_no_penalty():
+    assert 0 * mtl.Ridge([1.0, math.inf]) == mtl.Ridge([0.0, 0.0])
+
+
+def test_strengths_of_task_groups_are_not_taken_for_those_of_features():
+    X, Y = make_problem(d=2)
+    groups = mtl.TaskGroups([0.0, 0.3], [[0], [0, 1, 2]])
+    fit = mtl.solve(X, Y, groups + mtl.Ridge([0.0, 0.5]))
+    assert fit.converged
+
+
+def test_a_learnt_ridge_that_has_become_zero_leaves_the_other_term():
+    X, Y = make_problem()
+    fit = mtl.solve(X, Y, mtl.L21(0.2) + mtl.Ridge(torch.zeros((), requires_grad=True)))
+    assert fit.converged
+    assert fit.objective == pytest.approx(mtl.solve(X, Y, mtl.L21(0.2)).objective, rel=1e-4)

@@ -8,7 +8,6 @@ import torch
 
 import torchmtl as mtl
 from tests.regularizers.oracle import cvxpy_penalty
-from torchmtl.regularizers import ask
 
 NN = mtl.NonNegative()
 TREE = [[0, 1], [2, 3], [0, 1, 2, 3], [3], [4, 5, 6], range(7)]
@@ -37,7 +36,7 @@ def weight(shape=(7, 5), seed=0):
 
 @pytest.mark.parametrize("regularizer", CLOSED + OPEN, ids=repr)
 def test_the_prox_matches_cvxpy_and_is_one_term_where_that_is_right(regularizer):
-    assert (len(ask.terms(regularizer)) == 1) == (regularizer in CLOSED)
+    assert (len(regularizer.closed_terms()) == 1) == (regularizer in CLOSED)
     w, V = weight(), cp.Variable((7, 5))
     penalty, constraints = cvxpy_penalty(regularizer, V)
     cp.Problem(cp.Minimize(cp.sum_squares(V - w.numpy()) / 2 + penalty), constraints).solve(

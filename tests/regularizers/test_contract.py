@@ -11,7 +11,7 @@ import torch
 import torchmtl as mtl
 from tests.regularizers.cases import CASES, CONVEX, SHAPE, weight
 from tests.regularizers.oracle import cvxpy_penalty
-from torchmtl.regularizers import from_config, to_config
+from torchmtl._storable import from_config, to_config
 
 every = pytest.mark.parametrize("regularizer", CASES, ids=repr)
 every_convex = pytest.mark.parametrize("regularizer", CONVEX, ids=repr)
@@ -133,7 +133,7 @@ def test_nan_is_never_turned_into_zeros(regularizer):
 @pytest.mark.sampled
 @every
 def test_it_is_an_immutable_value(regularizer):
-    stored = from_config(to_config(regularizer))
+    stored = from_config(to_config(regularizer), mtl.Regularizer)
     for twin in copy.deepcopy(regularizer), pickle.loads(pickle.dumps(regularizer)), stored:
         assert twin == regularizer
         assert hash(twin) == hash(regularizer)

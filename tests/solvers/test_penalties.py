@@ -1,5 +1,7 @@
 """The penalties on signs, on sets of tasks and on long columns, from a solve to a checkpoint."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,6 @@ from scipy.optimize import nnls
 
 import torchmtl as mtl
 from tests.solvers.oracle import Oracle, make_problem
-from torchmtl.regularizers import to_config
 from torchmtl.sklearn import MultiTaskRegressor
 
 NN = mtl.NonNegative()
@@ -41,7 +42,7 @@ def test_non_negative_least_squares_matches_scipy(n, d):
     assert all(each.objective - each.gap <= optimum + 1e-10 for each in fit.history)
 
 
-def test_a_sign_that_the_pull_breaks_is_never_certified():
+def test_a_sign_that_the_gradient_breaks_is_never_certified():
     assert NN.conjugate(torch.tensor([[-1.0, 1e-3]])).isinf()
     assert (NN + mtl.Fused(9.0)).conjugate(torch.tensor([[-1.0], [1.1]])).isinf()
     assert (NN + mtl.Fused(9.0)).conjugate(torch.tensor([[-1.0], [0.9]])) == 0
@@ -113,9 +114,10 @@ def test_it_is_cross_validated_and_fitted_by_an_estimator(regularizer):
 @pytest.mark.parametrize("regularizer", [NN, *EACH[1:], mtl.MaxRank(2)], ids=repr)
 def test_it_is_read_from_yaml(regularizer):
     jsonargparse, yaml = pytest.importorskip("jsonargparse"), pytest.importorskip("yaml")
-    parser, config = jsonargparse.ArgumentParser(exit_on_error=False), to_config(regularizer)
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_argument("--own", type=mtl.Regularizer)
-    text = {"own": {"class_path": f"torchmtl.{config['name']}", "init_args": config["arguments"]}}
+    arguments = json.loads(json.dumps(regularizer.arguments(), default=torch.Tensor.tolist))
+    text = {"own": {"class_path": f"torchmtl.{type(regularizer).__name__}", "init_args": arguments}}
     assert parser.instantiate(parser.parse_string(yaml.safe_dump(text))).own == regularizer
 
 

@@ -22,7 +22,7 @@ from torchmtl.prox._trace import max_rank, trace, trace_ball
 # For the other packages, and not public.
 # ruff: noqa: F401
 from torchmtl.prox._by_entry import EntryProx, l1_by_entry, l1inf_by_entry, l21_by_entry
-from torchmtl.prox._folded import Fold, check_gamma
+from torchmtl.prox._folded import Spline, check_gamma
 from torchmtl.prox._inputs import Amount, amount, whole_number, widen, without_autocast
 from torchmtl.prox._l1inf import project_l1inf
 from torchmtl.prox._l21 import (

@@ -10,7 +10,7 @@ from torchmtl.prox._inputs import Amount, amount, widen
 from torchmtl.prox._l21 import floored_root
 
 
-class Fold(NamedTuple):
+class Spline(NamedTuple):
     """A function of a length. Its slope is `strength` up to `start`, then falls to 0 at `end`."""
 
     strength: Amount
@@ -19,9 +19,9 @@ class Fold(NamedTuple):
     concavity: Amount
 
     @classmethod
-    def of(cls, strength: Amount, gamma: Amount, flat: int) -> "Fold":
-        """The slope falls from `flat·strength` to `gamma·strength`."""
-        return cls(strength, flat * strength, gamma * strength, 1 / (gamma - flat))
+    def of(cls, strength: Amount, gamma: Amount, knot: int) -> "Spline":
+        """The slope falls from `knot·strength` to `gamma·strength`."""
+        return cls(strength, knot * strength, gamma * strength, 1 / (gamma - knot))
 
     def value(self, lengths: Tensor) -> Tensor:
         capped = lengths.clamp_max(self.end)
@@ -61,7 +61,7 @@ def mcp(w: Tensor, t: float | Tensor, strength: float | Tensor, gamma: float | T
         >>> mtl.prox.mcp(torch.tensor([[0.5, 2.0, 4.0]]), 1.0, strength=1.0, gamma=3.0)
         tensor([[0.0000, 1.5000, 4.0000]])
     """
-    return _fold(w, t, strength, gamma, flat=0)
+    return _spline_prox(w, t, strength, gamma, knot=0)
 
 
 def scad(w: Tensor, t: float | Tensor, strength: float | Tensor, gamma: float | Tensor) -> Tensor:
@@ -78,18 +78,18 @@ def scad(w: Tensor, t: float | Tensor, strength: float | Tensor, gamma: float | 
         >>> mtl.prox.scad(torch.tensor([[0.5, 2.0, 4.0]]), 1.0, strength=1.0, gamma=3.0)
         tensor([[0., 1., 4.]])
     """
-    return _fold(w, t, strength, gamma, flat=1)
+    return _spline_prox(w, t, strength, gamma, knot=1)
 
 
-def check_gamma(gamma: float, flat: int) -> None:
+def check_gamma(gamma: float, knot: int) -> None:
     """Raise unless the slope has room to fall."""
-    if not gamma > flat:
-        raise ValueError(f"gamma is {gamma}; give a number above {flat}, such as {3 + flat * 0.7}.")
+    if not gamma > knot:
+        raise ValueError(f"gamma is {gamma}; give a number above {knot}, such as {3 + knot * 0.7}.")
 
 
-def _fold(w: Tensor, t: Amount, strength: Amount, gamma: Amount, flat: int) -> Tensor:
+def _spline_prox(w: Tensor, t: Amount, strength: Amount, gamma: Amount, knot: int) -> Tensor:
     x = widen(w)
     if not isinstance(gamma, Tensor):
-        check_gamma(gamma, flat)
-    fold = Fold.of(amount(strength, x, name="strength"), amount(gamma, x, name="gamma"), flat)
-    return fold.prox(x, amount(t, x, x.shape[1])).to(w.dtype)
+        check_gamma(gamma, knot)
+    spline = Spline.of(amount(strength, x, name="strength"), amount(gamma, x, name="gamma"), knot)
+    return spline.prox(x, amount(t, x, x.shape[1])).to(w.dtype)

@@ -42,7 +42,7 @@ def singular_values(w: Tensor) -> Tensor:
 
 
 def spectral_norm(w: Tensor) -> Tensor:
-    """The largest singular value, which the Gram matrix gives to full accuracy."""
+    """The largest singular value, which the Gram matrix gives fully, and faster for a wide one."""
     if tracked(w):
         return singular_values(w)[0].to(w.dtype)
     wide = _wide(precise(w))

@@ -37,10 +37,9 @@ from torchmtl.regularizers._trace import Trace
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.regularizers import _ask, _operators as _operators
+from torchmtl.regularizers import _ask
 from torchmtl.regularizers._balls import Ball as Ball
 from torchmtl.regularizers._builtin import Value as Value
-from torchmtl.regularizers._config import from_config as from_config, to_config as to_config
 from torchmtl.regularizers._constraint import Constraint as Constraint
 from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
 from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks

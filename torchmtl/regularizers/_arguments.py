@@ -38,11 +38,12 @@ def read_array(value: Any, name: str, infinite: bool = False, signed: bool = Fal
     return array
 
 
-def read_numbers(value: Any, name: str, infinite: bool = False) -> Amount:
-    """One number or a vector. A tensor that requires grad is kept itself, so that it can learn."""
-    array = read_array(value, name, infinite)
-    if array.ndim > 1 or array.numel() == 0:
-        raise ValueError(f"{name} has shape {tuple(array.shape)}; give a number or a flat list.")
+def read_numbers(value: Any, name: str, axes: int = 1, **allowed: bool) -> Amount:
+    """One number, or an array of up to `axes` axes. A tensor that learns is kept, not copied."""
+    array = read_array(value, name, **allowed)
+    if array.ndim > axes or array.numel() == 0:
+        wanted = "a number or a flat list" if axes == 1 else "a number, a list or a matrix"
+        raise ValueError(f"{name} has shape {tuple(array.shape)}; give {wanted}.")
     if is_learnt(value):
         return value
     return array if array.ndim else array.item()
@@ -50,12 +51,17 @@ def read_numbers(value: Any, name: str, infinite: bool = False) -> Amount:
 
 def read_number(value: Any, name: str) -> Amount:
     """`read_numbers` for a single number."""
-    number = read_numbers(value, name)
-    if not isinstance(number, Tensor) or number.ndim == 0:
-        return number
-    if len(number) > 1:
+    number = as_scalar(read_numbers(value, name))
+    if isinstance(number, Tensor) and number.ndim:
         raise ValueError(f"{name} has shape {tuple(number.shape)}; give a single number.")
-    return number[0] if is_learnt(number) else number.item()
+    return number
+
+
+def as_scalar(value: Amount) -> Amount:
+    """An array of one finite number as that number; anything else as it is."""
+    if not isinstance(value, Tensor) or not value.ndim or value.numel() > 1 or value.isinf():
+        return value
+    return value.reshape(()) if is_learnt(value) else value.item()
 
 
 def is_learnt(value: object) -> bool:

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,9 @@ from torchmtl.regularizers._abilities import (
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
 
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
 
 class HasShortcut:
     """What only a built-in term answers: its prox without checks, and its special forms."""
@@ -39,6 +42,9 @@ class HasShortcut:
         return None
 
     def row_dual_norms(self, g: Tensor) -> Tensor | None:
+        return None
+
+    def _ridge_form(self) -> tuple[Amount, Amount | None] | None:
         return None
 
 
@@ -91,13 +97,6 @@ class Subclassed(Regularizer):
         return repr(self.given)
 
 
-class _Defaults(Composes, Prepares, HasBounds):
-    """The answers of a regularizer without these abilities."""
-
-
-_PLAIN = _Defaults()
-
-
 def _as_term(term: Regularizer) -> Regularizer:
     """A subclass as the built-in itself if it overrides nothing, and otherwise hidden."""
     if is_builtin(type(term)) or is_builtin(type(term := as_builtin(term))):
@@ -112,13 +111,40 @@ def _able(regularizer: Regularizer, ability: Callable[..., Ability]) -> Ability 
     return able(given, ability, () if lasts else given._outdated)
 
 
-def _or(answer: Regularizer | None, default: Regularizer) -> Regularizer:
-    return default if answer is None else answer
+def _question(
+    ability: Callable[..., Ability], default: Callable[Concatenate[Ability, Arguments], Answer]
+) -> Callable[Concatenate[Regularizer, Arguments], Answer]:
+    """An ability's method for any regularizer. Without the ability, that method's default holds."""
+    name = default.__name__
+
+    def answer(regularizer: Any, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        if (own := _able(regularizer, ability)) is None:
+            return default(regularizer, *args, **kwargs)
+        return getattr(own, name)(*args, **kwargs)
+
+    return answer
 
 
-def parts(regularizer: Regularizer) -> Mapping[str, Regularizer]:
-    """The regularizer of each named part of the weight; empty for an undivided weight."""
-    return (_able(regularizer, Composes) or _PLAIN).named_parts()
+parts = _question(Composes, Composes.named_parts)
+precedence = _question(Composes, Composes.precedence)
+check = _question(Prepares, Prepares.check_shape)
+feature_scores = _question(SelectsFeatures, SelectsFeatures.feature_scores)
+strong_convexity = _question(HasBounds, HasBounds.strong_convexity)
+finite_conjugate = _question(HasBounds, HasBounds.finite_conjugate)
+majorize = _question(HasBounds, HasBounds.majorize)
+free_cone = _question(HasDomain, HasDomain.free_cone)
+limits = _question(HasDomain, HasDomain.limits)
+
+# The functions below complete these answers.
+_closed_terms = _question(Composes, Composes.closed_terms)
+_structure = _question(Composes, Composes.structure)
+_times = _question(Composes, Composes.times)
+_plus = _question(Composes, Composes.plus)
+_at_strength = _question(Composes, Composes.at_strength)
+_for_solving = _question(Prepares, Prepares.for_solving)
+_on_features = _question(SelectsFeatures, SelectsFeatures.on_features)
+_kink = _question(HasBounds, HasBounds.kink)
+_with_limit = _question(HasDomain, HasDomain.with_limit)
 
 
 def terms(regularizer: Regularizer) -> tuple[Regularizer, ...]:
@@ -127,36 +153,30 @@ def terms(regularizer: Regularizer) -> tuple[Regularizer, ...]:
     Those that are identically 0 are left out, and one that gives exact zeros comes last. The
     questions about steps, features and bounds are for these terms only.
     """
-    found = (able(regularizer, Composes, regularizer._outdated) or _PLAIN).closed_terms()
+    found = None if isinstance(regularizer, Subclassed) else _closed_terms(regularizer)
     return tuple(map(_as_term, (regularizer,) if found is None else found))
-
-
-def precedence(term: Regularizer) -> int:
-    return (_able(term, Composes) or _PLAIN).precedence()
 
 
 def structure(regularizer: Regularizer) -> frozenset[Structure]:
     """What its proxes make exact, also in a sum or on a part."""
     if named := parts(regularizer).values():
         return frozenset().union(*map(structure, named))
-    owns = (_able(term, Composes) or _PLAIN for term in terms(regularizer))
-    return frozenset().union(*(own.structure() for own in owns))
+    return frozenset().union(*map(_structure, terms(regularizer)))
 
 
 def plus(term: Regularizer, other: Regularizer) -> Regularizer | None:
-    both = (_able(term, Composes) or _PLAIN).plus(other)
+    both = _plus(term, other)
     return None if both is None else _as_term(both)
+
+
+def times(regularizer: Regularizer, factor: Amount) -> Regularizer | None:
+    # A subclass's own multiple would no longer be hidden.
+    return None if isinstance(regularizer, Subclassed) else _times(regularizer, factor)
 
 
 def at_strength(regularizer: Regularizer, factor: float) -> Regularizer:
     """A point of its path: the multiple, except that `MCP` and `SCAD` keep their `gamma`."""
-    found = (_able(regularizer, Composes) or _PLAIN).at_strength(factor)
-    return factor * regularizer if found is None else found
-
-
-def check(regularizer: Regularizer, w: Tensor) -> None:
-    """Raise a ValueError if the regularizer does not fit a weight of this shape."""
-    (_able(regularizer, Prepares) or _PLAIN).check_shape(w)
+    return _at_strength(regularizer, factor) or factor * regularizer
 
 
 def for_solving(regularizer: Regularizer, w: Tensor) -> Regularizer:
@@ -164,7 +184,7 @@ def for_solving(regularizer: Regularizer, w: Tensor) -> Regularizer:
     if isinstance(regularizer, Subclassed):
         regularizer.check_prox(w)
         return Subclassed(for_solving(regularizer.given, w))
-    return _or((_able(regularizer, Prepares) or _PLAIN).for_solving(w), regularizer)
+    return _for_solving(regularizer, w) or regularizer
 
 
 def prox_at(term: Regularizer, step: float | Tensor) -> Callable[[Tensor], Tensor]:
@@ -187,17 +207,16 @@ def row_dual_norms(term: Regularizer, g: Tensor) -> Tensor | None:
     return term.row_dual_norms(g) if isinstance(term, HasShortcut) else None
 
 
+def ridge(term: Regularizer) -> tuple[Amount, Amount | None] | None:
+    """The strength and the centre, if the term is a ridge with no infinite strength."""
+    return term._ridge_form() if isinstance(term, HasShortcut) else None
+
+
 def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:
     if not terms(regularizer):
         return FreeSpace.on_every_feature(w)
     own = _able(regularizer, HasFreeSpace)
     return FreeSpace() if own is None else own.free_space(w)
-
-
-def free_cone(regularizer: Regularizer, w: Tensor) -> FreeSpace | None:
-    """If it demands W ≥ 0, the null space that it would have without that demand."""
-    own = _able(regularizer, HasDomain)
-    return None if own is None else own.free_cone(w)
 
 
 def flat_space(members: Iterable[Regularizer], w: Tensor) -> FreeSpace:
@@ -217,32 +236,14 @@ def feature_steps(term: Regularizer, steps: Tensor) -> Tensor:
     return steps.amin() if own is None else own.feature_steps(steps)
 
 
-def feature_scores(term: Regularizer, g: Tensor) -> Tensor | None:
-    own = _able(term, SelectsFeatures)
-    return None if own is None else own.feature_scores(g)
-
-
 def restrict(term: Regularizer, features: Tensor) -> Regularizer | None:
-    own = _able(term, SelectsFeatures)
-    found = None if own is None else own.on_features(features)
+    found = _on_features(term, features)
     return None if found is None else _as_term(found)
-
-
-def strong_convexity(term: Regularizer) -> float:
-    return (_able(term, HasBounds) or _PLAIN).strong_convexity()
-
-
-def finite_conjugate(term: Regularizer) -> bool:
-    return (_able(term, HasBounds) or _PLAIN).finite_conjugate()
-
-
-def majorize(regularizer: Regularizer, w: Tensor) -> Regularizer | None:
-    return (_able(regularizer, HasBounds) or _PLAIN).majorize(w)
 
 
 def kink(term: Regularizer) -> Regularizer:
     """The norm that the term equals to first order at 0, given that it has a `dual_norm`."""
-    return _or((_able(term, HasBounds) or _PLAIN).kink(), term)
+    return _kink(term) or term
 
 
 def kinks(members: Iterable[Regularizer], w: Tensor) -> list[Regularizer]:
@@ -262,16 +263,9 @@ def make_feasible(regularizer: Regularizer, w: Tensor) -> Tensor:
     return torch.where(regularizer(w).isinf(), regularizer.prox(w, w.new_zeros(())), w)
 
 
-def limits(regularizer: Regularizer) -> tuple[Limit, ...]:
-    """The limits on features and rank, also those in a sum or on a part."""
-    own = _able(regularizer, HasDomain)
-    return () if own is None else own.limits()
-
-
 def with_limit(regularizer: Regularizer, limit: Limit, size: int | None) -> Regularizer:
     """The same regularizer with another size for one of its limits. None drops the limit."""
-    own = _able(regularizer, HasDomain)
-    return _or(None if own is None else own.with_limit(limit, size), regularizer)
+    return _with_limit(regularizer, limit, size) or regularizer
 
 
 def max_features(regularizer: Regularizer) -> int | None:

@@ -14,7 +14,6 @@ from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, indicator
 from torchmtl.regularizers._l1inf import L1Inf
 from torchmtl.regularizers._l21 import L21
-from torchmtl.regularizers._nesting import IgnoresSigns
 from torchmtl.regularizers._trace import Trace
 
 
@@ -52,7 +51,7 @@ class Ball(Constraint, HasBounds):
         return self if self.radius <= other.radius else other
 
 
-class L21Ball(Ball, Separable, IgnoresSigns):
+class L21Ball(Ball, Separable):
     """The constraint `Σ_j ‖W[:, j]‖₂ ≤ radius`: `L21` with a budget in place of a strength.
 
     Args:
@@ -67,12 +66,13 @@ class L21Ball(Ball, Separable, IgnoresSigns):
 
     _norm = L21(1.0)
     _precedence = 5
+    _ignores_signs = True
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return project_l21(w, cast(self.radius, w), _metric(step))
 
 
-class L1InfBall(Ball, Separable, IgnoresSigns):
+class L1InfBall(Ball, Separable):
     """The constraint `Σ_j max_t |W[t, j]| ≤ radius`: `L1Inf` with a budget in place of a strength.
 
     Args:
@@ -87,6 +87,7 @@ class L1InfBall(Ball, Separable, IgnoresSigns):
 
     _norm = L1Inf(1.0)
     _precedence = 5
+    _ignores_signs = True
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return project_l1inf(w, cast(self.radius, w), _metric(step))

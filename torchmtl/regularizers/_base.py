@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import singledispatch
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -65,28 +64,20 @@ class Regularizer(ABC):
         return None
 
     def __add__(self, other: Regularizer) -> Regularizer:
-        return add(self, other) if isinstance(other, Regularizer) else NotImplemented
+        from torchmtl.regularizers._sum import Sum  # It is a subclass, so it comes later.
+
+        return Sum([self, other]) if isinstance(other, Regularizer) else NotImplemented
 
     def __radd__(self, other: int) -> Regularizer:
         """The built-in `sum` starts from 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float | Tensor) -> Regularizer:
+        from torchmtl.regularizers._sum import multiply
+
         if isinstance(factor, Regularizer):
             return NotImplemented
         return multiply(self, read_number(factor, "the factor on a regularizer's strength"))
 
     def __rmul__(self, factor: float | Tensor) -> Regularizer:
         return self.__mul__(factor)
-
-
-@singledispatch
-def add(first: object, second: Regularizer) -> Regularizer:
-    """`first + second`, as `_operators.py` defines it."""
-    raise TypeError(f"{first!r} is not a regularizer.")
-
-
-@singledispatch
-def multiply(regularizer: object, factor: float | Tensor) -> Regularizer:
-    """`factor * regularizer` for a factor that has been checked, as `_operators.py` defines it."""
-    raise TypeError(f"{regularizer!r} is not a regularizer.")

@@ -6,9 +6,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from torchmtl._constants import placed
 from torchmtl._opting import is_builtin
 from torchmtl._storable import Storable
 from torchmtl.prox import Amount, amount, widen
@@ -21,7 +23,7 @@ from torchmtl.regularizers._abilities import (
     StepsPerFeature,
     Structure,
 )
-from torchmtl.regularizers._arguments import cast, is_learnt, is_zero, read_array
+from torchmtl.regularizers._arguments import cast, is_learnt, is_zero, read_array, read_number
 from torchmtl.regularizers._base import Regularizer
 
 LONGEST_SHOWN = 8
@@ -61,8 +63,8 @@ class Value(Regularizer, Storable, Prepares, Composes):
     def _arguments(self) -> dict[str, Any]:
         return ask.arguments(self) or {}
 
-    def for_solving(self, w: Tensor) -> Self:
-        return self._replace(**{key: _settle(value, key, w) for key, value in vars(self).items()})
+    def for_solving(self, w: Tensor) -> Regularizer:
+        return self._replace(**{key: _detached(value, key, w) for key, value in vars(self).items()})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(
@@ -98,6 +100,10 @@ class Term(Value, SelectsFeatures, HasDomain, ask.HasShortcut):
 
     # Whether the prox takes one step for each feature.
     _separable: bool = False
+    # Whether R depends only on the sizes of the entries and grows with them, without being a norm
+    # that nests. Its prox may then follow that of `NonNegative`.
+    _ignores_signs: ClassVar[bool] = False
+    # 0 is for smooth terms, 1 for a low rank, 2 to 4 for ties and zeros, and more for constraints.
     _precedence: int = 1
     _structure: frozenset[Structure] = frozenset()
 
@@ -151,37 +157,79 @@ class Separable(Term, StepsPerFeature):
 
 
 class Weighted(Term):
-    """A term that is proportional to its `strength`."""
+    """A term that is proportional to its `strength`. An infinite one holds its weights at 0."""
 
     _fields: ClassVar[tuple[str, ...]] = ("strength",)
     strength: float | Tensor
-    # Known from the start, so that a training step never has to look into a tensor.
+    # Whether all strengths are 0, and whether some are infinite. Both are known from the start, so
+    # that a training step never has to look into a tensor.
     _all_zero: bool
+    _excludes: bool
+
+    def __init__(self, strength: float | Tensor) -> None:
+        self._set_strength(read_number(strength, "strength"))
 
     def _set_strength(self, strength: Amount) -> None:
         all_zero = isinstance(strength, Tensor) and not is_learnt(strength) and not strength.any()
-        self._set(strength=strength, _all_zero=all_zero)
+        excludes = isinstance(strength, Tensor) and bool(strength.isinf().any())
+        self._set(strength=strength, _all_zero=all_zero, _excludes=excludes)
 
-    def _strength(self, like: Tensor) -> Amount:
-        return cast(self.strength, like)
+    def _strength(self, like: Tensor) -> Any:
+        strength: Any = cast(self.strength, like)
+        if not self._excludes:
+            return strength
+        # A huge strength has the same prox, and its products with 0 are not NaN.
+        return strength.clamp_max(torch.finfo(like.dtype).max ** 0.45)
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """From one value for each strength, a tensor that broadcasts to the weight."""
+        return values
+
+    def _excluded(self, w: Tensor) -> Tensor:
+        """A mask of the entries of `w` that are held at 0."""
+        assert isinstance(self.strength, Tensor)
+        return self._spread(placed(self.strength, widen(w)).isinf())
+
+    def __call__(self, w: Tensor) -> Tensor:
+        value = super().__call__(w)
+        if not self._excludes:
+            return value
+        return value.masked_fill((w * self._excluded(w)).any(), torch.inf)
+
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return w * ~self._excluded(w) if self._excludes else w
 
     @property
     def _vanishes(self) -> bool:
         return self._all_zero or is_zero(self.strength)
 
     def times(self, factor: Amount) -> Regularizer:
-        strength = self._strength(factor) if isinstance(factor, Tensor) else self.strength
-        all_zero = self._all_zero or is_zero(factor)
-        return self._replace(strength=strength * factor, _all_zero=all_zero)
+        return self._replace(
+            strength=scaled_strengths(self.strength, factor),
+            _all_zero=self._all_zero or is_zero(factor),
+            _excludes=self._excludes and not is_zero(factor),
+        )
 
     def plus(self, other: Regularizer) -> Regularizer | None:
-        if not isinstance(other, Weighted) or self._replace(strength=other.strength) != other:
-            return None
-        both = (self.strength, other.strength)
         # A sum of learnt strengths would not follow them as they change.
-        if any(map(is_learnt, both)) or len({len(s) for s in both if isinstance(s, Tensor)}) > 1:
+        if type(other) is not type(self) or is_learnt(self.strength) or is_learnt(other.strength):
             return None
-        return self._replace(strength=self.strength + other.strength)
+        if self._replace(strength=1.0) != other._replace(strength=1.0):
+            return None
+        try:
+            strength = self.strength + other.strength
+        except RuntimeError:  # Their shapes differ, which `check_shape` will report.
+            return None
+        return self._replace(strength=strength, _excludes=self._excludes or other._excludes)
+
+
+def scaled_strengths(strength: Amount, factor: Amount) -> Amount:
+    """The product. Infinity stays, unless the factor is the plain number 0."""
+    if not isinstance(strength, Tensor):
+        return strength * factor
+    strength = placed(strength, factor) if isinstance(factor, Tensor) else strength
+    product = strength.masked_fill(infinite := strength.isinf(), 0) * factor
+    return product if is_zero(factor) else product.masked_fill(infinite, torch.inf)
 
 
 def show(value: Any) -> str:
@@ -199,20 +247,21 @@ def _key(value: Any) -> Any:
     """A hashable stand-in. A learnt tensor changes, so it is equal only to itself."""
     if isinstance(value, dict):
         return tuple((name, _key(each)) for name, each in value.items())
-    if isinstance(value, Tensor):
-        return ("learnt", id(value)) if is_learnt(value) else tuple(value.flatten().tolist())
-    return value
+    if is_learnt(value):
+        return "learnt", id(value)
+    return (value.shape, *value.flatten().tolist()) if isinstance(value, Tensor) else value
 
 
-def _settle(value: Any, name: str, like: Tensor) -> Any:
+def _detached(value: Any, name: str, like: Tensor) -> Any:
+    """An attribute for a solve: its tensors are detached and like `like`, or become numbers."""
     if isinstance(value, Regularizer):
         return ask.for_solving(value, like)
     if isinstance(value, tuple):
-        return tuple(_settle(each, name, like) for each in value)
+        return tuple(_detached(each, name, like) for each in value)
     if not isinstance(value, Tensor):
         return value
-    if is_learnt(value):
-        read_array(value, name.lstrip("_"), infinite=True)  # It may have changed since.
+    if is_learnt(value):  # It may have changed since it was checked.
+        read_array(value, name.lstrip("_"), infinite=name != "center", signed=name == "center")
     if value.ndim == 0:
         return value.item()
     return value.to(like if value.is_floating_point() else like.device).detach()

@@ -4,18 +4,13 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount
-from torchmtl.regularizers._abilities import HasBounds
 from torchmtl.regularizers._arguments import cast, current, read_number
-from torchmtl.regularizers._base import Regularizer, multiply
-from torchmtl.regularizers._builtin import Separable, Weighted
+from torchmtl.regularizers._builtin import Weighted
+from torchmtl.regularizers._folded import FoldedConcave
 from torchmtl.regularizers._l1 import L1
-from torchmtl.regularizers._nesting import IgnoresSigns
-
-# Made once: a training step takes a multiple of it, and a constructor checks its arguments.
-_UNIT = L1(1.0)
 
 
-class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
+class CappedL1(Weighted, FoldedConcave):
     """`s·Σ_j min(‖W[:, j]‖₁, cap)`: a lasso that stops shrinking a feature once it is large.
 
     It is not convex, so a solve finds a stationary point and has no gap.
@@ -30,13 +25,13 @@ class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
         tensor(3.)
     """
 
-    convex = False
     _fields = ("strength", "cap")
     _precedence = 3
+    _norm = L1(1.0)
     cap: float | Tensor
 
     def __init__(self, strength: float | Tensor, cap: float | Tensor) -> None:
-        self._set_strength(read_number(strength, "strength"))
+        super().__init__(strength)
         self._set(cap=read_number(cap, "cap"))
         if current(self.cap) == 0:
             raise ValueError("cap is 0, which would leave no penalty; give a positive number.")
@@ -47,15 +42,5 @@ class CappedL1(Weighted, Separable, HasBounds, IgnoresSigns):
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.capped_l1(w, step * self._strength(w), self.cap)
 
-    def dual_norm(self, g: Tensor) -> Tensor:
-        return L1(self.strength).dual_norm(g)
-
-    def kink(self) -> L1:
-        return L1(self.strength)
-
-    def feature_scores(self, g: Tensor) -> Tensor | None:
-        return L1(self.strength).feature_scores(g)
-
-    def majorize(self, w: Tensor) -> Regularizer:
-        below = w.abs().sum(0) < cast(self.cap, w)
-        return multiply(_UNIT, below.to(w.dtype) * self._strength(w))
+    def _slopes(self, w: Tensor) -> Tensor:
+        return (w.abs().sum(0) < cast(self.cap, w)).to(w.dtype) * self._strength(w)

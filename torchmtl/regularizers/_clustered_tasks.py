@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmtl._numerics import svd
 from torchmtl.prox import precise, whole_number
-from torchmtl.regularizers._subspace_penalty import SubspacePenalty
+from torchmtl.regularizers._shared_subspace import SubspacePenalty
 
 # k-means starts from this many tasks in turn, and keeps its best result.
 STARTS = 16

@@ -10,7 +10,7 @@ from torchmtl.prox import Amount, whole_number
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import Limit
 from torchmtl.regularizers._arguments import is_zero
-from torchmtl.regularizers._base import Regularizer, multiply
+from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Term
 
 
@@ -44,7 +44,7 @@ class Counted(Constraint):
         if (name := self._counts.get(limit.of)) is None:
             return None
         changed = self._replace(**{name: None if size is None else whole_number(size, name, 0)})
-        return changed if ask.limits(changed) else multiply(self, 0.0)
+        return changed if ask.limits(changed) else 0 * self
 
     def plus(self, other: Regularizer) -> Regularizer | None:
         if not (isinstance(other, Counted) and is_builtin(type(other))):

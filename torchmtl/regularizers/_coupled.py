@@ -15,8 +15,7 @@ from torch import Tensor
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._norm import unpenalised_part
+from torchmtl.regularizers._free_space import FreeSpace, unpenalised_part
 
 MAX_STEPS = 20_000
 DUAL_NORM_TOLERANCE = 1e-6

@@ -8,17 +8,17 @@ from typing import Any, overload
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from torchmtl.prox import Amount, amount, precise, widen, without_autocast
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasBounds, HasDomain, HasFreeSpace, Limit
-from torchmtl.regularizers._base import Regularizer, multiply
+from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
+from torchmtl.regularizers._combination import majorize_each
 from torchmtl.regularizers._coupled import cheapest_split
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._splitting import alternate
-from torchmtl.regularizers._sum import majorize_each
+from torchmtl.regularizers._sum import multiply
 
 
 class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
@@ -98,9 +98,8 @@ class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
         def one_pass(blocks: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
             found: list[Tensor] = []
             for index, part in enumerate(self._named.values()):
-                found.append(
-                    part.prox(reduce(operator.sub, [*found, *blocks[index + 1 :]], x), step)
-                )
+                rest = reduce(operator.sub, [*found, *blocks[index + 1 :]], x)
+                found.append(part.prox(rest, step))
             return reduce(operator.add, found), found
 
         return alternate(one_pass, x, len(self._named), self).to(w.dtype)
@@ -141,10 +140,9 @@ class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
         for part in self._named.values():
             ask.check(part, w)
 
-    def for_solving(self, w: Tensor) -> Self:
-        return self._replace(
-            _named={k: ask.for_solving(part, w) for k, part in self._named.items()}
-        )
+    def for_solving(self, w: Tensor) -> Regularizer:
+        named = {name: ask.for_solving(part, w) for name, part in self._named.items()}
+        return self._replace(_named=named)
 
     def free_space(self, w: Tensor) -> FreeSpace:
         return reduce(operator.or_, (ask.free_space(part, w) for part in self._named.values()))

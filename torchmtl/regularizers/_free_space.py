@@ -127,6 +127,20 @@ class FreeSpace:
         return blocks
 
 
+def unpenalised_part(free: FreeSpace, cone: FreeSpace | None, g: Tensor) -> Tensor:
+    """The part of a negative gradient along the directions in which the penalty is constant."""
+    if cone is None or not cone.blocks:
+        return free.project(g)
+    along = free.project(g)
+    return along + cone.project(g - along).clamp_min(0)
+
+
+def cone_conjugate(cone: FreeSpace, g: Tensor) -> Tensor:
+    """Infinity if `g` is positive along these directions by more than rounding, and else 0."""
+    rounding = 1e3 * torch.finfo(g.dtype).eps * g.abs().amax(0)
+    return torch.where((cone.project(g) > rounding).any(), torch.inf, g.new_zeros(()))
+
+
 def _intersection(a: Basis, b: Basis) -> Basis:
     if a is None or b is None:
         return b if a is None else a

@@ -5,11 +5,10 @@ from torch import Tensor
 from torchmtl import prox
 from torchmtl.prox import Amount
 from torchmtl.regularizers._abilities import HasFreeSpace
-from torchmtl.regularizers._arguments import per_strength, read_number
+from torchmtl.regularizers._arguments import per_strength
 from torchmtl.regularizers._builtin import Separable, Weighted
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import Nesting, Nests, Pattern
-from torchmtl.regularizers._norm import Norm
+from torchmtl.regularizers._norm import Nesting, Nests, Norm, Pattern
 
 
 class Fused(Weighted, Separable, Norm, HasFreeSpace, Nests):
@@ -29,9 +28,6 @@ class Fused(Weighted, Separable, Norm, HasFreeSpace, Nests):
 
     _precedence = 2
     _structure = frozenset({"ties"})
-
-    def __init__(self, strength: float | Tensor) -> None:
-        self._set_strength(read_number(strength, "strength"))
 
     def _value(self, w: Tensor) -> Tensor:
         # A single task has no difference, but its NaN must show.

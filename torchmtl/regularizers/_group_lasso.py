@@ -8,8 +8,7 @@ from torch import Tensor
 from torchmtl._constants import placed
 from torchmtl.prox import Amount, group_squares, root, shrink_groups
 from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
-from torchmtl.regularizers._norm import BlockNorm
+from torchmtl.regularizers._norm import BlockNorm, Nesting, Pattern
 
 
 class GroupLasso(BlockNorm):
@@ -27,6 +26,7 @@ class GroupLasso(BlockNorm):
     """
 
     _fields = ("strength", "groups")
+    _blocks = "groups"
     groups: Tensor
     # The groups numbered from 0.
     _ids: Tensor
@@ -44,22 +44,19 @@ class GroupLasso(BlockNorm):
     def _sizes(self, w: Tensor) -> Tensor:
         return root(group_squares(w, placed(self._ids, w), self._n_groups))
 
-    def _dual_sizes(self, g: Tensor) -> Tensor:
-        return self._sizes(g)
-
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         if isinstance(step, Tensor) and step.ndim:
             step = self._least_in_group(step)
         return shrink_groups(w, step * self._strength(w), placed(self._ids, w), self._n_groups)
 
     def nesting(self) -> Nesting:
-        return Nesting(60, needs=Pattern.ALL, keeps=SCALES_COLUMNS)
+        return Nesting(60, needs=Pattern.ALL, keeps=Pattern.UP_TO_SCALE)
 
-    def _count_blocks(self, w: Tensor) -> tuple[int, str]:
-        return self._n_groups, "groups"
+    def _count_blocks(self, w: Tensor) -> int:
+        return self._n_groups
 
-    def _spread(self, per_block: Tensor) -> Tensor:
-        return per_block[placed(self._ids, per_block)]
+    def _spread(self, values: Tensor) -> Tensor:
+        return values[placed(self._ids, values)]
 
     def check_shape(self, w: Tensor) -> None:
         if len(self.groups) != w.shape[1]:

@@ -5,8 +5,7 @@ from torch import Tensor
 from torchmtl import prox
 from torchmtl.prox import Amount, EntryProx, l1_by_entry
 from torchmtl.regularizers._arguments import per_strength
-from torchmtl.regularizers._nesting import Nesting, Pattern
-from torchmtl.regularizers._norm import BlockNorm
+from torchmtl.regularizers._norm import BlockNorm, Nesting, Pattern
 
 
 class L1(BlockNorm):

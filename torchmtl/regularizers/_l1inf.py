@@ -4,8 +4,7 @@ from torch import Tensor
 
 from torchmtl import prox
 from torchmtl.prox import Amount, EntryProx, l1inf_by_entry
-from torchmtl.regularizers._nesting import Nesting, Pattern
-from torchmtl.regularizers._norm import BlockNorm
+from torchmtl.regularizers._norm import BlockNorm, Nesting, Pattern
 
 
 class L1Inf(BlockNorm):

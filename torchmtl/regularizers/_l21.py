@@ -9,8 +9,7 @@ from torchmtl import prox
 from torchmtl.prox import Amount, EntryProx, l21_by_entry, root, summed_axis
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import SCALES_COLUMNS, Nesting, Pattern
-from torchmtl.regularizers._norm import BlockNorm
+from torchmtl.regularizers._norm import BlockNorm, Nesting, Pattern
 
 
 class L21(BlockNorm):
@@ -43,16 +42,13 @@ class L21(BlockNorm):
         super().__init__(strength)
         self._set(over=over, _axis=summed_axis(over))
         if self._axis:
-            self._set(_separable=False, _precedence=2)
+            self._set(_blocks="tasks", _separable=False, _precedence=2)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", over='features'", "")
 
     def _sizes(self, w: Tensor) -> Tensor:
         return root(w.square().sum(self._axis))
-
-    def _dual_sizes(self, g: Tensor) -> Tensor:
-        return self._sizes(g)
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.l21(w, step * self._strength(w), self.over)
@@ -66,16 +62,16 @@ class L21(BlockNorm):
     def nesting(self) -> Nesting:
         if self._axis:
             return Nesting(70, needs=Pattern.ALL, keeps=Pattern.SIGNS)
-        return Nesting(50, needs=Pattern.COLUMNS, keeps=SCALES_COLUMNS)
+        return Nesting(50, needs=Pattern.COLUMNS, keeps=Pattern.UP_TO_SCALE)
 
     def feature_steps(self, steps: Tensor) -> Tensor:
         return steps.amin() if self._axis else steps
 
-    def _spread(self, per_block: Tensor) -> Tensor:
-        return per_block[:, None] if self._axis else per_block
+    def _spread(self, values: Tensor) -> Tensor:
+        return values[:, None] if self._axis else values
 
-    def _count_blocks(self, w: Tensor) -> tuple[int, str]:
-        return w.shape[1 - self._axis], self.over
+    def _count_blocks(self, w: Tensor) -> int:
+        return w.shape[1 - self._axis]
 
     def free_space(self, w: Tensor) -> FreeSpace:
         if not self._axis or not isinstance(self.strength, Tensor):

@@ -30,12 +30,6 @@ class LearnedSharing(Value):
     convex = False
     _fields = ()
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
-
     def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         raise ValueError(
             "LearnedSharing() is estimated from the labels by one solve. So it has no value, prox, "

@@ -2,19 +2,18 @@
 
 from torch import Tensor
 
-from torchmtl._opting import is_builtin
+from torchmtl.prox import Amount
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasDomain, Limit
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Value
+from torchmtl.regularizers._combination import Joined
 from torchmtl.regularizers._free_space import FreeSpace
 from torchmtl.regularizers._max_features import MaxFeatures
 from torchmtl.regularizers._max_rank import MaxRank
-from torchmtl.regularizers._nested import Nested
-from torchmtl.regularizers._nesting import Nests
+from torchmtl.regularizers._norm import Nests
 from torchmtl.regularizers._ridge import Ridged
 from torchmtl.regularizers._trace import Trace
-from torchmtl.regularizers._wrapper import Wrapper
 
 
 class Limited(Value, HasDomain):
@@ -46,7 +45,7 @@ class Limited(Value, HasDomain):
         return self.norm, self.limit
 
 
-class InSubspace(Wrapper):
+class InSubspace(Joined):
     """The ℓ2,1 norm of a weight whose columns must lie in the span of an orthonormal `basis`.
 
     Its value does not check that demand: it serves solves, whose points come from the prox.
@@ -56,12 +55,10 @@ class InSubspace(Wrapper):
     basis: Tensor
 
     def __init__(self, term: Regularizer, basis: Tensor) -> None:
-        self._set(term=term, basis=basis)
+        self._set_terms(term)
+        self._set(basis=basis)
 
-    def __call__(self, w: Tensor) -> Tensor:
-        return self.term(w)
-
-    def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return self.term.prox(self.make_feasible(w), step)
 
     def make_feasible(self, w: Tensor) -> Tensor:
@@ -70,17 +67,11 @@ class InSubspace(Wrapper):
     def conjugate(self, g: Tensor) -> Tensor:
         return g.new_zeros(())
 
-    def dual_norm(self, g: Tensor) -> Tensor | None:
-        return self.term.dual_norm(self.make_feasible(g))
-
-    def feature_scores(self, g: Tensor) -> Tensor | None:
-        return ask.feature_scores(self.term, self.make_feasible(g))
+    def _for_term(self, g: Tensor) -> Tensor:
+        return self.make_feasible(g)
 
     def free_space(self, w: Tensor) -> FreeSpace:
         return super().free_space(w) & FreeSpace.on_every_feature(w, self.basis.to(w))
-
-    def _around(self, term: Regularizer) -> Regularizer:
-        return InSubspace(term, self.basis)
 
 
 def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
@@ -91,10 +82,10 @@ def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
     if len(terms) != 2:
         return terms
     norm, limit = terms
-    kind = type(_bare(limit))
-    fits = (kind is MaxRank and type(norm) is Trace) or (
-        kind is MaxFeatures and _by_column(norm, w)
-    )
+    if type(_bare(limit)) is MaxFeatures:
+        fits = isinstance(norm, Nests) and norm.column_values(w) is not None
+    else:
+        fits = type(_bare(limit)) is MaxRank and type(norm) is Trace
     return [Limited(norm, limit)] if fits else terms
 
 
@@ -128,10 +119,3 @@ def _feature_limits(regularizer: Regularizer) -> list[Limit]:
 
 def _bare(term: Regularizer) -> Regularizer:
     return term.term if isinstance(term, Ridged) else term
-
-
-def _by_column(norm: Regularizer, w: Tensor) -> bool:
-    return all(
-        isinstance(each, Nests) and is_builtin(type(each)) and each.column_values(w) is not None
-        for each in (norm.norms if isinstance(norm, Nested) else [norm])
-    )

@@ -11,10 +11,9 @@ from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, Counted, indicator
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import IgnoresSigns
 
 
-class MaxFeatures(Counted, IgnoresSigns):
+class MaxFeatures(Counted):
     """The constraint that at most `k` columns of W are not 0. It shrinks nothing.
 
     It is not convex, so a solve finds a good set of features but has no gap. The prox is the
@@ -38,6 +37,7 @@ class MaxFeatures(Counted, IgnoresSigns):
     _fields = ("k", "per_output", "keep")
     _counts: ClassVar = {"features": "k", "per_output": "per_output"}
     _precedence = 7
+    _ignores_signs = True
     k: int | None
     per_output: int | None = None
     keep: tuple[int, ...] = ()

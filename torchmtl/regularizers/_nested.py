@@ -1,7 +1,7 @@
 """Sums of norms whose blocks nest, such as the sparse group lasso."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import torch
@@ -10,22 +10,23 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.prox import Amount
 from torchmtl.regularizers import _ask as ask
-from torchmtl.regularizers._abilities import HasFreeSpace, Structure
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable
-from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import Nesting, Nests
-from torchmtl.regularizers._norm import Norm, cone_conjugate, dual_norm_by_prox
+from torchmtl.regularizers._combination import Joined
+from torchmtl.regularizers._free_space import cone_conjugate, unpenalised_part
+from torchmtl.regularizers._norm import Nesting, Nests, Norm
+
+MAX_NEWTON_STEPS = 100
 
 
 def nest(terms: list[Regularizer]) -> list[Regularizer]:
-    """The terms, with a chain of them joined as one."""
-    by_level: dict[int, tuple[Regularizer, Nesting]] = {}
+    """The terms, with those that nest joined as one."""
+    by_position: dict[int, tuple[Regularizer, Nesting]] = {}
     for term in terms:
         if isinstance(term, Nests) and (place := term.nesting()):
-            by_level[place.level] = term, place
+            by_position[place.position] = term, place
     chain: list[tuple[Regularizer, Nesting]] = []
-    for _, (term, place) in sorted(by_level.items()):
+    for _, (term, place) in sorted(by_position.items()):
         if all(earlier.needs in place.keeps for _, earlier in chain):
             chain.append((term, place))
     if len(chain) < 2:
@@ -36,69 +37,67 @@ def nest(terms: list[Regularizer]) -> list[Regularizer]:
     return [*rest, Nested([term for term, _ in chain])]
 
 
-class Nested(Separable, Norm, HasFreeSpace):
+class TreeNorm(Separable, Norm, Nests):
+    """A norm over blocks that nest. Its prox has a closed form, but its dual norm has none."""
+
+    def dual_norm(self, g: Tensor) -> Tensor:
+        """The least step at which the prox of `g` is 0, from above, and exact to rounding.
+
+        The length of that prox is convex in the step, so Newton's method climbs to its root.
+        """
+        x = self._read(g).detach()
+        x = x - unpenalised_part(ask.free_space(self, x), self.free_cone(x), x)
+        # At unit size, the square of what is left near the root cannot underflow.
+        size = x.abs().amax()
+        x = divide_or_zero(x, size)
+        step, rise = x.new_zeros(()), self._newton_steps(self.make_feasible(x)).amax()
+        for _ in range(MAX_NEWTON_STEPS):
+            step = (step + rise) * (1 + 4 * torch.finfo(x.dtype).eps)
+            rise = self._newton_steps(self._prox(x, step)).amax()
+            if not rise > 0:
+                return (step * size).to(g.dtype)
+        return ((step + rise) * torch.inf).to(g.dtype)
+
+    def _newton_steps(self, rest: Tensor) -> Tensor:
+        """The squared length of a prox over its norm: for each column, if it has its own root."""
+        if (costs := self.column_values(rest)) is None:
+            return divide_or_zero(rest.square().sum(), self._value(rest))
+        return divide_or_zero(rest.square().sum(0), costs)
+
+
+class Nested(Joined, TreeNorm):
     """A sum whose prox is that of each norm in turn, from the finest blocks to the coarsest."""
 
     _fields = ("norms",)
-    norms: tuple[Regularizer, ...]
+    dual_norm = TreeNorm.dual_norm
 
     def __init__(self, norms: Sequence[Regularizer]) -> None:
-        self._set(norms=tuple(norms), _precedence=max(map(ask.precedence, norms)))
+        self._set_terms(*norms)
+        self._set(_separable=all(getattr(norm, "_separable", False) for norm in norms))
 
-    def _value(self, w: Tensor) -> Tensor:
-        return reduce(operator.add, (norm(w) for norm in self.norms))
+    @property
+    def norms(self) -> tuple[Regularizer, ...]:
+        return self._terms
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         for norm in self.norms:
-            w = norm.prox(w, step)
+            w = ask.prox_at(norm, step)(w)
         return w
-
-    def prox_at(self, step: float | Tensor) -> Callable[[Tensor], Tensor]:
-        proxes = [ask.prox_at(norm, step) for norm in self.norms]
-        return lambda w: reduce(lambda v, prox: prox(v), proxes, w)
 
     def conjugate(self, g: Tensor) -> Tensor:
         cone = self.free_cone(g)
         return g.new_zeros(()) if cone is None else cone_conjugate(cone, g)
 
-    def dual_norm(self, g: Tensor) -> Tensor:
-        return dual_norm_by_prox(self, self._read(g), self._newton_step).to(g.dtype)
-
-    def _newton_step(self, rest: Tensor) -> Tensor:
-        values = (norm.column_values(rest) for norm in self.norms if isinstance(norm, Nests))
+    def column_values(self, w: Tensor) -> Tensor | None:
+        values = (norm.column_values(w) for norm in self.norms if isinstance(norm, Nests))
         costs = [cost for cost in values if cost is not None]
-        if len(costs) < len(self.norms):
-            return divide_or_zero(rest.square().sum(), self._value(rest))
-        # Each column has a root of its own, and only the largest matters.
-        return divide_or_zero(rest.square().sum(0), reduce(operator.add, costs))
-
-    def structure(self) -> frozenset[Structure]:
-        return frozenset().union(*map(ask.structure, self.norms))
-
-    def check_shape(self, w: Tensor) -> None:
-        for norm in self.norms:
-            ask.check(norm, w)
-
-    def free_space(self, w: Tensor) -> FreeSpace:
-        return reduce(operator.and_, (ask.free_space(norm, w) for norm in self.norms))
-
-    def free_cone(self, w: Tensor) -> FreeSpace | None:
-        return ask.shared_cone(self.norms, w)
-
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return reduce(lambda v, norm: ask.make_feasible(norm, v), self.norms, w)
-
-    def feature_steps(self, steps: Tensor) -> Tensor:
-        return ask.feature_steps(self.norms[-1], steps)
+        return reduce(operator.add, costs) if len(costs) == len(self.norms) else None
 
     def feature_scores(self, g: Tensor) -> Tensor | None:
         scores = []
         for norm in self.norms:
             if (score := ask.feature_scores(norm, g)) is not None:
                 scores.append(score)
-            if norm is not self.norms[-1]:
+            if norm is not self.term:
                 g = ask.prox_at(norm, 1.0)(g)
         return reduce(torch.minimum, scores) if scores else None
-
-    def on_features(self, features: Tensor) -> Regularizer:
-        return self._replace(norms=tuple(ask.restrict(norm, features) for norm in self.norms))

@@ -7,15 +7,11 @@ from torchmtl._opting import is_builtin
 from torchmtl.prox import Amount
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
-from torchmtl.regularizers._builtin import Separable
+from torchmtl.regularizers._builtin import Separable, Term
+from torchmtl.regularizers._combination import Joined
 from torchmtl.regularizers._constraint import Constraint, indicator
-from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._nesting import IgnoresSigns, Nesting, Nests, Pattern
-from torchmtl.regularizers._norm import cone_conjugate
-from torchmtl.regularizers._wrapper import Wrapper
-
-# Any term after it could leave a weight below 0.
-LAST = 8
+from torchmtl.regularizers._free_space import FreeSpace, cone_conjugate
+from torchmtl.regularizers._norm import Nesting, Nests, Pattern
 
 
 class NonNegative(Constraint, Separable, Nests):
@@ -31,7 +27,8 @@ class NonNegative(Constraint, Separable, Nests):
     """
 
     _fields = ()
-    _precedence = LAST
+    # The highest of all: any term after it could leave a weight below 0.
+    _precedence = 8
 
     def _value(self, w: Tensor) -> Tensor:
         return indicator(w, (w < 0).any())
@@ -59,49 +56,26 @@ class NonNegative(Constraint, Separable, Nests):
             return None
         if isinstance(other, NonNegative | Clamped):
             return other
-        return Clamped(other) if isinstance(other, IgnoresSigns) else None
+        return Clamped(other) if isinstance(other, Term) and other._ignores_signs else None
 
 
-class Clamped(Wrapper):
+class Clamped(Joined):
     """`NonNegative` plus a term that only sees the sizes of the entries, and grows with them."""
 
     _fields = ("term",)
 
     def __init__(self, term: Regularizer) -> None:
-        self._set(term=term, convex=term.convex)
+        self._set_terms(NonNegative(), term)
 
-    def __call__(self, w: Tensor) -> Tensor:
-        return self.term(w) + NonNegative()(w)
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
+        return self.term.prox(w.clamp_min(0), step)
 
-    def prox(self, w: Tensor, step: float | Tensor) -> Tensor:
-        return self.term.prox(NonNegative().prox(w, 0.0), step)
+    def _for_term(self, g: Tensor) -> Tensor:
+        return g.clamp_min(0)
 
     def conjugate(self, g: Tensor) -> Tensor | None:
-        cone = ask.free_space(self.term, g)
         value = self.term.conjugate(g.clamp_min(0))
-        return None if value is None else value + cone_conjugate(cone, g)
-
-    def dual_norm(self, g: Tensor) -> Tensor | None:
-        return self.term.dual_norm(g.clamp_min(0))
-
-    def precedence(self) -> int:
-        return LAST
-
-    def feature_scores(self, g: Tensor) -> Tensor | None:
-        return ask.feature_scores(self.term, g.clamp_min(0))
-
-    def free_space(self, w: Tensor) -> FreeSpace:
-        return FreeSpace()
-
-    def free_cone(self, w: Tensor) -> FreeSpace:
-        return ask.free_space(self.term, w)
-
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return ask.make_feasible(self.term, w.clamp_min(0))
+        return None if value is None else value + cone_conjugate(ask.free_space(self.term, g), g)
 
     def kink(self) -> Regularizer:
-        is_ball = isinstance(self.term, Constraint)
-        return NonNegative() if is_ball else super().kink()
-
-    def _around(self, term: Regularizer) -> Regularizer:
-        return Clamped(term) if ask.terms(term) else NonNegative()
+        return NonNegative() if isinstance(self.term, Constraint) else super().kink()

@@ -4,34 +4,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from torchmtl._frames import by_position
 from torchmtl.prox import Amount, EntryProx
 from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._abilities import HasBounds, HasFreeSpace
-from torchmtl.regularizers._arguments import (
-    cast,
-    is_learnt,
-    is_zero,
-    per_strength,
-    read_array,
-    read_number,
-)
+from torchmtl.regularizers._arguments import as_scalar, cast, per_strength, read_numbers
 from torchmtl.regularizers._base import Regularizer
 from torchmtl.regularizers._builtin import Separable, Weighted
+from torchmtl.regularizers._combination import Joined
 from torchmtl.regularizers._free_space import FreeSpace
-from torchmtl.regularizers._norm import Norm
-from torchmtl.regularizers._wrapper import Wrapper
+from torchmtl.regularizers._norm import BlockNorm, Norm
 
 
 class Quadratic(Weighted, Separable, HasBounds):
-    """The same quadratic form on every column. It has no kink, and a finite conjugate."""
+    """The same quadratic form on every column. It is smooth, and has a finite conjugate."""
 
     _precedence = 0
-
-    def __init__(self, strength: float | Tensor) -> None:
-        self._set_strength(read_number(strength, "strength"))
 
     def finite_conjugate(self) -> bool:
         return True
@@ -54,23 +43,20 @@ class Ridge(Quadratic, HasFreeSpace):
     """
 
     center: Amount | None
-    # Whether some strength is infinite. It is known from the start, so no training step looks.
-    _excludes: bool
 
     def __init__(self, strength: Any, center: Any = None) -> None:
-        strength = _read_entries(by_position(self, strength), "strength")
-        center = None if center is None else _read_entries(by_position(self, center), "center")
+        strength = read_numbers(by_position(self, strength), "strength", axes=2, infinite=True)
+        if center is not None:
+            center = read_numbers(by_position(self, center), "center", axes=2, signed=True)
+        self._set_strength(as_scalar(strength))
+        self._set(center=None if center is None else as_scalar(center))
         infinite = _on_host(strength).isinf()
-        excludes = bool(infinite.any())
-        if excludes and center is not None and (infinite * _on_host(center)).any():
+        if self._excludes and center is not None and (infinite * _on_host(center)).any():
             raise ValueError("An infinite strength holds a weight at 0, so center must be 0 there.")
-        self._set_strength(strength)
-        self._set(center=center, _excludes=excludes)
 
     def arguments(self) -> dict[str, Any]:
-        return {"strength": self.strength} | (
-            {} if self.center is None else {"center": self.center}
-        )
+        given = {"strength": self.strength, "center": self.center}
+        return {name: value for name, value in given.items() if value is not None}
 
     def check_shape(self, w: Tensor) -> None:
         for name, value in (("strength", self.strength), ("center", self.center)):
@@ -83,45 +69,22 @@ class Ridge(Quadratic, HasFreeSpace):
                     "features; give a single number, one for each feature, or a matrix like it."
                 )
 
-    def for_solving(self, w: Tensor) -> Self:
-        settled: dict[str, Any] = {"strength": self.strength, "center": self.center}
-        for name, value in settled.items():
-            if isinstance(value, Tensor):
-                if is_learnt(value):
-                    _read_entries(value, name)  # It may have changed since it was checked.
-                settled[name] = value.detach().to(w) if value.ndim else value.item()
-        return self._replace(**settled)
-
-    def _offset(self, w: Tensor) -> Tensor:
-        return w if self.center is None else w - cast(self.center, w)
-
     def _shifted(self, g: Tensor, step: Amount = 1.0) -> Tensor:
         """g plus `step` times the negative gradient at W = 0."""
-        if self.center is None:
-            return g
-        return g + step * self._finite_strength(g) * cast(self.center, g)
-
-    def _finite_strength(self, w: Tensor) -> Amount:
-        return self._spread(w).nan_to_num(posinf=0) if self._excludes else self._strength(w)
-
-    def _spread(self, w: Tensor) -> Tensor:
-        """The strength of each entry."""
-        return torch.zeros_like(w) + self._strength(w)
+        return g if self.center is None else g + step * self._strength(g) * cast(self.center, g)
 
     def _value(self, w: Tensor) -> Tensor:
-        squares = self._offset(w).square()
-        if not (self._excludes or (isinstance(self.strength, Tensor) and self.strength.ndim)):
-            return squares.sum() * (self._strength(w) / 2)
-        value = (squares * self._finite_strength(w)).sum() / 2
-        if self._excludes:
-            return value.masked_fill((w != self.make_feasible(w)).any(), torch.inf)
-        return value
+        squares = (w if self.center is None else w - cast(self.center, w)).square()
+        if isinstance(self.strength, Tensor):
+            return (squares * self._strength(w)).sum() / 2
+        return squares.sum() * (self.strength / 2)
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
-        return self.make_feasible(self._shifted(w, step) / (1 + step * self._finite_strength(w)))
+        shrunk = self._shifted(w, step) / (1 + step * self._strength(w))
+        return shrunk * ~self._excluded(w) if self._excludes else shrunk
 
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return w.masked_fill(self._spread(w).isinf(), 0) if self._excludes else w
+    def _ridge_form(self) -> tuple[Amount, Amount | None] | None:
+        return None if self._excludes else (self.strength, self.center)
 
     def entry_prox(self) -> EntryProx:
         return lambda linear, metric: self._shifted(linear) / (metric + self.strength)
@@ -129,16 +92,18 @@ class Ridge(Quadratic, HasFreeSpace):
     def conjugate(self, g: Tensor) -> Tensor:
         x = self._read(g)
         value = per_strength(x.square(), 2 * self.strength)
-        return (
-            (value if self.center is None else value + x * cast(self.center, x)).sum().to(g.dtype)
-        )
+        if self.center is not None:
+            value = value + x * cast(self.center, x)
+        return value.sum().to(g.dtype)
 
     def strong_convexity(self) -> float:
         strength = self.strength
         return float(strength.detach().amin()) if isinstance(strength, Tensor) else strength
 
     def free_space(self, w: Tensor) -> FreeSpace:
-        if not getattr(self.strength, "ndim", 0) or not (free := self._spread(w) == 0).any():
+        if not getattr(self.strength, "ndim", 0):
+            return FreeSpace()
+        if not (free := torch.zeros_like(w) == self._strength(w)).any():
             return FreeSpace()
         # The features that are free for the same tasks form one block.
         patterns, which = free.unique(dim=1, return_inverse=True)
@@ -154,16 +119,9 @@ class Ridge(Quadratic, HasFreeSpace):
         return self._replace(strength=self.strength.to(features.device)[..., features])
 
     def plus(self, other: Regularizer) -> Regularizer | None:
-        if type(self) is not Ridge or type(other) is not Ridge:
-            return super().plus(other) if type(other) is type(self) else None
-        numbers = (self.strength, other.strength, self.center, other.center)
-        # Two centres add a constant, and a sum of learnt strengths would not follow them.
-        if self.center is not None or other.center is not None or any(map(is_learnt, numbers)):
-            return None
-        try:
-            return Ridge(self.strength + other.strength)
-        except RuntimeError:  # Their shapes differ, which `check_shape` will report.
-            return None
+        # Two centres would add a constant.
+        plain = isinstance(other, Ridge) and self.center is None and other.center is None
+        return super().plus(other) if plain else None
 
     def joins(self, term: Regularizer) -> bool:
         """Whether `Ridged(term, self)` has the prox and the conjugate of the sum."""
@@ -180,72 +138,57 @@ class Ridge(Quadratic, HasFreeSpace):
         if strength.all():
             return True
         # The conjugate is finite only if the term leaves the ridge's free features alone too.
-        own = _on_host(getattr(term, "strength", 1.0))
-        return (
-            isinstance(term, Norm) and own.shape == strength.shape and not own[strength == 0].any()
-        )
+        if not (isinstance(term, BlockNorm) and term._blocks == "features"):
+            return False
+        own = _on_host(term.strength)
+        return own.shape == strength.shape and not own[strength == 0].any()
 
 
-def _on_host(value: Any) -> Tensor:
+def _on_host(value: Amount) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
 
 
-def _read_entries(value: Any, name: str) -> Amount:
-    """One number, or numbers for the features or the entries. A tensor that learns is kept."""
-    array = read_array(value, name, infinite=name == "strength", signed=name == "center")
-    if array.ndim > 2 or array.numel() == 0:
-        raise ValueError(
-            f"{name} has shape {tuple(array.shape)}; give a number, a list or a matrix."
-        )
-    if is_learnt(value):
-        return value.reshape(()) if value.ndim and value.numel() == 1 else value
-    return array if array.numel() > 1 else array.item()
-
-
-class Ridged(Wrapper, Separable):
+class Ridged(Joined):
     """Any term plus a ridge, which only rescales the point and the step of the term's prox."""
 
     _fields = ("term", "ridge")
-    ridge: Ridge
+    _terms: tuple[Ridge, Regularizer]
 
     def __init__(self, term: Regularizer, ridge: Ridge) -> None:
-        self._set(term=term, ridge=ridge, convex=term.convex)
+        self._set_terms(ridge, term)
 
-    def __call__(self, w: Tensor) -> Tensor:
-        # A constraint must see the weight's own dtype to allow for its rounding.
-        return self._value(w)
+    @property
+    def ridge(self) -> Ridge:
+        return self._terms[0]
 
-    def _value(self, w: Tensor) -> Tensor:
-        return self.term(w) + self.ridge(w)
+    def for_solving(self, w: Tensor) -> Regularizer:
+        # A learnt strength may have become 0.
+        ridge, term = (ask.for_solving(each, w) for each in self._terms)
+        return self._with_terms([ridge, term]) if ask.terms(ridge) else term
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         damping = 1 + step * cast(self.ridge.strength, w)
         return self.term.prox(self.ridge._shifted(w, step) / damping, step / damping)
 
-    def check_shape(self, w: Tensor) -> None:
-        super().check_shape(w)
-        ask.check(self.ridge, w)
+    def _for_term(self, g: Tensor) -> Tensor:
+        return self.ridge._shifted(g)
 
     def entry_prox(self) -> EntryProx | None:
         if (bare := ask.entry_prox(self.term)) is None:
             return None
-        return lambda linear, metric: bare(
-            self.ridge._shifted(linear), metric + self.ridge.strength
-        )
+        return lambda linear, metric: bare(self._for_term(linear), metric + self.ridge.strength)
 
     def column_norms(self) -> tuple[Amount, Amount] | None:
         bare = ask.column_norms(self.term) if self.ridge.center is None else None
         return None if bare is None else (bare[0], bare[1] + self.ridge.strength)
 
     def conjugate(self, g: Tensor) -> Tensor | None:
-        if self._bare:
-            return self.term.conjugate(g)
         if isinstance(self.term, Norm) and self.ridge.center is None:
             return self.ridge.conjugate(self.term.prox(g, 1.0))
         if not self.convex:
             return None
         step = per_strength(g.new_ones(()), self.ridge.strength)
-        best = self.term.prox(self.ridge._shifted(g) * step, step)
+        best = self.term.prox(self._for_term(g) * step, step)
         value = self(best)
         # If rounding has put the maximiser outside a constraint, nothing is known.
         return torch.where(value.isinf(), torch.inf, (g * best).sum() - value)
@@ -254,33 +197,5 @@ class Ridged(Wrapper, Separable):
         # With a centre, no multiple of the sum holds the weight at 0.
         return self.term.dual_norm(g) if self.ridge.center is None else None
 
-    def feature_scores(self, g: Tensor) -> Tensor | None:
-        return super().feature_scores(self.ridge._shifted(g))
-
-    def on_features(self, features: Tensor) -> Regularizer | None:
-        term, ridge = ask.restrict(self.term, features), ask.restrict(self.ridge, features)
-        return Ridged(term, ridge) if term is not None and isinstance(ridge, Ridge) else None
-
-    def finite_conjugate(self) -> bool:
-        return not self._bare or ask.finite_conjugate(self.term)
-
-    def strong_convexity(self) -> float:
-        return ask.strong_convexity(self.term) + self.ridge.strong_convexity() if self.convex else 0
-
-    def free_space(self, w: Tensor) -> FreeSpace:
-        return super().free_space(w) if self._bare else self.ridge.free_space(w)
-
-    def free_cone(self, w: Tensor) -> FreeSpace | None:
-        cone = super().free_cone(w)
-        return cone if self._bare or cone is None else FreeSpace()
-
     def kink(self) -> Regularizer:
         return ask.kink(self.term)
-
-    @property
-    def _bare(self) -> bool:
-        """Whether the ridge is 0, as a learnt one may have become."""
-        return is_zero(self.ridge.strength)
-
-    def _around(self, term: Regularizer) -> Regularizer:
-        return Ridged(term, self.ridge) if ask.terms(term) else self.ridge

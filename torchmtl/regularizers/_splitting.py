@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Composite, Point, ProximalGradient, Scheme
 from torchmtl._numerics import eigh_psd
 from torchmtl._warnings import ConvergenceWarning, warn
 from torchmtl.prox import Amount, precise, without_autocast
@@ -14,6 +15,8 @@ from torchmtl.regularizers import _ask as ask
 from torchmtl.regularizers._base import Regularizer
 
 MAX_PASSES = 10_000
+# From the blocks to a result and the new blocks.
+Pass = Callable[[Sequence[Tensor]], tuple[Tensor, list[Tensor]]]
 
 
 def sweep(
@@ -77,34 +80,46 @@ def last_result(terms: Sequence[Regularizer], results: Sequence[Tensor]) -> Tens
     return w
 
 
-def alternate(
-    one_pass: Callable[[Sequence[Tensor]], tuple[Tensor, list[Tensor]]],
-    v: Tensor,
-    n_blocks: int,
-    owner: Regularizer,
-) -> Tensor:
-    """Repeat a pass over blocks like `v` until they settle, and return its last result.
-
-    With two blocks a pass is a proximal gradient step on the second, so momentum speeds it up.
-    The momentum is dropped whenever it points against the pass.
-    """
+def alternate(one_pass: Pass, v: Tensor, n_blocks: int, owner: Regularizer) -> Tensor:
+    """Repeat a pass over blocks like `v` until they settle, and return its last result."""
     size = float(v.detach().norm())
     tolerance = max(1e-11, 2 * torch.finfo(v.dtype).eps) * size
-    previous = ahead = v.new_zeros(n_blocks, *v.shape)
-    run = 0
+    passes, zero = _Passes(one_pass), v.new_zeros(())
+    start = passes.at(v.new_zeros(n_blocks, *v.shape), zero)
+    scheme = Scheme(step="lipschitz", momentum="nesterov" if owner.convex else None)
+    descent = ProximalGradient(passes, start, zero + 1, scheme)
     for _ in range(MAX_PASSES):
-        result, found = one_pass(ahead.unbind())
-        blocks = torch.stack(found)
-        # A pass does not read the first block.
-        move, stride = (blocks - ahead).detach()[1:], blocks - previous
-        change = float(move.norm())
-        if not change > tolerance:
-            return result
-        run = run + 1 if owner.convex and (move * stride.detach()[1:]).sum() > 0 else 1
-        previous, ahead = blocks, blocks + (run - 1) / (run + 2) * stride
+        descent.advance()
+        if not passes.change > tolerance:
+            return passes.result
     warn(
-        f"The prox of {owner!r} was still changing by {change / size:.1e} of the weight after "
-        f"{MAX_PASSES} passes. Try float64, or a shorter step.",
+        f"The prox of {owner!r} was still changing by {passes.change / size:.1e} of the weight "
+        f"after {MAX_PASSES} passes. Try float64, or a shorter step.",
         ConvergenceWarning,
     )
-    return result
+    return passes.result
+
+
+class _Passes(Composite):
+    """With two blocks a pass is a proximal gradient step on the second, so FISTA speeds it up.
+
+    A pass does not read the first block. The step is fixed, so a point needs nothing but its x.
+    """
+
+    def __init__(self, one_pass: Pass) -> None:
+        self._one_pass = one_pass
+
+    def at(self, x: Tensor, image: Tensor) -> Point:
+        return Point(x, image, image, image)
+
+    def step(self, point: Point, lipschitz: Tensor) -> Point:
+        self.result, found = self._one_pass(point.x.unbind())
+        blocks = torch.stack(found)
+        self.change = float((blocks - point.x).detach()[1:].norm())
+        return point._replace(x=blocks)
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        return (first.detach()[1:] * second.detach()[1:]).sum()
+
+    def image_inner(self, derivatives: Tensor, image: Tensor) -> Tensor:
+        return derivatives * image

@@ -3,17 +3,22 @@
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
+import torch
 from torch import Tensor
 
+from torchmtl._constants import placed
 from torchmtl._frames import by_position
-from torchmtl.prox import Amount
-from torchmtl.regularizers._arguments import read_numbers
-from torchmtl.regularizers._base import Regularizer, multiply
-from torchmtl.regularizers._builtin import LONGEST_SHOWN, show
-from torchmtl.regularizers._merge import merge
-from torchmtl.regularizers._merged import Merged
-from torchmtl.regularizers._norm import scaled_strengths
-from torchmtl.regularizers._task_tree import Groups, TaskTree
+from torchmtl.prox import Amount, kept_share, root, widen, without_autocast
+from torchmtl.regularizers._abilities import HasFreeSpace
+from torchmtl.regularizers._arguments import cast, read_numbers
+from torchmtl.regularizers._base import Regularizer
+from torchmtl.regularizers._builtin import LONGEST_SHOWN, Weighted, scaled_strengths, show
+from torchmtl.regularizers._free_space import FreeSpace
+from torchmtl.regularizers._nested import TreeNorm
+from torchmtl.regularizers._norm import Nesting, Pattern
+from torchmtl.regularizers._sum import Merged, multiply
+
+Groups = tuple[tuple[int, ...], ...]
 
 
 class TaskGroups(Merged):
@@ -43,10 +48,8 @@ class TaskGroups(Merged):
     def __init__(
         self, strength: float | Sequence[float] | Tensor, groups: Sequence[Sequence[int]]
     ) -> None:
-        strengths, rows = (
-            read_numbers(by_position(self, strength), "strength", infinite=True),
-            _read_groups(groups),
-        )
+        strengths = read_numbers(by_position(self, strength), "strength", infinite=True)
+        rows = _read_groups(groups)
         if isinstance(strengths, Tensor) and strengths.ndim and len(strengths) != len(rows):
             raise ValueError(
                 f"strength has {len(strengths)} values, but there are {len(rows)} groups; give one "
@@ -61,9 +64,90 @@ class TaskGroups(Merged):
         return f"{type(self).__name__}({show(self.strength)}, groups={groups})"
 
     def times(self, factor: Amount) -> Regularizer:
-        trees = tuple(multiply(tree, factor) for tree in self._members)
-        strength = scaled_strengths(self.strength, factor)
-        return self._replace(strength=strength, _members=trees, _merged=merge(trees))
+        multiple = self._replace(strength=scaled_strengths(self.strength, factor))
+        multiple._merge([multiply(tree, factor) for tree in self._members])
+        return multiple
+
+
+class TaskTree(Weighted, TreeNorm, HasFreeSpace):
+    """Some of the groups of a `TaskGroups`. The prox shortens them from the leaves up.
+
+    `layers` lists them by their numbers: those of one layer are disjoint, and the leaves are first.
+    """
+
+    _fields = ("strength", "groups", "layers")
+    _precedence = 4
+    _structure = frozenset({"groups"})
+    groups: Groups
+    layers: Groups
+    # The groups' numbers, layer after layer, the rows that any names, and which names which.
+    _order: Tensor
+    _rows: Tensor
+    _last_row: int
+    _members: Tensor
+
+    def __init__(self, strength: Amount, groups: Groups, layers: Groups) -> None:
+        order = [index for layer in layers for index in layer]
+        rows = sorted({row for group in groups for row in group})
+        column = {row: place for place, row in enumerate(rows)}
+        members = torch.zeros(len(order), len(rows), device="cpu")
+        for place, index in enumerate(order):
+            members[place, [column[row] for row in groups[index]]] = 1
+        self._set_strength(strength)
+        self._set(groups=groups, layers=layers, _members=members, _last_row=rows[-1])
+        self._set(_order=torch.tensor(order, device="cpu"), _rows=torch.tensor(rows, device="cpu"))
+
+    def _tables(self, w: Tensor, strength: Amount) -> tuple[Tensor, Tensor]:
+        """`_members` for all the rows of `w`, and a column with each group's strength."""
+        members = w.new_zeros(len(self._order), len(w))
+        members.index_copy_(1, placed(self._rows, w), placed(self._members, w))
+        strengths = w.new_ones(len(self.groups)) * strength
+        return members, strengths[placed(self._order, w), None]
+
+    def _excluded(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(widen(w), cast(self.strength, widen(w)))
+        return (members * strengths.isinf()).any(0)[:, None]
+
+    def column_values(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(w, self._strength(w))
+        with without_autocast(w):
+            return (root(members @ w.square()) * strengths).sum(0)
+
+    def _value(self, w: Tensor) -> Tensor:
+        return self.column_values(w).sum()
+
+    def _prox(self, w: Tensor, step: Amount) -> Tensor:
+        sizes = [len(layer) for layer in self.layers]
+        layers = (table.split(sizes) for table in self._tables(w, self._strength(w)))
+        for members, strengths in zip(*layers, strict=True):
+            with without_autocast(w):
+                kept = kept_share(members @ w.square(), step * strengths)
+            covered, home = members.max(0)
+            w = w * torch.where(covered[:, None] > 0, kept[home], 1)
+        return w
+
+    def feature_scores(self, g: Tensor) -> Tensor:
+        """One Newton step towards each column's dual norm: from 1 if it lies above, else from 0."""
+        rest = self._prox(g, 1.0)
+        scores = torch.where(rest.any(0), 1 + self._newton_steps(rest), self._newton_steps(g))
+        return torch.where(self._unpenalised(g).any(), torch.inf, scores)
+
+    def _unpenalised(self, w: Tensor) -> Tensor:
+        members, strengths = self._tables(w, self._strength(w))
+        return ~(members * strengths).any(0)
+
+    def free_space(self, w: Tensor) -> FreeSpace:
+        return FreeSpace.of_tasks(w, self._unpenalised(w))
+
+    def check_shape(self, w: Tensor) -> None:
+        if self._last_row >= len(w):
+            raise ValueError(
+                f"groups names the row {self._last_row}, but the weight has {len(w)} "
+                "rows; number them from 0."
+            )
+
+    def nesting(self) -> Nesting:
+        return Nesting(40, needs=Pattern.COLUMNS, keeps=Pattern.SIGNS)
 
 
 def _read_groups(groups: Sequence[Sequence[int]]) -> Groups:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmtl import prox
 from torchmtl._numerics import eigh_psd
 from torchmtl.prox import Amount, precise, singular_values, spectral_norm
-from torchmtl.regularizers._arguments import per_strength, read_number
+from torchmtl.regularizers._arguments import per_strength
 from torchmtl.regularizers._builtin import Weighted
 from torchmtl.regularizers._norm import Norm
 
@@ -27,9 +27,6 @@ class Trace(Weighted, Norm):
     """
 
     _structure = frozenset({"low_rank"})
-
-    def __init__(self, strength: float | Tensor) -> None:
-        self._set_strength(read_number(strength, "strength"))
 
     def _value(self, w: Tensor) -> Tensor:
         return singular_values(w).sum() * self._strength(w)
