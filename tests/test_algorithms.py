@@ -5,7 +5,7 @@ from itertools import islice
 import pytest
 import torch
 
-from torchmtl._algorithms import Sample, Secants, backtrack, conjugate_gradients, lbfgs
+from torchmtl._algorithms import Partition, Sample, Secants, backtrack, conjugate_gradients, lbfgs
 
 
 def positive_definite(size):
@@ -42,28 +42,37 @@ def test_the_two_loop_recursion_inverts_the_bfgs_matrix():
     torch.testing.assert_close(secants.solve(b, lambda v: v / diagonal), torch.linalg.solve(B, b))
 
 
-def test_each_block_of_rows_has_bfgs_updates_of_its_own():
-    A, diagonal = positive_definite(6), torch.rand(3, 2, dtype=torch.float64) + 1
-    same_block = torch.block_diag(torch.ones(2, 2), torch.ones(1, 1)).double()
-    spans = slice(0, 4), slice(4, 6)
+@pytest.mark.parametrize("widths", [(2, 1), (2, 2), (1, 1)])
+def test_each_block_of_rows_has_bfgs_updates_of_its_own(widths):
+    size = 2 * sum(widths)
+    A, diagonal = positive_definite(size), torch.rand(sum(widths), 2, dtype=torch.float64) + 1
+    spans = slice(2 * widths[0]), slice(2 * widths[0], None)
     secants, blocks = Secants(), [diagonal.flatten()[span].diag() for span in spans]
-    for number, s in enumerate(torch.randn(4, 6, dtype=torch.float64)):
-        pair = torch.zeros(2, 6, dtype=torch.float64)
-        # The second block skips the first pair, and then has more pairs than entries.
+    for number, s in enumerate(torch.randn(4, size, dtype=torch.float64)):
+        pair = torch.zeros(2, size, dtype=torch.float64)
+        # The second block skips the first pair.
         for index, span in enumerate(spans[: number + 1]):
             y = A[span, span] @ s[span]
             blocks[index] = bfgs_update(blocks[index], s[span], y)
             pair[:, span] = torch.stack([s[span], y]) / (s[span] @ y).sqrt()
-        secants.pairs.append(pair.view(2, 3, 2).unbind())
+        secants.pairs.append(pair.view(2, -1, 2).unbind())
     solve = secants.resolvent(
         diagonal,
         torch.tensor(2.0),
         lambda v: v / (diagonal + 2),
-        lambda values: torch.tensordot(same_block, values, 1),
+        Partition(widths, diagonal),
     )
-    b = torch.randn(6, dtype=torch.float64)
-    expected = torch.linalg.solve(torch.block_diag(*blocks) + 2 * torch.eye(6), b)
-    torch.testing.assert_close(solve(b.view(3, 2)).flatten(), expected)
+    b = torch.randn(size, dtype=torch.float64)
+    expected = torch.linalg.solve(torch.block_diag(*blocks) + 2 * torch.eye(size), b)
+    torch.testing.assert_close(solve(b.view(-1, 2)).flatten(), expected)
+
+
+def test_each_block_keeps_its_eigenvectors_whatever_its_scale():
+    blocks = [1e6 * positive_definite(3), torch.ones(1, 1).double(), positive_definite(2)]
+    matrix = torch.block_diag(*blocks)
+    values, vectors = Partition((3, 1, 2), matrix).eigh(matrix)
+    torch.testing.assert_close(values, torch.cat([torch.linalg.eigvalsh(b) for b in blocks]))
+    torch.testing.assert_close(matrix @ vectors, vectors * values)
 
 
 def test_lbfgs_finds_the_minimum_of_rosenbrocks_function():

@@ -1,9 +1,10 @@
 """Textbook algorithms, each written once. They know nothing of tasks, losses or regularizers."""
 
-from torchmtl._algorithms._anderson import Anderson, Mixer
+from torchmtl._algorithms._anderson import Anderson
 from torchmtl._algorithms._conjugate_gradients import conjugate_gradients
 from torchmtl._algorithms._lbfgs import Sample, Secants, lbfgs
 from torchmtl._algorithms._line_search import backtrack
+from torchmtl._algorithms._partition import Partition, pack, unpack
 from torchmtl._algorithms._proximal_gradient import (
     Composite,
     Point,
@@ -14,7 +15,7 @@ from torchmtl._algorithms._proximal_gradient import (
 __all__ = [
     "Anderson",
     "Composite",
-    "Mixer",
+    "Partition",
     "Point",
     "ProximalGradient",
     "Sample",
@@ -23,4 +24,6 @@ __all__ = [
     "backtrack",
     "conjugate_gradients",
     "lbfgs",
+    "pack",
+    "unpack",
 ]

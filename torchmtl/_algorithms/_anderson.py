@@ -10,41 +10,6 @@ from torch import Tensor
 MEMORY = 8
 
 
-class Mixer:
-    """Mixes the last few values with the weights, summing to 1, that best cancel their residuals.
-
-    Args:
-        memory: How many values.
-        damping: The relative ridge on the residuals' Gram matrix.
-        over_ranks: Makes the inner products the same on all ranks.
-    """
-
-    def __init__(self, memory: int, damping: float, over_ranks: Callable[[Tensor], Tensor]) -> None:
-        self._memory, self._damping, self._over_ranks = memory, damping, over_ranks
-        self._count = 0
-
-    def forget(self) -> None:
-        self._count = 0
-
-    def mix(self, value: Tensor, residual: Tensor) -> Tensor:
-        """Take in one more value, and give the mixture."""
-        if not self._count:
-            self._values = value.new_empty(self._memory, value.numel())
-            self._residuals = residual.new_empty(self._memory, residual.numel())
-            self._ones = value.new_ones(self._memory)
-        slot, self._count = self._count % self._memory, self._count + 1
-        self._values[slot], self._residuals[slot] = value.flatten(), residual.flatten()
-        if (used := min(self._count, self._memory)) == 1:
-            return value
-        residuals = self._residuals[:used]
-        products = self._over_ranks(residuals @ residuals.T)
-        products.diagonal().mul_(1 + self._damping)
-        weights = torch.linalg.solve_ex(products, self._ones[:used]).result
-        # A residual of exactly 0 makes the system singular: then any mixture will do.
-        weights = (weights / weights.sum()).nan_to_num_(1 / used, 1 / used, 1 / used)
-        return (weights @ self._values[:used]).view(value.shape)
-
-
 class Anderson:
     """Mixes the last few images of a fixed-point iteration.
 
@@ -69,7 +34,7 @@ class Anderson:
     ) -> None:
         self._measure, self._stride, self._over_ranks = measure, stride, over_ranks
         self._reach = reach
-        self._mixer = Mixer(MEMORY, torch.finfo(start.dtype).eps ** 0.65, over_ranks)
+        self._n_mixed = 0
         self._best, self._least = start, math.inf
         self._point, self._count, self._mixing = start, 0, True
 
@@ -91,12 +56,28 @@ class Anderson:
         if self._mixing:
             return self.advance(image)
         self._point, self._count, self._mixing = image, 0, True
-        self._mixer.forget()
+        self._n_mixed = 0
         return image
 
     def _mix(self, image: Tensor) -> Tensor:
-        mixed = self._mixer.mix(image, self._measure(image - self._point))
-        if self._reach is None or mixed is image:
+        """The mixture of the images with the weights, summing to 1, that cancel most residual."""
+        residual = self._measure(image - self._point)
+        if not self._n_mixed:
+            self._images = image.new_empty(MEMORY, image.numel())
+            self._residuals = residual.new_empty(MEMORY, residual.numel())
+            self._ones = image.new_ones(MEMORY)
+        slot, self._n_mixed = self._n_mixed % MEMORY, self._n_mixed + 1
+        self._images[slot], self._residuals[slot] = image.flatten(), residual.flatten()
+        if (used := min(self._n_mixed, MEMORY)) == 1:
+            return image
+        residuals = self._residuals[:used]
+        products = self._over_ranks(residuals @ residuals.T)
+        products.diagonal().mul_(1 + torch.finfo(image.dtype).eps ** 0.65)
+        weights = torch.linalg.solve_ex(products, self._ones[:used]).result
+        # A residual of exactly 0 makes the system singular: then any mixture will do.
+        weights = (weights / weights.sum()).nan_to_num_(1 / used, 1 / used, 1 / used)
+        mixed = (weights @ self._images[:used]).view(image.shape)
+        if self._reach is None:
             return mixed
         jump = self._over_ranks(self._measure(mixed - image).square().sum()).sqrt()
         return image.lerp(mixed, (self._reach / jump).nan_to_num_(1).clamp_max_(1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._algorithms._line_search import backtrack
+from torchmtl._algorithms._partition import Partition
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -38,39 +39,38 @@ class Secants:
         return vector
 
     def resolvent(
-        self, diagonal: Tensor, shift: Tensor, inverse: Operator, block_sums: Operator
+        self, diagonal: Tensor, shift: Tensor, inverse: Operator, blocks: Partition
     ) -> Operator:
         """(B + shift)⁻¹, where B₀·step = diagonal·step and `inverse` multiplies by (B₀ + shift)⁻¹.
 
-        Here a step is a matrix, and each block of its rows has updates of its own (Griewank and
-        Toint, "Partitioned variable metric updates for large structured optimization problems").
-        `block_sums` gives each row the sum over its block. A block skips a pair that is 0 on it.
-
-        The updates have low rank (Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
-        matrices and their use in limited memory methods"), so Woodbury's identity applies.
+        Each block has updates of its own (Griewank and Toint, "Partitioned variable metric updates
+        for large structured optimization problems"), and skips a pair that is 0 on it. The updates
+        have low rank (Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and
+        their use in limited memory methods"), so Woodbury's identity applies.
         """
         if not (count := len(self.pairs)):
             return inverse
-        known = torch.stack([pair[side] for side in (0, 1) for pair in self.pairs], 1)
-        steps, changes = known[:, :count], known[:, count:]
-        products, shifted = steps @ changes.mT, steps * -shift
-        steps.mul_(diagonal[:, None])
-        solved = inverse(known.transpose(0, 1)).transpose(0, 1)
+        known = torch.stack([pair[side] for side in (0, 1) for pair in self.pairs])
+        steps, changes = blocks.pieces(known).split(count, 1)
+        products, shifted = steps @ changes.mT, blocks.pieces(known[:count] * -shift)
+        known[:count].mul_(diagonal)
+        solved = blocks.pieces(inverse(known))
 
         # Uᵀ·inverse·U for U = [diagonal·steps, changes], less the compact form's middle matrix.
         across = solved @ changes.mT
-        across[:, :count].sub_(products.tril(-1))
+        across[:, :count].sub_(products.tril_(-1))
         left = torch.cat([solved[:, :count] @ shifted.mT, across[:, :count].mT], 1)
-        middle = block_sums(torch.cat([left, across], 2))
+        middle = blocks.sums(torch.cat([left, across], 2))
         of_steps, of_changes = middle.diagonal(dim1=1, dim2=2).split(count, 1)
-        of_steps.masked_fill_(of_changes == 0, 1)
+        of_steps.sub_(torch.finfo(middle.dtype).eps ** 2)  # A skipped pair has only zeros there.
         of_changes.add_(1)
         # Rounding may make it singular, and then the block's updates are left out.
-        mixing = torch.linalg.inv_ex(middle).inverse.nan_to_num_(0, 0, 0)
+        mixing = torch.linalg.inv_ex(middle).inverse.nan_to_num_(0, 0, 0) @ solved
 
         def solve(right: Tensor) -> Tensor:
-            shares = block_sums(right[:, None] @ solved.mT) @ mixing
-            return inverse(right).sub_((shares @ solved)[:, 0])
+            shares, result = blocks.sums(blocks.pieces(right[None]) @ mixing.mT), inverse(right)
+            blocks.pieces(result[None]).baddbmm_(shares, solved, alpha=-1)
+            return result
 
         return solve
 

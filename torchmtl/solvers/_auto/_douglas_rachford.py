@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmtl._algorithms import Anderson
+from torchmtl._algorithms import Anderson, pack, unpack
 from torchmtl.solvers._curvature import (
     diagonal_bound,
     fixed_curvature,
@@ -145,7 +145,7 @@ class DouglasRachford:
     def _step(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, _Fit]:
         """The plain step from a point, the proxes' results, and the new fit."""
         term, consensus, curvature = self._term, self._consensus, self._curvature
-        score_point, copy_point, weight, bias, fitted = self._unpack(point)
+        score_point, copy_point, weight, bias, fitted = unpack(point, self._shapes)
         scores, copies = self._loss_prox(score_point, fitted), consensus.prox(copy_point)
         misfit = (fitted - score_point.lerp(scores, 2.0)).mul_(self._factors)
         gradient, bias_gradient = term.gradient(misfit)
@@ -159,7 +159,7 @@ class DouglasRachford:
         bias_step = curvature.bias_step(weight_step, bias_gradient)
         moved = weight + weight_step, bias + bias_step
         refitted = term.scores(*moved)
-        step = _pack(refitted - scores, copy_step, weight_step, bias_step, refitted - fitted)
+        step = pack(refitted - scores, copy_step, weight_step, bias_step, refitted - fitted)
         return step, scores, copies, (*moved, refitted)
 
     def _loss_prox(self, point: Tensor, fitted: Tensor) -> Tensor:
@@ -189,16 +189,16 @@ class DouglasRachford:
         term, steps, rho = self._term, self._consensus.steps, self._rho
         self._loss_steps = 1 / (rho * self._factors)
         # Every rank holds the copies, and they must count once in a sum over the ranks.
-        self._metric = _pack(
+        self._metric = pack(
             (term.loss.weights / self._loss_steps).sqrt().expand_as(pair.scores),
             (steps * term.ranks.size).rsqrt().expand_as(pair.copies),
             *((rho / term.ranks.size * excess).sqrt() for excess in self._curvature.excess),
         )
         copy_point = pair.copies.addcmul(steps, pair.subgradients)
-        return _pack(pair.scores + pair.derivatives * self._loss_steps, copy_point, *fit)
+        return pack(pair.scores + pair.derivatives * self._loss_steps, copy_point, *fit)
 
     def _pair(self, point: Tensor, scores: Tensor, copies: Tensor) -> _Pair:
-        score_point, copy_point, *_ = self._unpack(point)
+        score_point, copy_point, *_ = unpack(point, self._shapes)
         derivatives = (score_point - scores) / self._loss_steps
         return _Pair(scores, copies, derivatives, (copy_point - copies) / self._consensus.steps)
 
@@ -253,11 +253,3 @@ class DouglasRachford:
 
     def _norm(self, step: Tensor) -> Tensor:
         return self._term.ranks.sum(self._measure(step).square().sum()).sqrt()
-
-    def _unpack(self, point: Tensor) -> list[Tensor]:
-        pieces = point.split([shape.numel() for shape in self._shapes])
-        return [piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
-
-
-def _pack(*tensors: Tensor) -> Tensor:
-    return torch.cat([tensor.flatten() for tensor in tensors])

@@ -8,13 +8,14 @@ A softmax does not change when one vector is added to the weights of all its cla
 flat in that direction too, or it would hold back the penalty, which alone decides there.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmtl._numerics import eigh_psd, precise_dtype, svd
+from torchmtl._algorithms import Partition
+from torchmtl._numerics import eigh_psd, svd
 from torchmtl.solvers._quasi_newton._moments import Moments
 
 # Each output's own covariance differs from the shared one, whose eigenvalues get this power.
@@ -73,50 +74,15 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ matrix if matrix.ndim == 2 else rows * matrix
 
 
-class TaskBlocks:
-    """Which outputs belong to one task. The loss ties no others, so its Hessian is block-diagonal.
-
-    Attributes:
-        members: A 0/1 matrix with a row for each softmax and a column for each output, or None.
-    """
-
-    def __init__(self, widths: Sequence[int], like: Tensor) -> None:
-        self._count, self.members = len(widths), None
-        if softmaxes := [[task] for task, width in enumerate(widths) if width > 1]:
-            self._task = like.new_tensor([t for t, own in enumerate(widths) for _ in range(own)])
-            self.members = self._task.eq(like.new_tensor(softmaxes)).to(like)
-            self._is_alone = 1 - self.members.sum(0)[:, None]
-
-    def sums(self, by_output: Tensor) -> Tensor:
-        """For each output, the sum over its task. The result may only broadcast to that."""
-        if self.members is None:
-            return by_output
-        if self._count == 1:
-            return by_output.sum(0, keepdim=True)
-        flat = by_output.flatten(1)
-        sums = (flat * self._is_alone).addmm_(self.members.T, self.members @ flat)
-        return sums.view(by_output.shape)
-
-    def eigh(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a block-diagonal matrix, with each task's eigenvectors in the places of its outputs.
-
-        Each block is scaled to a trace of 1 and shifted, so that the spectra come in order.
-        """
-        wide = matrix.to(precise_dtype(matrix.device))
-        traces, shifts = self.sums(matrix.diagonal()[:, None])[:, 0].to(wide), 2 * self._task
-        values, vectors = eigh_psd(wide / traces + shifts.diag())
-        return ((values - shifts) * traces).to(matrix), vectors.to(matrix)
-
-
 class SharedHessian:
     """The Hessian at one point, in coordinates of shape `(n_outputs, n_features + 1)`.
 
     The last column is the change of each output's score at its own mean. With a confusion matrix
-    the rows are along its eigenvectors, and the Hessian is `diagonal`. Without one, a softmax's is
-    diag(d) − d·dᵀ/Σd for each column d of `diagonal`.
+    each task's rows are along its eigenvectors, and the Hessian is `diagonal`. Without one, a
+    softmax's is diag(d) − d·dᵀ/Σd for each column d of `diagonal`.
     """
 
-    def __init__(self, moments: Moments, basis: Basis, tasks: TaskBlocks) -> None:
+    def __init__(self, moments: Moments, basis: Basis, tasks: Partition) -> None:
         self.basis, self._members, self._means = basis, tasks.members, moments.means
         self._axes: Tensor | None = None
         totals = moments.totals

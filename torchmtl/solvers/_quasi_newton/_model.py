@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmtl._algorithms import Secants
+from torchmtl._algorithms import Partition, Secants
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks, stack
 from torchmtl.solvers._plan import choose_model
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian, TaskBlocks
+from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian
 from torchmtl.solvers._quasi_newton._moments import covariance, moments_at
 from torchmtl.solvers._splitting import Consensus
 
@@ -37,8 +37,8 @@ class SolverState:
         weight: The method's last point.
         distance: How far the scores have moved since the Hessian was measured.
         typical: The Hessian's mean eigenvalue.
-        lipschitz: For each output, the factor by which the Hessian was last too small on its task.
-        factor: The same for all outputs together.
+        lipschitz: For each task, the factor by which the Hessian was last too small.
+        factor: The same for all tasks together.
     """
 
     hessian: SharedHessian
@@ -79,7 +79,7 @@ class QuadraticModel:
         term, like = problem.term, point.bias
         self._penalty, self._blocks, self._agreed = problem.penalty, blocks, term.ranks.first
         self._plan = plan = choose_model(term, blocks.dtype.itemsize, memory)
-        self._tasks = TaskBlocks(term.widths, like)
+        self._tasks = Partition(term.widths, like)
         limits = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
         self._distance_weights = limits / limits.sum()
 
@@ -101,7 +101,7 @@ class QuadraticModel:
             n_rows = plan.covariance_share * term.n_scores / term.design.n_outputs
             hessian, typical = self._measure(point, Basis(full, variances, metric, n_rows))
             state = SolverState(
-                hessian, Secants(plan.secants), point.weight, typical, like.new_ones(1, 1)
+                hessian, Secants(plan.secants), point.weight, typical, like.new_ones(())
             )
             self._state = term.solver_state = state
         self.point, self._evaluation = point, at
@@ -117,9 +117,11 @@ class QuadraticModel:
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
         basis, origin, descent = hessian.basis, point.weight, -self.gradient
         self._follow_rho(caution * state.factor * state.typical)
-        diagonal, shift = hessian.diagonal * (caution * state.lipschitz), self._shift
+        lipschitz = state.lipschitz if caution == 1 else caution * state.lipschitz
+        diagonal = (self._tasks.pieces(hessian.diagonal[None]) * lipschitz).view_as(descent)
+        shift = self._shift
         inverse = hessian.resolvent(diagonal, shift)
-        resolvent = state.secants.resolvent(diagonal, shift, inverse, self._tasks.sums)
+        resolvent = state.secants.resolvent(diagonal, shift, inverse, self._tasks)
         right = descent.clone()
 
         def solve(target: Tensor) -> tuple[Tensor, Tensor]:
@@ -175,14 +177,17 @@ class QuadraticModel:
 
     def _learn(self, pair: Tensor) -> float:
         """Take in a step and the gradient's change, and return their inner product."""
-        state, scaled = self._state, (pair * self.hessian.roots).transpose(0, 1)
-        products = self._agreed(scaled @ scaled.mT).flatten(1)
-        primal, product, _, dual = self._tasks.sums(products).split(1, 1)
-        sound = (product / primal).log_().abs_() < math.log(LARGEST_SURPRISE)
-        state.secants.pairs.append((pair * product.rsqrt().where(sound, 0)).unbind())
+        state, tasks = self._state, self._tasks
+        scaled = tasks.pieces(pair * self.hessian.roots)
+        products = self._agreed(scaled @ scaled.mT).view(-1, 1, 4)
+        primal, product, _, dual = tasks.sums(products).split(1, 2)
+        ratio = product / primal
+        unsound = ratio != ratio.clamp(1 / LARGEST_SURPRISE, LARGEST_SURPRISE)
+        tasks.pieces(pair).mul_(product.rsqrt()).masked_fill_(unsound, 0)
+        state.secants.pairs.append(pair.unbind())
         # This is the geometric mean of Barzilai and Borwein's two estimates.
-        state.lipschitz = (dual / primal).sqrt_().where(sound, state.lipschitz)
-        primal, product, _, dual = products.sum(0).tolist()
+        state.lipschitz = state.lipschitz.where(unsound, (dual / primal).sqrt_())
+        primal, product, _, dual = products.sum((0, 1)).tolist()
         if primal / LARGEST_SURPRISE < product < primal * LARGEST_SURPRISE:
             state.factor = math.sqrt(dual / primal)
         return product

@@ -1,3 +1,0 @@
-"""The former place of the algorithms."""
-
-from torchmtl._algorithms import *  # noqa: F403
