@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchmtl as mtl
 
 N_ROWS, N_INPUTS, N_UNITS, N_TASKS = 96, 6, 12, 4
+STEPS = 10
 
 
 def data(dtype=torch.float64):
@@ -29,6 +30,12 @@ def network(regularizer, noisy=True, tasks=N_TASKS):
 
 def optimizer_of(model):
     return mtl.ProximalOptimizer(torch.optim.Adam(model.parameters(), 0.02), model)
+
+
+def setup(regularizer, **options):
+    model = network(regularizer)
+    options = {"loss": "squared", "steps": STEPS, "solves": 3, **options}
+    return model, optimizer_of(model), mtl.RefitSchedule(model, loader(shuffle=True), **options)
 
 
 def train(model, optimizer, schedule, n_steps, rows=slice(None), labels=None, loss="squared"):

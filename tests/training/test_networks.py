@@ -48,6 +48,14 @@ def test_a_sample_of_pixels_is_bounded_labelled_and_from_all_images():
     assert 10 <= counts.min() <= counts.max() <= 30
 
 
+def test_a_byte_is_never_taken_for_a_negative_ignore_index():
+    x, y = torch.randn(2, 4, 3, 3).double(), torch.full((2, 3, 3), 256 - 100, dtype=torch.uint8)
+    head = mtl.MultiTaskLinear(4, 1, dim=1).double()
+    with pytest.warns(mtl.DataWarning):
+        mtl.refit(head, [(x, y)], loss="squared", ignore_index=-100)
+    assert head.bias.item() == pytest.approx(156)
+
+
 class Tagger(nn.Module):
     def __init__(self, regularizer):
         super().__init__()

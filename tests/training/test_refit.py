@@ -2,6 +2,7 @@
 
 import copy
 import random
+from collections import UserDict
 
 import numpy as np
 import pytest
@@ -83,6 +84,42 @@ def test_one_task_for_each_batch_and_weights_in_some():
     batches[0] += (weights[:24],)
     mtl.refit(model, batches, loss="squared")
     assert_solves(model.layers, y, task=task, sample_weight=weights)
+
+
+def test_a_task_for_each_row_in_one_batch_and_for_all_rows_in_the_next():
+    model, task = Named(), (torch.arange(N_ROWS) // 16).clamp(max=3)
+    y = Y[torch.arange(N_ROWS), task]
+    mtl.refit(model, [(X[:48], y[:48], task[:48]), (X[48:], y[48:], 3)], loss="squared")
+    assert_solves(model.layers, y, task=task)
+
+
+@pytest.mark.parametrize(
+    "batches",
+    [
+        [(X.to_sparse(), Y)],
+        list(zip(X, Y, strict=True)),
+        {task: [(X, y.tolist())] for task, y in enumerate(Y.T)},
+    ],
+    ids=["sparse rows", "single rows", "lists of labels by task"],
+)
+def test_other_forms_of_the_same_rows(batches):
+    model = nn.Sequential(mtl.MultiTaskLinear(6, 4, regularizer=PENALTY, dtype=X.dtype))
+    mtl.refit(model, batches, loss="squared")
+    assert_solves(model, x=X)
+
+
+def test_an_input_that_can_move_itself_keeps_its_class():
+    class Encoding(UserDict):
+        def to(self, device):
+            return Encoding(pixels=self["pixels"].to(device))
+
+        def pixels(self):
+            return self["pixels"]
+
+    model = network(PENALTY)
+    batches = [(Encoding(pixels=X), Y)]
+    mtl.refit(model, batches, loss="squared", forward=lambda batch: model(batch.x.pixels()))
+    assert_solves(model)
 
 
 def test_a_samplers_weights_and_a_criterions_options_hold():
@@ -167,6 +204,7 @@ def test_an_empty_head_is_reported_with_the_largest_useful_strength():
         ([(X, Y)], {"forward": lambda batch: None}, "called 0 times"),
         ([(X, Y)], {"head": mtl.MultiTaskLinear(2, 2)}, "head must be one of"),
         ([(X, Y[:, 0]), (X, Y[:, 0], 0)], {}, "Some batches have task"),
+        ([(X, Y, None, {0: X[:, 0]}), (X, Y, None, 2.0)], {}, "give y as a dict too"),
     ],
 )
 def test_a_mistake_is_named_and_changes_nothing(batches, options, message):

@@ -54,7 +54,7 @@ def call(module: Callable[..., Any], x: Any, **more: Any) -> Any:
 
 def on_device(value: Any, device: torch.device) -> Any:
     """The same nest of tuples, lists and dicts, with its tensors on the device."""
-    if isinstance(value, Tensor):
+    if callable(getattr(value, "to", None)):  # Also a graph, or a tokenizer's output.
         return value.to(device)
     if isinstance(value, Mapping):
         moved = {key: on_device(entry, device) for key, entry in value.items()}
@@ -62,8 +62,7 @@ def on_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, tuple | list):
         entries = [on_device(entry, device) for entry in value]
         return type(value)(*entries) if hasattr(value, "_fields") else type(value)(entries)
-    # Such as a graph, or a packed batch of images.
-    return value.to(device) if callable(getattr(value, "to", None)) else value
+    return value
 
 
 def take_rows(value: Any, rows: Any) -> Any:
@@ -93,7 +92,8 @@ def weighed(batch: Batch, weights: Tensor | None, rows: tuple[int, ...]) -> Batc
         return own * _leading(weights.to(own.device), own.ndim)
 
     if isinstance(own := batch.sample_weight, Mapping):
-        return batch._replace(sample_weight={name: times(own.get(name)) for name in batch.y})
+        by_task = {name: times(own.get(name)) for name in _named_tasks(batch.y)}
+        return batch._replace(sample_weight=by_task)
     return batch._replace(sample_weight=times(own))
 
 
@@ -125,8 +125,9 @@ def _in_one_form(weights: Sequence[Any], y: Sequence[Any], sizes: Sequence[int])
     if not given:
         return weights
     if any(isinstance(own, Mapping) for own in given):
+        weights = [{} if own is None else own for own in weights]
         return [
-            own if isinstance(own, Mapping) else {} if own is None else dict.fromkeys(labels, own)
+            own if isinstance(own, Mapping) else dict.fromkeys(_named_tasks(labels), own)
             for own, labels in zip(weights, y, strict=True)
         ]
     widest = max(map(torch.as_tensor, given), key=lambda own: own.ndim)
@@ -135,6 +136,12 @@ def _in_one_form(weights: Sequence[Any], y: Sequence[Any], sizes: Sequence[int])
         _leading(own, widest.ndim).expand(size, *widest.shape[1:])
         for own, size in zip(each, sizes, strict=True)
     ]
+
+
+def _named_tasks(y: Any) -> Mapping[Any, Any]:
+    if not isinstance(y, Mapping):
+        raise ValueError("To join a dict in sample_weight to other weights, give y as a dict too.")
+    return y
 
 
 def _leading(values: Any, ndim: int) -> Any:
@@ -149,6 +156,6 @@ def _join(values: Sequence[Any], name: str, sizes: Sequence[int]) -> Any:
         raise ValueError(f"{name} is a dict in some batches only; name the tasks in all of them.")
     if isinstance(first, Mapping):
         return join_by_name(values, sizes, 1 if name == "sample_weight" else torch.nan)
-    if isinstance(first, Tensor):
+    if all(isinstance(value, Tensor) for value in values):
         return torch.cat(list(values))
     return None if first is None else [label for value in values for label in value]

@@ -97,7 +97,7 @@ class Reader:
             return (self._forward or self._call_model)(batch)
 
     def check_finite(self, x: Tensor, step: int | None) -> None:
-        if not x.isfinite().all():
+        if not (x.coalesce().values() if x.is_sparse else x).isfinite().all():
             raise ValueError(
                 f"The backbone of this {type(self.model).__name__} gave NaN or infinite "
                 f"features{'' if step is None else f' at step {step}'}. Check the inputs; if they "
@@ -135,6 +135,7 @@ class Reader:
         if not isinstance(tasks, int):
             return batch._replace(y={key: y}) if key in tasks else batch
         one_task = getattr(resolve_losses(options.of_the_data["loss"]), "multiclass", False)
+        y = torch.as_tensor(y)
         if one_task or tasks == 1 or key not in range(tasks) or y.shape[1:] not in ((), (1,)):
             return batch
         return batch._replace(y=y.reshape(-1), task=torch.tensor(key))
@@ -164,7 +165,8 @@ class Reader:
         for names, own in _by_input(batch).items():
             rows = tuple(own.x.movedim(dim, -1).shape[:-1])
             flat = as_rows(weighed(own, weights, rows), rows, dim)
-            groups[names] = on_device(flat._replace(x=flat.x.detach()), own.x.device), rows[0]
+            n_items = rows[0] if rows else 1
+            groups[names] = on_device(flat._replace(x=flat.x.detach()), own.x.device), n_items
         return groups
 
     def _call_model(self, batch: Batch) -> Any:

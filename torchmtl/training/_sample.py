@@ -101,5 +101,5 @@ def _labelled(y: Any, ignored: Any, size: int) -> Tensor:
         return torch.ones(size, dtype=torch.bool)
     counts = ~y.isnan()
     if ignored is not None and not isinstance(ignored, Mapping):
-        counts &= y != ignored
+        counts &= y != float(ignored)  # As a byte, −100 would be 156.
     return counts.reshape(size, -1).any(1).cpu()
