@@ -256,3 +256,16 @@ def test_learned_sharing_beats_separate_ridges_in_an_estimator():
     alone = cross_val_score(RidgeCV(), X, Y, cv=2).mean()
     assert cross_val_score(model, X, Y, cv=2).mean() > alone
     assert model.penalty is None
+
+
+def test_a_subclass_may_have_a_constructor_of_its_own():
+    class Sparse(MultiTaskClassifier):
+        def __init__(self, strength=0.1, *, loss="logistic"):
+            super().__init__(mtl.L21(strength), loss=loss)
+            self.strength = strength
+
+    first = Sparse(0.2)
+    second = clone(first)
+    assert repr(second) == "Sparse(strength=0.2)"
+    assert second.regularizer == mtl.L21(0.2)
+    assert len({first, second}) == 2

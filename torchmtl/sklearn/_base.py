@@ -1,5 +1,6 @@
 """What the regressor and the classifier share."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Literal
 
@@ -28,43 +29,23 @@ class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWar
     """What an estimator raises, so that a filter for either library's warning catches it."""
 
 
+@dataclass(eq=False, repr=False)
 class Estimator(BaseEstimator):
     """`solve`'s options as parameters, and its solution as fitted attributes."""
 
-    solution_: Solution
-
-    # An estimator that version 1.0 pickled has none of these.
+    regularizer: Regularizer | Literal["default"] | None = "default"
+    _: KW_ONLY
+    loss: str | Loss = "squared"
+    reduction: str = "task_mean"
+    bias: bool = True
+    method: str | Method = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    # The defaults also serve an estimator of version 1.0, whose pickle has none of these.
     task_weight: Any = None
     ignore_index: float | None = None
     standardize: bool = False
     device: str | torch.device | None = None
-
-    def __init__(
-        self,
-        regularizer: Regularizer | Literal["default"] | None = "default",
-        *,
-        loss: str | Loss = "squared",
-        reduction: str = "task_mean",
-        bias: bool = True,
-        method: str | Method = "auto",
-        tol: float | None = None,
-        max_iter: int | None = None,
-        task_weight: Any = None,
-        ignore_index: float | None = None,
-        standardize: bool = False,
-        device: str | torch.device | None = None,
-    ) -> None:
-        self.regularizer = regularizer
-        self.loss = loss
-        self.reduction = reduction
-        self.bias = bias
-        self.method = method
-        self.tol = tol
-        self.max_iter = max_iter
-        self.task_weight = task_weight
-        self.ignore_index = ignore_index
-        self.standardize = standardize
-        self.device = device
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters. With `deep`, also the regularizer's and the loss's own arguments."""
@@ -136,7 +117,8 @@ class Estimator(BaseEstimator):
                 warn_no_feature(read_problem(features, y, options)[0], regularizer)
         # Only now, so that a failed fit leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
-        self.solution_, self.n_iter_ = fit, fit.n_iter
+        self.solution_: Solution = fit
+        self.n_iter_ = fit.n_iter
         self.coef_, self.intercept_ = fit.weight.cpu().numpy(), fit.bias.cpu().numpy()
         self.support_ = fit.support.cpu().numpy()
         columns = getattr(self, "feature_names_in_", np.arange(len(self.support_)))

@@ -1,7 +1,7 @@
 """The estimator for labels and classes."""
 
-from dataclasses import replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +15,10 @@ from typing_extensions import Self
 from torchmtl._frames import check_order, column_names, columns_in_order
 from torchmtl.data import as_tensor
 from torchmtl.losses import BinaryLoss, CrossEntropy, Logistic, Loss, Probabilistic, resolve_loss
-from torchmtl.regularizers import Regularizer
 from torchmtl.sklearn._base import Estimator
-from torchmtl.solvers import Method
 
 
+@dataclass(eq=False, repr=False)
 class MultiTaskClassifier(ClassifierMixin, Estimator):
     """Linear classification of several labels under one regularizer.
 
@@ -40,34 +39,7 @@ class MultiTaskClassifier(ClassifierMixin, Estimator):
         array([[ True, False]])
     """
 
-    def __init__(
-        self,
-        regularizer: Regularizer | Literal["default"] | None = "default",
-        *,
-        loss: str | Loss = "logistic",
-        reduction: str = "task_mean",
-        bias: bool = True,
-        method: str | Method = "auto",
-        tol: float | None = None,
-        max_iter: int | None = None,
-        task_weight: Any = None,
-        ignore_index: float | None = None,
-        standardize: bool = False,
-        device: str | torch.device | None = None,
-    ) -> None:
-        super().__init__(
-            regularizer,
-            loss=loss,
-            reduction=reduction,
-            bias=bias,
-            method=method,
-            tol=tol,
-            max_iter=max_iter,
-            task_weight=task_weight,
-            ignore_index=ignore_index,
-            standardize=standardize,
-            device=device,
-        )
+    loss: str | Loss = field(default="logistic", kw_only=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
