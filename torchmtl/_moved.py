@@ -8,7 +8,9 @@ from types import ModuleType
 
 # Each former module, and the modules that now hold its classes.
 MOVED: dict[str, tuple[str, ...]] = {
-    "torchmtl.regularizers._fixed_subspace": ("torchmtl.regularizers._subspace_penalty",),
+    "torchmtl.regularizers._fixed_subspace": ("torchmtl.regularizers._shared_subspace",),
+    "torchmtl.regularizers._scaled": ("torchmtl.regularizers._sum",),
+    "torchmtl.regularizers._task_tree": ("torchmtl.regularizers._task_groups",),
     "torchmtl.solvers._methods": (),
     "torchmtl.solvers._methods._admm": ("torchmtl.solvers",),
     "torchmtl.solvers._methods._alternating": ("torchmtl.solvers",),
