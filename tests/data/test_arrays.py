@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -10,10 +11,35 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from tests.data.reading import X, Y, read
-from torchmtl import _numerics
+import torchmtl as mtl
+from tests.data.reading import X, Y
+from tests.robustness.watch import Operations
 
 F32, F64 = torch.float32, torch.float64
+
+
+def solve(X, y, **options):
+    return mtl.solve(X, y, mtl.Ridge(1.0), **options)
+
+
+def assert_same_fit(fit, X, y, dtype=F64):
+    """It is the fit of these plain arrays, and is no part of a graph."""
+    expected = solve(torch.tensor(X).to(dtype), torch.tensor(y).double())
+    torch.testing.assert_close(fit.weight, expected.weight, rtol=0, atol=1e-14)
+    torch.testing.assert_close(fit.bias, expected.bias, rtol=1e-15, atol=1e-14)
+    assert not fit.weight.requires_grad
+
+
+def largest_copy(run):
+    """The bytes of the largest array that torch or NumPy makes."""
+    with Operations() as operations:
+        run()
+    tracemalloc.start()
+    try:
+        run()
+        return max(operations.largest, tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
 
 
 def read_only(array):
@@ -58,21 +84,12 @@ DENSE = {
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("convert", "dtype"), DENSE.values(), ids=DENSE)
 def test_dense_input(convert, dtype):
-    data = read(convert(X), convert(Y))
-    assert data.features.dtype == dtype
-    assert data.features.tolist() == X.tolist()
-    assert data.targets.tolist() == Y.tolist()
-    assert data.targets.dtype in (F32, F64)
-    assert not data.features.requires_grad
-    assert not data.targets.requires_grad
-    assert 1 in data.features.stride()
+    with torch.no_grad():
+        assert_same_fit(solve(convert(X), convert(Y)), X, Y, dtype)
 
 
 def test_bool_input():
-    data = read(X > 1, pd.DataFrame(Y > 1).astype("boolean"))
-    assert data.features.dtype == F64
-    assert data.features.tolist() == (X > 1).tolist()
-    assert data.targets.tolist() == (Y > 1).tolist()
+    assert_same_fit(solve(X > 1, pd.DataFrame(Y > 1).astype("boolean")), X > 1, Y > 1)
 
 
 @pytest.mark.parametrize(
@@ -80,17 +97,16 @@ def test_bool_input():
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_floats_are_not_copied(view, dtype):
-    features, targets = view(X.astype(dtype)), view(Y.astype(np.float32))
-    flags = str(features.flags)
-    data = read(features, targets)
-    assert data.features.data_ptr() == features.ctypes.data
-    assert data.targets.data_ptr() == targets.ctypes.data
+    features = view(np.tile(X.astype(dtype), (20_000, 8)))
+    flags, fit = str(features.flags), solve(features[:6], Y[:, 0])
+    assert largest_copy(lambda: fit.predict(features)) < features.nbytes / 4
     assert str(features.flags) == flags
 
 
 def test_large_integer_targets_are_exact_beside_float32_features():
     targets = np.arange(6) + 10**12
-    assert read(X.astype(np.float32), targets).targets[:, 0].tolist() == targets.tolist()
+    fit = solve(np.zeros((6, 1), np.float32), targets, bias=False)
+    assert fit.objective == pytest.approx(np.mean(targets.astype(float) ** 2) / 2, rel=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +121,7 @@ def test_large_integer_targets_are_exact_beside_float32_features():
     ],
 )
 def test_missing_labels_become_nan(y):
-    np.testing.assert_array_equal(read(X, y).targets[:, 0], [1, np.nan, 0, 1, 0, 1])
+    assert_same_fit(solve(X, y), X, [1, np.nan, 0, 1, 0, 1])
 
 
 def halves_in_reverse(dense):
@@ -139,55 +155,46 @@ SPARSE = {
 
 
 @pytest.mark.parametrize("convert", SPARSE.values(), ids=SPARSE)
-def test_sparse_input_becomes_canonical_csr(convert):
+def test_sparse_input(convert):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         matrix, targets = convert(X), convert(Y)
-    data = read(matrix, targets)
-    features = data.features
-    assert (features.layout, features.dtype) == (torch.sparse_csr, F64)
-    assert features.col_indices().dtype == torch.int64
-    assert not features.requires_grad
-    assert features.to_dense().tolist() == X.tolist()
-    assert data.targets.tolist() == Y.tolist()
-    for row in features.col_indices().split(features.crow_indices().diff().tolist()):
-        assert (row.diff() > 0).all()
+    with torch.no_grad():
+        fit = solve(matrix, targets, standardize=True)
+    # A variance is wrong if an entry that is stored in two parts is squared part by part.
+    torch.testing.assert_close(fit.weight, solve(X, Y, standardize=True).weight)
+    torch.testing.assert_close(fit.predict(matrix), fit.predict(X))
 
 
-def test_sparse_input_is_shared_if_canonical_and_never_modified():
-    canonical = sp.csr_array(X)
-    assert read(canonical, Y).features.values().data_ptr() == canonical.data.ctypes.data
+def test_sparse_input_is_never_modified():
     unsorted = SPARSE["scipy unsorted"](X)
-    read(unsorted, Y)
+    solve(unsorted, Y)
     np.testing.assert_array_equal(unsorted.indices, halves_in_reverse(X)[1])
 
 
 def test_sparse_input_is_never_dense_and_may_be_empty():
-    huge = sp.coo_array((10**5, 10**9))
-    assert read(huge, np.zeros(10**5)).features.shape == huge.shape
+    wide = sp.hstack([sp.coo_array(X), sp.coo_array((6, 10**5))])
+    fit, huge = mtl.solve(wide, Y, mtl.L21(10.0)), sp.coo_array((10**6, wide.shape[1]))
+    assert torch.equal(fit.predict(huge), fit.bias.expand(10**6, -1))
 
 
 def test_arrays_follow_x_to_its_device(device):
     features = torch.tensor(X, dtype=F32, device=device)
-    data = read(features, Y[:, 0], task=list("abbaab"), sample_weight=np.ones(6))
-    for tensor in data.targets, data.task_index, data.sample_weight:
-        assert tensor.device == features.device
+    fit = solve(features, Y[:, 0], task=list("abbaab"), sample_weight=np.ones(6))
+    assert fit.weight.device == features.device
 
 
 def test_a_device_without_float64_gets_float32(monkeypatch):
-    monkeypatch.setattr(_numerics, "DEVICES_WITHOUT_FLOAT64", {"cpu"})
-    data = read(torch.tensor(X).long(), Y, sample_weight=np.ones(6))
-    assert {data.features.dtype, data.targets.dtype, data.sample_weight.dtype} == {F32}
+    monkeypatch.setattr("torchmtl._numerics.DEVICES_WITHOUT_FLOAT64", {"cpu"})
+    assert solve(torch.tensor(X).long(), Y, sample_weight=np.ones(6)).weight.dtype == F32
 
 
 @pytest.mark.slow
 def test_a_fresh_process_loads_no_optional_package_and_sees_no_warning():
     script = """
-import sys, warnings, torch
-from torchmtl.data._ranks import Ranks
-from torchmtl.data._read import read_dataset
+import sys, warnings, torch, torchmtl as mtl
 warnings.simplefilter("error")
-read_dataset(torch.eye(2).to_sparse(), [1, None], task=["a", "b"], ranks=Ranks())
+mtl.solve(torch.eye(3).to_sparse(), [1, None, 2], mtl.Ridge(1.0), task=["a", "b", "b"])
 assert not {"pandas", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -9,11 +9,13 @@ import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 
-from tests.data.reading import X, Y, read, with_entry
+import torchmtl as mtl
+from tests.data.reading import X, Y, with_entry
 from tests.ranks import run_ranks
-from torchmtl.data._ranks import Ranks
+from torchmtl.data import Ranks
 
 FRAME = pd.DataFrame(X, columns=list("wxyz"))
+TASK = list("cbacac")
 
 # What the last rank is given in place of the good data, by the error that all must raise.
 DISAGREEMENTS = {
@@ -38,7 +40,11 @@ def test_one_process_is_the_identity():
 
 def test_a_process_group_must_be_one():
     with pytest.raises(TypeError, match="process_group is True; give a group"):
-        Ranks(True)
+        mtl.solve(X, Y, process_group=True)
+
+
+def solve(X, y, **options):
+    return mtl.solve(X, y, mtl.Ridge(1.0), tol=1e-12, **options)
 
 
 def collectives(rank):
@@ -54,7 +60,7 @@ def collectives(rank):
 
 def error_of(**data):
     with pytest.raises(ValueError, match=r"rank|NaN") as caught:
-        read(**data, group=dist.group.WORLD)
+        solve(**data, process_group=dist.group.WORLD)
     return str(caught.value)
 
 
@@ -63,7 +69,7 @@ def on_each_rank(rank):
     features = [torch.empty(0, 4), X.astype(np.float32)[rows], FRAME[rows]][rank]
     return {
         "collectives": collectives(rank),
-        "long": read(features, Y[rows, 0], task=list("cbacac")[rows], group=dist.group.WORLD),
+        "long": solve(features, Y[rows, 0], task=TASK[rows], process_group=dist.group.WORLD),
         "no rows": error_of(X=X[:0], y=Y[:0]),
         **{
             message: error_of(**{"X": FRAME, "y": Y, **(change if rank == 2 else {})})
@@ -85,11 +91,9 @@ def test_collectives(results):
 
 
 def test_ranks_agree_on_tasks_columns_and_dtype(results):
-    shards = [result["long"] for result in results]
-    assert [shard.task_index.tolist() for shard in shards] == [[], [2, 1], [0, 2, 0, 2]]
-    for shard in shards:
-        assert (shard.n_tasks, shard.task_names) == (3, ("a", "b", "c"))
-        assert (shard.feature_names, shard.features.dtype) == (tuple("wxyz"), torch.float64)
+    for fit in (result["long"] for result in results):
+        assert (fit.task_names, fit.feature_names) == (("a", "b", "c"), tuple("wxyz"))
+        torch.testing.assert_close(fit.weight, solve(X, Y[:, 0], task=TASK).weight)
 
 
 @pytest.mark.parametrize("message", [*DISAGREEMENTS, "no rows"])

@@ -9,7 +9,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from torchmtl.data._arrays import as_floats, floating_dtype
-from torchmtl.data._csr import take_rows
+from torchmtl.data._coo import take_rows
 from torchmtl.data._device import moved, moved_if_it_fits
 from torchmtl.data._labels import IgnoreIndex, counted_labels, ignored_values
 from torchmtl.data._matrix import chunks
@@ -18,13 +18,17 @@ from torchmtl.data._matrix import chunks
 MANY_LABELS = 2**22
 
 
+def are_many(n_labels: int) -> bool:
+    return n_labels > MANY_LABELS
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Detached tensors, which may alias the user's memory: never write to them.
 
     Attributes:
-        features: `(n, d)`, finite, strided or sparse CSR (int64 indices, sorted, without
-            duplicates). It is in `dtype` and on `device`, unless it is dense and large.
+        features: `(n, d)`, finite, strided or coalesced COO. It is in `dtype` and on `device`,
+            unless it is dense and large.
         y: `(n, n_tasks)` on shared rows, else `(n,)`. NaN is a missing label. It is floating,
             unless it holds many integers or booleans.
         task_index: Each row's task, `(n,)` int64 in any order. None on shared rows.
@@ -88,9 +92,8 @@ class Dataset:
         marks = marks if self.task_index is None else marks[self.task_index]
         y = counted_labels(self.targets, ignore_index=marks)
         for column, rows in enumerate(self.probabilities):
-            if (
-                rows is not None
-            ):  # Probabilities are never a marker, whatever their likeliest class.
+            # Probabilities are never a marker, whatever their likeliest class.
+            if rows is not None:
                 own, given = (each[:, column] if y.ndim > 1 else each for each in (y, self.targets))
                 own.copy_(own.where(rows.isnan().all(1), given))
         return replace(self, y=y)
@@ -103,7 +106,7 @@ class Dataset:
     def row_chunks(self, width: int | None = None) -> list[slice]:
         """All rows at once, or in blocks where they have many labels, or `width` numbers each."""
         width = width or self.n_tasks
-        if self.y.ndim == 1 or len(self.y) * width <= MANY_LABELS:
+        if self.y.ndim == 1 or not are_many(len(self.y) * width):
             return [slice(None)]
         return list(chunks(len(self.y), width, device=self.device))
 

@@ -38,7 +38,7 @@ class DenseMatrix:
             wide = weight.new_zeros(len(weight), self._x.shape[1])
             weight = wide.index_copy_(1, self._features, weight)
         if (x := self._whole(weight.dtype)) is not None:
-            return weight @ x.T
+            return weight @ x.T if weight.stride(1) <= 1 else (x @ weight.T).T
         scores = weight.new_empty(len(weight), self.shape[0])
         for part in self._chunks():
             scores[:, part] = weight @ self._fetch(self._x[part], weight.dtype).T
@@ -58,6 +58,9 @@ class DenseMatrix:
         if self._features is not None:
             rows = _gather_columns(rows, self._features)
         return self._fetch(rows, floating_dtype(rows.dtype, self._device))
+
+    def take(self, index: Tensor | slice, dtype: torch.dtype | None = None) -> DenseMatrix:
+        return DenseMatrix(self.rows(index).to(dtype=dtype))
 
     def columns(self, features: Tensor) -> DenseMatrix:
         if self._features is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -16,19 +15,20 @@ from torchmtl.data._matrix import Matrix, Products, chunks
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._sparse import SparseMatrix
 
-# The rows of a Gram matrix that one product gives.
+# The rows of a Gram matrix that one product gives. Panels skip the upper triangle.
 PANEL = 128
 
 
 @dataclass(frozen=True)
-class Design(ABC):
+class Design:
     """Scores as tiles: a `(tiles, length)` tensor in which each row belongs to one output.
 
-    An output is a row of the weight. With a bias the features are centred on the fly, so the
-    bias here is the score at `center`. Tile weights broadcast to `(tiles, length)`. Every sum
-    over rows is also a sum over the ranks.
+    An output is a row of the weight. Here each has one tile, over all the rows; `TiledDesign` gives
+    each task rows of its own. Tile weights broadcast to `(tiles, length)`. Every sum over rows is
+    also a sum over the ranks.
 
-    A feature is `(x − center)·scale`. Weights, gradients and Gram matrices are in those units.
+    A feature is `(x − center)·scale`, computed on the fly. Weights, gradients and Gram matrices are
+    in those units, and the bias is the score at `center`.
 
     Attributes:
         matrix: This rank's rows.
@@ -47,7 +47,7 @@ class Design(ABC):
     scale: Tensor | None = field(default=None, kw_only=True)
 
     # Whether every output scores all the rows.
-    shares_rows: ClassVar[bool] = False
+    shares_rows: ClassVar[bool] = True
 
     @property
     def n_features(self) -> int:
@@ -59,46 +59,38 @@ class Design(ABC):
         return isinstance(self.matrix, SparseMatrix)
 
     @property
-    @abstractmethod
     def length(self) -> int:
         """The number of scores in a tile."""
+        return self.matrix.shape[0]
 
     @property
-    @abstractmethod
     def product_cost(self) -> float:
         """The multiplications in one call of `scores`, on this rank."""
+        return self.matrix.n_entries * self.n_outputs
 
     @property
-    @abstractmethod
     def tiles_are_outputs(self) -> bool:
         """Whether tile t holds all the rows of output t."""
-
-    @abstractmethod
-    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
-        """The centred features of some tiles: `(tiles or 1, length, n_features)`."""
-
-    @abstractmethod
-    def n_grams(self, weights: Tensor) -> int:
-        """How many Gram matrices these weights give: 1 if all outputs have the same."""
-
-    @abstractmethod
-    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
-        """The gradient of ⟨tiles, scores⟩ in this rank's features: `(rows, n_features)`."""
-
-    @abstractmethod
-    def _products(self) -> Products: ...
-
-    @abstractmethod
-    def _row_weights(self, weights: Tensor) -> Tensor:
-        """For each row of the matrix, the sum of the weights on it."""
-
-    @abstractmethod
-    def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
-        """Add the rows from `first` on."""
+        return True
 
     @cached_property
-    def _map(self) -> Products:
-        return self._products()
+    def squared(self) -> Self | None:
+        """The design of a sparse X's squared entries, without a centre; None for a dense X."""
+        if not isinstance(self.matrix, SparseMatrix):
+            return None
+        return replace(self, matrix=self.matrix.squared(), center=None)
+
+    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
+        """The centred features of some tiles: `(tiles or 1, length, n_features)`."""
+        return self._centered(self.matrix.rows(within))[None]
+
+    def n_grams(self, weights: Tensor) -> int:
+        """How many Gram matrices these weights give: 1 if all outputs have the same."""
+        return len(weights)
+
+    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
+        """The gradient of ⟨tiles, scores⟩ in this rank's features: `(rows, n_features)`."""
+        return tiles.T @ weight
 
     def scaled(self, values: Tensor) -> Tensor:
         """Each column times its scale. That takes the design's weight to the units of X."""
@@ -108,12 +100,18 @@ class Design(ABC):
         """The inverse of `scaled`, with 0 in a dead column."""
         return values if self.scale is None else divide_or_zero(values, self.scale.to(values.dtype))
 
-    def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+    def in_units_of_x(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and the bias that give the same scores from the rows as they are stored."""
         weight = self.scaled(weight)
-        scores = self._map.times(weight)
         if self.center is None:
-            return scores
-        return scores.add_(self.per_tile(bias.addmv(weight, self.center.to(bias.dtype), alpha=-1)))
+            return weight, torch.zeros_like(bias)
+        return weight, bias.addmv(weight, self.center.to(bias.dtype), alpha=-1)
+
+    def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
+        if self.center is None:
+            return self._products.times(self.scaled(weight))
+        weight, offset = self.in_units_of_x(weight, bias)
+        return self._products.times(weight).add_(self.per_tile(offset))
 
     def constant_scores(self, bias: Tensor) -> Tensor:
         """The scores at W = 0, as a view that takes no memory."""
@@ -121,7 +119,7 @@ class Design(ABC):
 
     def adjoint(self, tiles: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨tiles, scores⟩ in the weight and in the bias."""
-        product = self.ranks.sum(self._map.transposed_times(tiles))
+        product = self.ranks.sum(self._products.transposed_times(tiles))
         if self.center is None:
             return self.scaled(product), product.new_zeros(self.n_outputs)
         sums = self.output_sums(tiles)
@@ -145,8 +143,8 @@ class Design(ABC):
     def output_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of each output's Gram matrix, `(n_outputs, n_features)`."""
         weights = weights.expand(len(self.outputs), self.length)
-        if isinstance(self.matrix, SparseMatrix):
-            squares = replace(self, matrix=self.matrix.squared(), center=None).adjoint(weights)[0]
+        if self.squared is not None:
+            squares = self.squared.adjoint(weights)[0]
             if self.center is not None:  # Σ(x − c)² = Σx² − c·(2·Σ(x − c) + Σc)
                 sums, totals = self.adjoint(weights)
                 squares -= self.center * (2 * sums + totals.outer(self.scaled(self.center)))
@@ -180,10 +178,10 @@ class Design(ABC):
         for part in chunks(len(used), self.n_features, self.n_features, weights.device):
             rows = self._centered(matrix.rows(used[part]).to(gram.dtype))
             weighted = rows.T * row_weights[used[part]]
-            if not isinstance(matrix, SparseMatrix):
+            if not self.is_sparse:
                 gram.addmm_(weighted, rows)
                 continue
-            product = matrix.take(used[part]).transposed_times(weighted)
+            product = matrix.take(used[part], gram.dtype).transposed_times(weighted)
             if self.center is not None:
                 product.addr_(weighted.sum(1), self.center, alpha=-1)
             gram += self.scaled(product)
@@ -226,41 +224,16 @@ class Design(ABC):
     def _with_ones(self, rows: Tensor) -> Tensor:
         return rows if self.center is None else torch.nn.functional.pad(rows, (1, 0), value=1.0)
 
-
-@dataclass(frozen=True)
-class SharedDesign(Design):
-    """One tile for each output, over all the rows."""
-
-    shares_rows: ClassVar[bool] = True
-
-    @property
-    def length(self) -> int:
-        return self.matrix.shape[0]
-
-    @property
-    def product_cost(self) -> float:
-        return self.matrix.n_entries * self.n_outputs
-
-    @property
-    def tiles_are_outputs(self) -> bool:
-        return True
-
-    def tile_rows(self, tiles: Tensor | slice, within: slice = slice(None)) -> Tensor:
-        return self._centered(self.matrix.rows(within))[None]
-
-    def n_grams(self, weights: Tensor) -> int:
-        return len(weights)
-
-    def row_gradient(self, tiles: Tensor, weight: Tensor) -> Tensor:
-        return tiles.T @ weight
-
+    @cached_property
     def _products(self) -> Products:
         return self.matrix
 
     def _row_weights(self, weights: Tensor) -> Tensor:
+        """For each row of the matrix, the sum of the weights on it."""
         return (weights.mean(0) * self.n_outputs).expand(self.length)
 
     def _add_grams(self, grams: Tensor, weights: Tensor, first: int) -> None:
+        """Add to the lower triangles, from the row `first` on."""
         for part in chunks(self.length, grams.shape[-1], at_least=256):
             rows = self._with_ones(self.tile_rows(slice(None), part)[0].to(grams.dtype))
             if weights.shape[1] == 1:

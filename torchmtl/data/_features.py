@@ -9,12 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmtl._frames import column_names, is_pandas, list_some
-from torchmtl.data._arrays import (
-    as_tensor,
-    floating_dtype,
-    is_scipy_sparse,
-)
-from torchmtl.data._csr import csr_from_scipy, csr_from_torch, entry_rows, stack_csr
+from torchmtl.data._arrays import as_tensor, floating_dtype, is_scipy_sparse
+from torchmtl.data._coo import coo_from_scipy, coo_from_torch
 from torchmtl.data._dense import COPY_ENTRIES
 from torchmtl.data._matrix import chunks
 
@@ -22,7 +18,7 @@ Names = tuple[Hashable, ...] | None
 
 
 def read_features(X: Any, *, n_features: int, feature_names: Names) -> Tensor:
-    """The rows to predict, dense or CSR, checked against the columns of the fit."""
+    """The rows to predict, dense or COO, checked against the columns of the fit."""
     names = column_names(X)
     check_same_columns(names, "X", feature_names, "the fit")
     features = read_matrix(X, "X")
@@ -36,7 +32,7 @@ def read_features(X: Any, *, n_features: int, feature_names: Names) -> Tensor:
 
 
 def read_matrix(X: Any, name: str) -> Tensor:
-    """A matrix, CSR if `X` is sparse. Its values are not checked yet.
+    """A matrix, COO if `X` is sparse. Its values are not checked yet.
 
     It is in its floating dtype, unless it is dense and large: that is widened chunk by chunk.
     """
@@ -44,11 +40,11 @@ def read_matrix(X: Any, name: str) -> Tensor:
         X = X.sparse.to_coo()
     if is_scipy_sparse(X):
         _check_matrix(X.shape, name)
-        return csr_from_scipy(X, name)
+        return coo_from_scipy(X, name)
     matrix = as_tensor(X, name)
     _check_matrix(matrix.shape, name)
     if matrix.layout != torch.strided:
-        return csr_from_torch(matrix)
+        return coo_from_torch(matrix)
     if matrix.numel() <= COPY_ENTRIES:
         matrix = matrix.to(floating_dtype(matrix.dtype, matrix.device))
     # BLAS needs a unit stride. Without one, torch would copy X anew for every product.
@@ -111,8 +107,8 @@ def check_finite(matrix: Tensor, name: str, columns: Names) -> None:
         value = float(matrix[row, column])
     else:
         entry = _worst(matrix.values())
-        row = int(entry_rows(matrix.crow_indices())[entry])
-        column, value = int(matrix.col_indices()[entry]), float(matrix.values()[entry])
+        row, column = matrix.indices()[:, entry].tolist()
+        value = float(matrix.values()[entry])
     place = f"row {row}, column {column}" + (f" ({columns[column]!r})" if columns else "")
     if math.isnan(value):
         raise ValueError(f"{name} has NaN at {place}; fill in missing features or drop the row.")
@@ -134,7 +130,7 @@ def _stack(matrices: Sequence[Tensor]) -> Tensor:
     dtype = floating_dtype(widest_dtype(matrices), matrices[0].device)
     if all(matrix.layout == torch.strided for matrix in matrices):
         return torch.cat([matrix.to(dtype) for matrix in matrices])
-    return stack_csr([csr_from_torch(matrix) for matrix in matrices], dtype)
+    return coo_from_torch(torch.cat([coo_from_torch(matrix).to(dtype) for matrix in matrices]))
 
 
 def _has_finite_norm(matrix: Tensor) -> bool:

@@ -9,7 +9,7 @@ from torchmtl._numerics import precise_dtype
 from torchmtl.data._arrays import floating_dtype
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._dense import DenseMatrix
-from torchmtl.data._design import Design, SharedDesign
+from torchmtl.data._design import Design
 from torchmtl.data._device import check_fits
 from torchmtl.data._matrix import Matrix
 from torchmtl.data._ranks import Ranks
@@ -80,21 +80,19 @@ def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks)
         outputs = (width.cumsum(0) - width)[task[source]] + offset
 
     if tiling is None:
-        return Layout(
-            SharedDesign(matrix, center, outputs, n_outputs, ranks), task, source, None, widths
-        )
-    rows = tiling.rows[source]
-    design = TiledDesign(matrix, center, outputs, n_outputs, ranks, rows, tiling.one_each)
+        design = Design(matrix, center, outputs, n_outputs, ranks)
+    else:
+        rows = tiling.rows[source]
+        design = TiledDesign(matrix, center, outputs, n_outputs, ranks, rows, tiling.one_each)
     return Layout(design, task, source, tiling, widths)
 
 
 def as_matrix(x: Tensor, device: torch.device | None = None) -> Matrix:
-    """Products with a strided or CSR tensor. A strided one is streamed to `device`."""
-    return (
-        DenseMatrix(x, device=device)
-        if x.layout == torch.strided
-        else SparseMatrix.from_csr(x, device)
-    )
+    """Products with a strided or coalesced tensor. A strided one is streamed to `device`."""
+    if x.layout == torch.strided:
+        return DenseMatrix(x, device=device)
+    row, column = x.indices().to(device)
+    return SparseMatrix(row, column, x.values().to(device), (x.shape[0], x.shape[1]))
 
 
 def _labelled_share(dataset: Dataset, n_rows: int, ranks: Ranks) -> float:

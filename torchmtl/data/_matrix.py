@@ -29,18 +29,23 @@ class Products(Protocol):
 
 
 class Matrix(Products, Protocol):
-    """A matrix X. As a map, it gives each output one tile over all rows: `weight @ Xᵀ`."""
+    """A matrix X. As a map, it gives each output one tile over all rows: `weight @ Xᵀ`.
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of rows and of features."""
+    A weight that is stored transposed asks for scores that are stored so too.
 
-    @property
-    def n_entries(self) -> int:
-        """How many entries of a dense matrix would make a product just as costly."""
+    Attributes:
+        shape: The numbers of rows and of features.
+        n_entries: How many entries of a dense matrix would make a product just as costly.
+    """
+
+    shape: tuple[int, int]
+    n_entries: int
 
     def rows(self, index: Tensor | slice) -> Tensor:
         """Some rows as a dense tensor, in the shape of `index` with the features last."""
+
+    def take(self, index: Tensor | slice, dtype: torch.dtype | None = None) -> Matrix:
+        """The matrix of some rows, for products in this dtype. It may share their memory."""
 
     def columns(self, features: Tensor) -> Matrix:
         """The matrix of these features, in this order."""

@@ -16,7 +16,7 @@ from torchmtl.data._arrays import as_floats, is_dict, read_dense
 from torchmtl.data._dataset import Dataset
 from torchmtl.data._device import moved
 from torchmtl.data._ranks import Ranks
-from torchmtl.data._read import _is_per_task, read_dataset
+from torchmtl.data._read import is_per_task, read_dataset
 
 # How far a row's sum may lie from 1. A softmax in bfloat16 is off by up to 0.004.
 SUM_TOLERANCE = 0.02
@@ -51,8 +51,8 @@ def read_with_probabilities(
         ranks: The processes that share the rows.
         **options: The other keywords of `read_dataset`.
     """
-    long = options.get("task") is not None or _is_per_task(X)
-    listed = _is_per_task(X) and isinstance(y, list | tuple)
+    long = options.get("task") is not None or is_per_task(X)
+    listed = is_per_task(X) and isinstance(y, list | tuple)
     pairs = y.items() if is_dict(y) else enumerate(y) if listed else [(None, y)]
     entries: dict[Any, Any] = dict(pairs)
     matrices, votes = {}, set()
@@ -81,7 +81,7 @@ def read_with_probabilities(
     dataset = read_dataset(X, labels, ranks=ranks, **options)
 
     found = {key: moved(rows, dataset.device) for key, rows in matrices.items()}
-    if not _is_per_task(X):
+    if not is_per_task(X):
         return replace(dataset, probabilities=tuple(map(found.get, dataset.task_keys or [None])))
     widest = max((rows.shape[1] for rows in found.values()), default=2)
     pieces = []

@@ -1,5 +1,6 @@
 """The processes that share the rows of one problem."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,6 +13,8 @@ T = TypeVar("T")
 
 # Other ranks raise the same kind of error, so that one `except` clause serves them all.
 _SHARED_ERRORS = (ValueError, TypeError, MemoryError, NotImplementedError)
+# What differs between the reprs of equal objects on two ranks.
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 
 
 class Ranks:
@@ -62,6 +65,11 @@ class Ranks:
         with torch.inference_mode(False):
             dist.all_gather_object(values, value, group=self._group)
         return values
+
+    def check_same(self, what: str, value: object) -> None:
+        """Raise on every rank unless all give equal settings; they would wait for each other."""
+        if self.distributed and len(set(found := self.gather(_ADDRESS.sub("", repr(value))))) > 1:
+            raise ValueError(f"Every rank must give the same {what}, but they give {found}.")
 
     @contextmanager
     def together(self) -> Iterator[None]:

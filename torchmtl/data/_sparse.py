@@ -2,43 +2,33 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import kernel_device, precise_dtype
+from torchmtl.data._coo import without_sparse_notices
 
 # A stored entry of a sparse matrix costs about as much in a product as this many dense ones.
 SPARSE_OVERHEAD = 8
 
 
 class SparseMatrix:
-    """A matrix given by the row, column and value of each stored entry, sorted by row."""
+    """A matrix given by the row, column and value of each stored entry, sorted by row.
 
-    def __init__(
-        self,
-        row: Tensor,
-        column: Tensor,
-        value: Tensor,
-        shape: tuple[int, int],
-        patterns: dict[bool, _Pattern] | None = None,
-    ) -> None:
+    A product needs it in CSR form, which takes a sort. So all that is derived from it is kept.
+    """
+
+    def __init__(self, row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> None:
         self._row, self._column, self._value = row, column, value
         self.shape = shape
         self.n_entries = SPARSE_OVERHEAD * len(value)
-        self._patterns = {} if patterns is None else patterns
+        self._patterns: dict[bool, _Pattern] = {}
         self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
         self._squared: SparseMatrix | None = None
         self._tiles: tuple[Tensor, SparseTiles] | None = None
         self._blocks: dict[tuple[int, int, int], SparseMatrix] = {}
-
-    @classmethod
-    def from_csr(cls, x: Tensor, device: torch.device | None = None) -> SparseMatrix:
-        row = torch.repeat_interleave(x.crow_indices().diff().long()).to(device)
-        column, value = x.col_indices().long().to(device), x.values().to(device)
-        return cls(row, column, value, (x.shape[0], x.shape[1]))
 
     def times(self, weight: Tensor) -> Tensor:
         return self._product(weight, transposed=False)
@@ -50,7 +40,8 @@ class SparseMatrix:
         """The matrix of the entries' squares."""
         if self._squared is None:
             value = self._value.to(precise_dtype(self._value.device)).square()
-            self._squared = SparseMatrix(self._row, self._column, value, self.shape, self._patterns)
+            self._squared = SparseMatrix(self._row, self._column, value, self.shape)
+            self._squared._patterns = self._patterns
         return self._squared
 
     def rows(self, index: Tensor | slice) -> Tensor:
@@ -60,8 +51,7 @@ class SparseMatrix:
         rows[position, self._column[entry]] = self._value[entry]
         return rows.view(*index.shape, self.shape[1])
 
-    def take(self, index: Tensor | slice) -> SparseMatrix:
-        """The matrix of some rows. That of a slice is kept, since its products sort it."""
+    def take(self, index: Tensor | slice, dtype: torch.dtype | None = None) -> SparseMatrix:
         if isinstance(index, slice):
             if (key := index.indices(self.shape[0])) not in self._blocks:
                 self._blocks[key] = self.take(self._positions(index))
@@ -111,7 +101,7 @@ class SparseMatrix:
             self._forms[transposed, dense.dtype] = form
         if len(dense) == 1:
             return form.mv(dense[0].contiguous().to(form.device)).to(dense.device)[None]
-        # The kernel wants the outputs side by side. Who gives them so gets them back so.
+        # The kernel takes and gives the outputs side by side.
         product = (form @ dense.T.contiguous().to(form.device)).T.to(dense.device)
         return product.contiguous() if dense.stride(1) <= 1 else product
 
@@ -168,8 +158,7 @@ class _Pattern:
 
     def filled(self, value: Tensor) -> Tensor:
         value = (value if self._order is None else value[self._order]).to(self._device)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        with without_sparse_notices():
             return torch.sparse_csr_tensor(
                 self._starts,
                 self._columns,

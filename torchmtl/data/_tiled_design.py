@@ -1,6 +1,8 @@
 """The design in which each row belongs to one task."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -52,6 +54,8 @@ class TiledDesign(Design):
     rows: Tensor
     one_each: bool
 
+    shares_rows: ClassVar[bool] = False
+
     @property
     def length(self) -> int:
         return self.rows.shape[1]
@@ -78,6 +82,7 @@ class TiledDesign(Design):
             gradient.index_add_(0, self.rows[part].flatten(), outer.flatten(0, 1))
         return gradient
 
+    @cached_property
     def _products(self) -> Products:
         return self.matrix.tiles(self.rows, self.outputs, self.n_outputs)
 

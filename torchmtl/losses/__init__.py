@@ -25,12 +25,19 @@ from torchmtl.losses._squared import Squared
 # isort: split
 # For the other packages, and not public.
 # ruff: noqa: F401
-from torchmtl.losses._binary import BinaryLoss, mixes_codings
-from torchmtl.losses._labels import softness, weighted_sums
+from torchmtl.losses._binary import BinaryLoss, check_codings, mixes_codings
+from torchmtl.losses._labels import softness, task_totals, weighted_sums
 from torchmtl.losses._names import LOSSES, resolve_loss
 from torchmtl.losses._solver_loss import SolverLoss
 from torchmtl.losses._task_weight import TaskWeight, read_task_weight, weight_of_each
-from torchmtl.losses._tasks import check_reduction, group_tasks, n_task_weights, task_factors, width
+from torchmtl.losses._tasks import (
+    check_reduction,
+    group_tasks,
+    n_task_weights,
+    restricts_labels,
+    task_factors,
+    width,
+)
 
 __all__ = [
     "Absolute",

@@ -1,11 +1,14 @@
 """What the losses for two classes share."""
 
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchmtl.losses._abilities import LeastAtInfinity
+from torchmtl.losses._base import Loss
 from torchmtl.losses._labels import Labels
 
 
@@ -43,4 +46,17 @@ def mixes_codings(y: Tensor) -> Tensor:
 
     Each column may have a coding of its own.
     """
-    return (y == -1).any(0) & ((y >= 0) & (y < 1)).any(0)
+    return _codings(y).all(0)
+
+
+def check_codings(
+    loss: Loss, parts: Iterable[Tensor], largest_of_ranks: Callable[[Tensor], Tensor], where: str
+) -> None:
+    """Refuse a −1 in one part of the rows, or on one rank, beside a 0 in another."""
+    if isinstance(loss, BinaryLoss):
+        present = largest_of_ranks(reduce(torch.logical_or, map(_codings, parts)).float())
+        loss.check(torch.where(present.view(2, -1) > 0, present.new_tensor([[-1], [0]]), 1), where)
+
+
+def _codings(y: Tensor) -> Tensor:
+    return torch.stack([(y == -1).any(0), ((y >= 0) & (y < 1)).any(0)])

@@ -44,7 +44,7 @@ class Labels:
     def task_means(self, values: Tensor) -> Tensor:
         """Each task's weighted mean of `values`; 0 for a task without labels."""
         sums = self.task_sums(values)
-        totals = self.task_sums(values.new_ones(()).expand_as(values))
+        totals = task_totals(self).view(-1, *[1] * (sums.ndim - 1))
         return torch.where(totals > 0, sums / totals, 0)
 
     def class_shares(self, n_classes: int) -> Tensor:
@@ -62,6 +62,13 @@ class Labels:
         return per_task[self.task, None]
 
     per_strip = per_tile  # The released name.
+
+
+def task_totals(labels: Labels) -> Tensor:
+    """Each task's sum of the weights."""
+    weights, (n_tiles, length) = labels.weights, labels.y.shape[:2]
+    tiles = (weights[:, 0] * length if weights.shape[1] == 1 else weights.sum(1)).expand(n_tiles)
+    return labels.over_ranks(tiles.new_zeros(labels.n_tasks).index_add_(0, labels.task, tiles))
 
 
 def weighted_sums(tiles: Tensor, weights: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """A loss as the solvers see it: the methods that still hold for it, and defaults for the rest."""
 
 from functools import cached_property, reduce
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torchmtl.losses._abilities import (
 )
 from torchmtl.losses._base import Bound, Loss
 from torchmtl.losses._binary import BinaryLoss
+from torchmtl.losses._logistic import Logistic
 from torchmtl.losses._tasks import n_task_weights, width
 
 # The scores at which the derivative's limits are looked for. A formula may overflow at the first.
@@ -31,7 +31,10 @@ class SolverLoss(Loss):
     same path as a built-in one.
 
     Attributes:
-        given: The loss itself. The next attributes are it as an object with an ability, or None.
+        given: The loss itself.
+        bounded, constant, folds, pools, couples, unbounded: It as an object with that ability, or
+            None.
+        linear_in_label: Whether the derivative is affine in a label, hard or soft.
     """
 
     def __init__(self, given: Loss, like: Tensor) -> None:
@@ -44,6 +47,9 @@ class SolverLoss(Loss):
         self.couples = able(given, CouplesScores, outdated)
         self.unbounded = able(given, LeastAtInfinity)  # It only gives warnings.
         self.of_residual_norm = able(given, OfResidualNorm, outdated) is not None
+        self.pooled = self.pools is not None
+        replaced = outdated_bases(type(given), "value", "derivative")
+        self.linear_in_label = isinstance(given, Logistic) and Logistic not in replaced
         self.builtin = is_builtin(type(given))
         names = ["smooth", "multiclass", "value", "pool", "fits", "encode"]
         names += ["n_classes"] * given.multiclass
@@ -82,6 +88,10 @@ class SolverLoss(Loss):
         lower, upper = (self._limit(y, side) for side in (-1, 1))
         return lower, upper
 
+    @property
+    def max_curvature(self) -> float | None:
+        return None if self.bounded is None else self.bounded.max_curvature
+
     @cached_property
     def classifies(self) -> bool:
         """Whether it is a loss of classes: for the label 1, a bounded slope that falls to 0."""
@@ -99,18 +109,24 @@ class SolverLoss(Loss):
         falls = _vanishes(self.slope_bounds(self._label(1))[1])
         return falls or _vanishes(lower) != _vanishes(upper)
 
+    @cached_property
+    def has_conjugate(self) -> bool:
+        return self.builtin or self.conjugate(*self._zero_and_one(self._like.dtype)) is not None
+
     def computes_in(self, dtype: torch.dtype) -> bool:
         """Whether scores of this dtype keep it. A user's constants may be wider."""
         if self.builtin:
             return True
-        y = self._label(1, dtype)
-        z = y.new_zeros(1, 1, *[width(self)] * self.multiclass, dtype=dtype)
+        (z, y), methods = self._zero_and_one(dtype), (self.value, self.derivative, self.curvature)
         try:
-            return all(
-                f(z, y).dtype == dtype for f in (self.value, self.derivative, self.curvature)
-            )
+            return all(method(z, y).dtype == dtype for method in methods)
         except RuntimeError:
             return False
+
+    def _zero_and_one(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The score 0 and the label 1, on which to try a method."""
+        z = self._like.new_zeros(1, 1, *[width(self)] * self.multiclass, dtype=dtype)
+        return z, self._label(1, dtype)
 
     def _label(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
         return self.encode(self._like.new_full((1, 1), value, dtype=dtype))
@@ -131,7 +147,7 @@ def _vanishes(bound: Bound) -> bool:
     return bound is not None and bool(torch.as_tensor(bound, device="cpu").abs().max() < 1e-15)
 
 
-def _refuse(loss: Loss, what: str, ability: Any) -> None:
+def _refuse(loss: Loss, what: str, ability: type) -> None:
     raise TypeError(
         f"{loss!r} {what}, and has a value of its own. Name losses.{ability.__name__} among the "
         "bases of its class, and define those methods for that value."

@@ -32,6 +32,11 @@ def width(loss: Loss) -> int:
     return getattr(loss, "n_classes", None) or 1 if loss.multiclass else 1
 
 
+def restricts_labels(loss: Loss) -> bool:
+    """Whether some finite numbers are no labels of this loss."""
+    return type(loss).fits is not Loss.fits or type(loss).check is not Loss.check
+
+
 def n_task_weights(loss: Loss) -> int | None:
     """How many tasks the loss has weights for; None if it treats all alike."""
     weighted = able(loss, FoldsWeights)

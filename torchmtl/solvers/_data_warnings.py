@@ -1,11 +1,13 @@
 """Warnings for data that leave part of the answer undetermined."""
 
 import torch
+from torch import Tensor
 
 from torchmtl._frames import list_some
 from torchmtl._warnings import DataWarning, warn
+from torchmtl.data import Dataset
 from torchmtl.regularizers import Regularizer, Sum, ask
-from torchmtl.solvers._objective import DataTerm, Iterate, WeightedLoss, name_tasks
+from torchmtl.solvers._objective import DataTerm, Iterate, WeightedLoss
 from torchmtl.solvers._problem import Problem
 
 # A column that was left out is named if its gain is this many times what chance would give it.
@@ -17,29 +19,29 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
     term, dataset = problem.term, problem.term.dataset
     if (unlabelled := term.task_weights == 0).any():
         warn(
-            f"There is no label for {name_tasks(dataset, unlabelled)}, so the regularizer alone "
+            f"There is no label for {_name_tasks(dataset, unlabelled)}, so the regularizer alone "
             "sets the weights there. Check y, sample_weight and task_weight.",
             DataWarning,
         )
     if (unresolved := term.null_fit.unresolved).any():
         warn(
-            f"The loss of {name_tasks(dataset, unresolved)} is lost in the rounding of the other "
+            f"The loss of {_name_tasks(dataset, unresolved)} is lost in the rounding of the other "
             "tasks' losses, so the gap says nothing of the fit there. Bring the targets to one "
             "scale.",
             DataWarning,
         )
     _warn_about_limits(problem)
-    if not any(block.least_at_infinity for block in term.summary.blocks):
+    if not any(block.loss.least_at_infinity for block in term.summary.blocks):
         return
 
     one_kind = torch.zeros_like(unlabelled)
     for block in term.summary.blocks:
-        if (found := block.one_kind()) is not None:
-            one_kind[block.tasks] = found[block.tasks]
+        if block.loss.unbounded is not None:
+            one_kind[block.tasks] = block.loss.unbounded.one_kind(block.labels)[block.tasks]
     if (one_kind := one_kind & ~unlabelled).any():
         warn(
-            f"The labels of {name_tasks(dataset, one_kind)} are all one class, so there is nothing "
-            "to learn from the features. Check y, or drop the task.",
+            f"The labels of {_name_tasks(dataset, one_kind)} are all one class, so there is "
+            "nothing to learn from the features. Check y, or drop the task.",
             DataWarning,
         )
 
@@ -49,7 +51,7 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
         wrong, right = term.summed(WeightedLoss.classification_counts, free, result.bias)
         if (separated := (wrong == 0) & (right > 0) & ~one_kind).any():
             warn(
-                f"The classes of {name_tasks(dataset, separated)} are separable without any "
+                f"The classes of {_name_tasks(dataset, separated)} are separable without any "
                 "penalty, so the size of the weights is arbitrary. Add a regularizer, say Ridge.",
                 DataWarning,
             )
@@ -100,3 +102,10 @@ def _warn_about_limits(problem: Problem) -> None:
             "nothing, so the fit may predict far worse than a constant. Add a Ridge.",
             DataWarning,
         )
+
+
+def _name_tasks(dataset: Dataset, chosen: Tensor) -> str:
+    """Words such as "tasks 'a', 'b'" for the tasks in a boolean mask."""
+    names = dataset.task_names or range(dataset.n_tasks)
+    tasks = [names[task] for task in chosen.nonzero()[:, 0].tolist()]
+    return f"task{'s' * (len(tasks) > 1)} {list_some(tasks, 10)}"

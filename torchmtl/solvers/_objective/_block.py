@@ -1,16 +1,18 @@
 """The tasks that share a loss, with their labels."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
-from torchmtl.losses import Labels, SolverLoss, softness, weighted_sums, width
+from torchmtl.data import Ranks, chunks
+from torchmtl.losses import Labels, SolverLoss, width
 
-# Fewer labels than this are summed as they are.
-TALLY_FROM = 2**13
 # The most steps of the search for a task's best constant score.
 CONSTANT_STEPS = 100
 
@@ -36,43 +38,26 @@ class LossBlock:
     def as_tiles(self, values: Tensor) -> Tensor:
         return values.mT.flatten(0, 1) if self.loss.multiclass else values
 
-    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "LossBlock":
+    def on_rows(self, rows: Tensor | slice) -> LossBlock:
         """The same tasks on some of this rank's rows. Its sums leave out the other ranks."""
-        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows, dtype)
-        y = by_row(y, dtype if y.is_floating_point() else y.dtype)
-        return replace(self, labels=replace(self.labels, y=y, weights=weights, over_ranks=_local))
+        y, weights = self.labels.y[:, rows], weights_on(self.labels.weights, rows)
+        labels = replace(self.labels, y=y, weights=weights, over_ranks=Ranks().sum)
+        return replace(self, labels=labels)
 
-    def to(self, dtype: torch.dtype) -> "LossBlock":
+    def to(self, dtype: torch.dtype) -> LossBlock:
         y, weights = self.labels.y, self.labels.weights.to(dtype)
         y = y.to(dtype) if y.is_floating_point() else y
         return replace(self, labels=replace(self.labels, y=y, weights=weights))
 
-    @cached_property
-    def tallied(self) -> "LossBlock":
-        """The same loss of constant scores, from each class's total weight where that pays."""
+    def at_constants(self, sums: Callable[[LossBlock, Tensor], Tensor], z: Tensor) -> Tensor:
+        """Sums over the labels where each tile has one score, in runs that stay in the cache."""
         y = self.labels.y
-        if y.numel() < TALLY_FROM or y.shape[1] < width(self.loss) + 1:
-            return self
-        return self.tally() or self
-
-    def tally(self) -> "LossBlock | None":
-        """One label for each class, with the class's total weight. None unless all are classes."""
-        if not self.classifies:
-            return None
-        labels, n_classes = self.labels, max(width(self.loss), 2)
-        y, classes = labels.y, torch.arange(n_classes, device=labels.y.device)
-        if self.loss.multiclass and not y.is_floating_point():
-            totals = labels.weights.new_zeros(len(y), n_classes)
-            totals.scatter_add_(1, y, labels.weights.expand(y.shape))
-        else:
-            # Two classes' loss is linear in a soft label, but its conjugate is not.
-            if self.loss.multiclass or softness(y) != 0:
-                return None
-            classes = (2 * classes - 1).to(y.dtype)
-            totals = (
-                torch.stack([weighted_sums(part, labels.weights) for part in (1 - y, 1 + y)], 1) / 2
-            )
-        return replace(self, labels=replace(labels, y=classes.expand(len(y), -1), weights=totals))
+        z = z.expand(*y.shape[:2], *z.shape[2:])
+        if self.loss.pooled:
+            return sums(self, z)
+        parts = list(chunks(y.shape[1], z[:, :1].numel(), 64, y.device)) or [slice(0)]
+        each = (sums(self.on_rows(part), z[:, part]) for part in parts)
+        return self.labels.over_ranks(reduce(torch.add, each))
 
     @property
     def of_residual_norm(self) -> bool:
@@ -96,6 +81,15 @@ class LossBlock:
 
     def task_values(self, z: Tensor) -> Tensor:
         return self.loss.pool(self.labels.task_sums(self.loss.value(z, self.labels.y)))
+
+    def task_conjugates(self, u: Tensor) -> Tensor:
+        values = self.loss.conjugate(u, self.labels.y)
+        assert values is not None
+        return self.labels.task_sums(values)
+
+    def squares(self, values: Tensor) -> Tensor:
+        """The weighted sum of squares."""
+        return self.labels.task_sums(values.square()).sum()
 
     def derivatives(self, z: Tensor) -> Tensor:
         if (pooled := self.loss.pools) is not None:
@@ -121,20 +115,17 @@ class LossBlock:
 
     def tied_steps(self, values: Tensor) -> Tensor:
         """The means over the scores that must share one step in `prox`."""
-        if self.pooled:
+        if self.loss.pooled:
             return self.labels.per_tile(self.labels.task_means(values)).expand_as(values)
         return values.mean(-1, keepdim=True).expand_as(values) if self.loss.multiclass else values
 
     def derivative_ratios(self, z: Tensor) -> Tensor:
         """For each score, its task's squared derivatives over its loss above the lower bound."""
-        labels, squares = self.labels, self.derivatives(z).square()
-        floors = self.loss.conjugate(torch.zeros_like(z), labels.y)
-        heights = self.task_values(z) + (0 if floors is None else labels.task_sums(floors))
-        if self.loss.multiclass:
-            return labels.per_tile(labels.task_sums(squares.sum(-1)) / heights)[
-                ..., None
-            ].expand_as(z)
-        return labels.per_tile(labels.task_sums(squares) / heights).expand_as(z)
+        heights, squares = self.task_values(z), self.labels.task_sums(self.derivatives(z).square())
+        if self.loss.has_conjugate:
+            heights = heights + self.task_conjugates(torch.zeros_like(z))
+        ratios = self.labels.per_tile(squares.view(len(heights), -1).sum(1) / heights)
+        return (ratios[..., None] if self.loss.multiclass else ratios).expand_as(z)
 
     def clip(self, u: Tensor) -> Tensor:
         """Move derivatives into the conjugate's domain."""
@@ -174,7 +165,7 @@ class LossBlock:
             return shares.clamp_min(torch.finfo(shares.dtype).eps).log()
         # Newton's method on each task's summed derivative, within a bracket that bisection shrinks.
         y, eps = labels.y, torch.finfo(labels.weights.dtype).eps
-        upper = labels.task_means(y.abs().to(labels.weights)) * 1e3 * (not self.classifies)
+        upper = labels.task_means(y.abs().to(labels.weights)) * 1e3 * (not loss.classifies)
         upper = upper - math.log(eps)
         lower, score, step = -upper, torch.zeros_like(upper), upper
         for _ in range(CONSTANT_STEPS):
@@ -193,11 +184,6 @@ class LossBlock:
                 break
         return score
 
-    def one_kind(self) -> Tensor | None:
-        """For each task, whether its labels are all one class; None if that is no concern."""
-        unbounded = self.loss.unbounded
-        return None if unbounded is None else unbounded.one_kind(self.tallied.labels)
-
     def classification_counts(self, z: Tensor) -> Tensor:
         labels, unbounded = self.labels, self.loss.unbounded
         margins = None if unbounded is None else unbounded.margins(z, labels.y)
@@ -206,16 +192,6 @@ class LossBlock:
         return torch.stack([labels.task_sums(m.to(z.dtype)) for m in (margins <= 0, margins > 0)])
 
 
-def by_row(tiles: Tensor, dtype: torch.dtype) -> Tensor:
-    """A copy in which each row's entries lie side by side, as a block's scores do."""
-    rows = tiles.transpose(0, 1).to(dtype, copy=True, memory_format=torch.contiguous_format)
-    return rows.transpose(0, 1)
-
-
-def weights_on(weights: Tensor, rows: Tensor | slice, dtype: torch.dtype) -> Tensor:
+def weights_on(weights: Tensor, rows: Tensor | slice) -> Tensor:
     """The weights of some rows, where one column may stand for all."""
-    return by_row(weights if weights.shape[1] == 1 else weights[:, rows], dtype)
-
-
-def _local(sums: Tensor) -> Tensor:
-    return sums
+    return weights if weights.shape[1] == 1 else weights[:, rows]

@@ -5,36 +5,37 @@ With the centred Gram matrix LLᵀ and q = L⁻¹Xᵀy, a task's centred sum of 
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, solve_factored
-from torchmtl.solvers._objective._data_term import DataTerm
-
-# The share of the tolerance that the Gram matrix's rounding errors may take.
-ROUNDING_SHARE = 0.01
+from torchmtl.data import Design
+from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 
 
-def compressed(term: DataTerm, tol: float) -> DataTerm:
-    """The term on few rows if that is accurate enough; else the term itself."""
-    if term.on_few_rows is None:
-        term.on_few_rows = (_compress(term, term.grams()[0]),)
-    (few,) = term.on_few_rows
-    null = term.null_fit
-    allowed = ROUNDING_SHARE * tol * (null.unit / null.scale if null.unit else 1)
-    return few if few is not None and few.inexactness <= allowed else term
+class FewRows(NamedTuple):
+    """Rows of equal weight. Their loss may be off by `inexactness` times the loss at W = 0."""
+
+    rows: Tensor
+    targets: Tensor
+    inexactness: float
 
 
-def _compress(term: DataTerm, gram: Tensor) -> DataTerm | None:
-    design, labels, total = term.design, term.loss.blocks[0].labels, term.task_weights[0]
+def compress(
+    design: Design, loss: WeightedLoss, gram: Tensor, times_x: Callable[[Tensor], Tensor]
+) -> FewRows | None:
+    """None if the Gram matrix is singular. `times_x` is Xᵀ under the labels' weights."""
+    labels, total, ranks = loss.blocks[0].labels, loss.task_weights()[0], design.ranks
     y = labels.y
     if design.center is not None:
         mean_y = labels.task_means(y)
         y = y - mean_y[:, None]
         mean_x = gram[0, 1:] / total
         gram = gram[1:, 1:].addr(gram[0, 1:], mean_x, alpha=-1)
-    cross = term.gradient(y)[0]
+    cross = times_x(y)
     squares = labels.task_sums(y.square())
 
     scales = gram.diagonal().clamp_min(0).sqrt()
@@ -47,9 +48,9 @@ def _compress(term: DataTerm, gram: Tensor) -> DataTerm | None:
     # A weight that beats W = 0 has a standardised norm² of at most 4·squares / least eigenvalue,
     # and an error of eps in each entry of the Gram matrix moves its loss by about eps times that.
     error = 16 * torch.finfo(gram.dtype).eps * _inverse_norm(factor)
-    if not term.loss.quadratic:
+    if not loss.quadratic:
         error = error * divide_or_zero(squares, left).masked_fill(left == 0, 1e16).amax().sqrt()
-    error, failed, total = term.ranks.first(torch.stack([error, failed.to(error), total])).tolist()
+    error, failed, total = ranks.first(torch.stack([error, failed.to(error), total])).tolist()
     if failed or not math.isfinite(error):
         return None
 
@@ -62,8 +63,7 @@ def _compress(term: DataTerm, gram: Tensor) -> DataTerm | None:
         targets = _spread(targets).add_(mean_y)
     else:
         rows = design.unscaled(rows)
-    rows, targets = term.ranks.first(rows), term.ranks.first(targets)
-    return term.with_rows(rows, targets, error)
+    return FewRows(ranks.first(rows), ranks.first(targets), error)
 
 
 def _inverse_norm(factor: Tensor) -> Tensor:

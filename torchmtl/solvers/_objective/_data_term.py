@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import (
-    MANY_LABELS,
     Dataset,
-    DenseMatrix,
     Design,
     Layout,
     Ranks,
+    are_many,
+    as_matrix,
     is_constant,
     standardized,
 )
 from torchmtl.losses import Loss
+from torchmtl.solvers._objective._compression import compress
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._penalty import Penalty
@@ -31,18 +32,10 @@ from torchmtl.solvers._objective._row_blocks import (
     without_unweighted_rows,
 )
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
-from torchmtl.solvers._objective._weighting import weigh
+from torchmtl.solvers._objective._weighting import Weighting
 
-# What a term keeps that comes from its design, and from its labels.
-_OF_THE_DESIGN = (
-    "squares",
-    "product_cost",
-    "_without_constant_columns",
-    "unscaled",
-    "in_float32",
-    "_weighted_rows",
-)
-_OF_THE_LABELS = "n_scores", "output_weights", "_unlabelled"
+# The share of the tolerance that the rounding errors of compressed rows may take.
+ROUNDING_SHARE = 0.01
 
 
 class DataTerm:
@@ -53,7 +46,11 @@ class DataTerm:
 
     Attributes:
         summary: What kinds of loss there are, and their values at constant scores. It is `loss`,
-            unless the labels are many: then `loss` is made only for a method that asks for it.
+            but for a large classification, whose `loss` is made only for a method that asks for it.
+        label_counts: Each task's sum of the sample weights.
+        task_weights: Each task's sum of its labels' weights in the objective.
+        inexactness: How far the loss may be off, as a share of the loss at W = 0.
+        n_solves: How many solves will share whatever is computed once.
         reported: Whether its solutions reach the user. If not, a gap only says when to stop.
         solver_state: What the last solve learnt about the Hessian, for the next along a path.
     """
@@ -71,8 +68,10 @@ class DataTerm:
         self.design = standardized(layout.design, dataset) if standardize else layout.design
         self.ranks = self.design.ranks
         self.widths = layout.widths
-        weighed = weigh(dataset, layout, losses, reduction)
-        self.summary, self.label_counts, self.task_weights, self._lazy = weighed
+        weighting = Weighting(dataset, layout, losses, reduction)
+        self.summary, self.label_counts = weighting.summary, weighting.counts
+        self._lazy = weighting if weighting.is_lazy else None
+        self.task_weights = self.summary.task_weights()
         if not self.task_weights.any():
             raise ValueError(
                 "y has no label with a positive weight, so there is nothing to fit. "
@@ -81,11 +80,9 @@ class DataTerm:
         uneven = dataset.sample_weight is not None or dataset.task_index is not None
         self._uniform = self.total(uneven or self.summary.weights.numel() != 1) == 0
         self._features: Tensor | None = None
-        self._whole: DataTerm | None = None
         self._grams = GramCache(self.design)
         self._row_blocks: dict[torch.dtype, RowBlocks] = {}
         self.n_solves, self.reported = 1, True
-        self.on_few_rows: tuple[DataTerm | None] | None = None
         self.inexactness = 0.0
         self.solver_state: Any = None
 
@@ -95,37 +92,36 @@ class DataTerm:
         return DataTerm(dataset, self.layout, self.losses, self.reduction, self.standardize)
 
     def expect_solves(self, count: int) -> None:
-        """Say how many solves will share whatever is computed once."""
         self.n_solves = max(self.n_solves, count)
 
-    def with_rows(self, rows: Tensor, targets: Tensor, inexactness: float) -> DataTerm:
-        """The same term from other rows, of equal weight, which every rank holds in full.
+    def compressed(self, tol: float) -> DataTerm:
+        """A least-squares term on d + 2 rows if that is accurate enough; else the term itself."""
+        few, null = self._on_few_rows, self.null_fit
+        allowed = ROUNDING_SHARE * tol * (null.unit / null.scale if null.unit else 1)
+        return few if few is not None and few.inexactness <= allowed else self
 
-        Its loss may be off by `inexactness` times the loss at W = 0.
-        """
-        (block,) = self.loss.blocks
-        weights = self.task_weights[:1, None] / len(rows)
-        ranks = Ranks()
-        labels = replace(
-            block.labels, y=targets.T.contiguous(), weights=weights, over_ranks=ranks.sum
-        )
-        design = replace(self.design, matrix=DenseMatrix(rows), ranks=ranks)
+    @cached_property
+    def _on_few_rows(self) -> DataTerm | None:
+        """Every rank holds all of these rows. Their Gram matrix is the one that is cached."""
+        few = compress(self.design, self.loss, self.grams()[0], lambda y: self.gradient(y)[0])
+        if few is None:
+            return None
+        (block,), ranks = self.loss.blocks, Ranks()
+        y, weights = few.targets.T.contiguous(), self.task_weights[:1, None] / len(few.rows)
+        labels = replace(block.labels, y=y, weights=weights, over_ranks=ranks.sum)
         return self._variant(
             ranks=ranks,
-            design=design,
+            design=replace(self.design, matrix=as_matrix(few.rows), ranks=ranks),
             summary=WeightedLoss([replace(block, labels=labels)], weights),
-            inexactness=inexactness,
+            inexactness=few.inexactness,
             _uniform=True,
         )
 
     def restrict(self, features: Tensor) -> DataTerm:
         """The term of `weight[:, features]`, the other columns being 0."""
-        return self._variant(
-            design=self.design.columns(features),
-            on_few_rows=(None,),
-            _features=features if self._features is None else self._features[features],
-            _whole=self._whole or self,
-        )
+        among_all = features if self._features is None else self._features[features]
+        design = self.design.columns(features)
+        return self._variant(design=design, _features=among_all, _on_few_rows=None)
 
     def under(self, penalty: Penalty) -> DataTerm:
         """The term to solve with. Unless the penalty holds them down, numerically constant columns
@@ -150,32 +146,30 @@ class DataTerm:
         """The term of the columns as they were given."""
         return self._with_design(self.layout.design)
 
-    def _with_design(self, design: Design) -> DataTerm:
-        return self._variant(design=design, on_few_rows=None, _grams=GramCache(design))
-
     @cached_property
     def in_float32(self) -> DataTerm:
         """The same term in the dtype of X. Nothing bounds its rounding errors."""
         dtype = self.dataset.dtype
-        design, loss = self.design.to(dtype), self.loss.to(dtype)
-        return self._variant(
-            design=design,
-            summary=loss,
-            _lazy=None,
+        return self._with_design(
+            self.design.to(dtype),
+            summary=self.loss.to(dtype),
             task_weights=self.task_weights.to(dtype),
             null_fit=replace(self.null_fit, bias=self.null_fit.bias.to(dtype)),
-            on_few_rows=(None,),
-            _grams=GramCache(design),
-            _features=None,
-            _whole=None,
+            _lazy=None,
+            _on_few_rows=None,
         )
 
+    def _with_design(self, design: Design, **changes: Any) -> DataTerm:
+        return self._variant(design=design, _grams=GramCache(design), _features=None, **changes)
+
     def _variant(self, **changes: Any) -> DataTerm:
-        """A copy with the same null fit, and without what was computed from the design."""
+        """A copy with the same null fit, and without anything else that was computed."""
         term = copy.copy(self)
-        for cached in _OF_THE_DESIGN + _OF_THE_LABELS * ("summary" in changes):
-            vars(term).pop(cached, None)
-        vars(term).update(changes, _row_blocks={}, solver_state=None)
+        for name, member in vars(DataTerm).items():
+            if isinstance(member, cached_property):
+                vars(term).pop(name, None)
+        vars(term).update(null_fit=self.null_fit, _row_blocks={}, solver_state=None)
+        vars(term).update(changes)
         return term
 
     @property
@@ -192,18 +186,14 @@ class DataTerm:
         )
 
     @cached_property
-    def _unlabelled(self) -> Tensor | None:
-        """A score without a label may be anything, and must not overflow in a loss."""
-        weights = self.loss.weights
-        return None if self.loss.quadratic or weights.shape[1] == 1 else weights == 0
-
-    @cached_property
     def null_fit(self) -> NullFit:
-        if self._whole is not None:
-            return self._whole.null_fit
         return fit_null(
             self.design, self.summary, self.widths, self.task_weights, self.dataset.dtype
         )
+
+    def null_derivative_squares(self) -> Tensor:
+        """The weighted sum of the squared loss derivatives at the null fit."""
+        return self.summary.constant_derivative_squares(self.design.per_tile(self.null_fit.bias))
 
     @cached_property
     def squares(self) -> Tensor:
@@ -238,8 +228,8 @@ class DataTerm:
         return self.task_weights.new_zeros(self.design.n_outputs, self.design.n_features)
 
     def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
-        scores = self.design.scores(weight, bias)
-        return scores if self._unlabelled is None else scores.masked_fill_(self._unlabelled, 0)
+        scores, unlabelled = self.design.scores(weight, bias), self.loss.unlabelled
+        return scores if unlabelled is None else scores.masked_fill_(unlabelled, 0)
 
     def gradient(self, derivatives: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients in the weight and in the bias of a loss with these derivatives."""
@@ -261,8 +251,7 @@ class DataTerm:
         return torch.zeros_like(user_bias) if center is None else user_bias.addmv(weight, center)
 
     def user_bias(self, weight: Tensor, bias: Tensor) -> Tensor:
-        center, weight = self.design.center, self.design.scaled(weight)
-        return torch.zeros_like(bias) if center is None else bias.addmv(weight, center, alpha=-1)
+        return self.design.in_units_of_x(weight, bias)[1]
 
     def neg_gradient(self, weight: Tensor, bias: Tensor) -> Tensor:
         """Minus the gradient in the weight."""
@@ -290,18 +279,24 @@ class DataTerm:
         if dtype not in self._row_blocks:
             # Blocks of two dtypes are walked side by side, so they hold the same rows.
             parts = next((blocks.parts for blocks in self._row_blocks.values()), None)
-            design, on_rows = self._weighted_rows
+            design, kept = self._weighted_rows
+            on_rows = self._loss_on_rows(kept, dtype)
             self._row_blocks[dtype] = RowBlocks(design, self.summary, on_rows, dtype, parts)
         return self._row_blocks[dtype]
 
     @cached_property
-    def _weighted_rows(self) -> tuple[Design, OnRows]:
-        on_rows = (self._lazy or self.summary).on_rows
-        return without_unweighted_rows(self.design, self.summary.weights, on_rows)
+    def _weighted_rows(self) -> tuple[Design, Tensor | None]:
+        return without_unweighted_rows(self.design, self.summary.weights)
+
+    def _loss_on_rows(self, kept: Tensor | None, dtype: torch.dtype) -> OnRows:
+        """The loss as a function of rows, which are numbered among the kept ones."""
+        if (lazy := self._lazy) is not None:
+            return lambda rows: lazy.on_rows(rows if kept is None else kept[rows], dtype)
+        return (self.loss if kept is None else self.loss.on_rows(kept)).to(dtype).on_rows
 
     def _blocks_for_one_pass(self) -> RowBlocks | None:
         """Blocks serve where a method has taken them already, or all scores would be many."""
-        wanted = self._row_blocks or self.n_scores > MANY_LABELS
+        wanted = self._row_blocks or are_many(self.n_scores)
         return self.row_blocks(self.task_weights.dtype) if wanted else None
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import Design
+from torchmtl.solvers._objective._block import LossBlock
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
@@ -121,18 +122,21 @@ def fit_null(
                 bias[torch.isin(task, block.tasks)] = best[block.tasks].flatten()
 
     constants = design.per_tile(bias)
-    values = loss.constant_values(constants)
-    is_norm = all(block.of_residual_norm and block.loss.builtin for block in loss.blocks)
-    known = torch.zeros_like(values) if is_norm else loss.floors(torch.zeros_like(constants))
-    floors = torch.zeros_like(values) if known is None else known
-    rounded = values
+    values = rounded = loss.at_constants(LossBlock.task_values, constants)
     if design.center is not None:
-        rounded = loss.constant_values(constants * (1 + 2 * torch.finfo(result_dtype).eps))
+        moved = constants * (1 + 2 * torch.finfo(result_dtype).eps)
+        rounded = loss.at_constants(LossBlock.task_values, moved)
+    floors = torch.zeros_like(values)
+    is_norm = all(block.loss.of_residual_norm and block.loss.builtin for block in loss.blocks)
+    if loss.has_conjugate and not is_norm:
+        floors = -loss.at_constants(LossBlock.task_conjugates, torch.zeros_like(constants))
     # A loss that is least at infinity, as for labels of one class, is followed down to epsilon.
-    sizes = values.abs() + weights * any(block.least_at_infinity for block in loss.blocks)
+    sizes = values.abs() + weights * any(block.loss.least_at_infinity for block in loss.blocks)
     roundings = (rounded - values).abs() + RESOLUTION * torch.finfo(bias.dtype).eps * sizes
 
-    classifies = loss.classifies(design.constant_scores(bias))
+    classifies = torch.zeros_like(values, dtype=torch.bool)
+    for block in loss.blocks:
+        classifies.index_fill_(0, block.tasks, block.loss.classifies)
     scales = own_scales((values - floors).abs(), weights, classifies)
     scales = torch.where(scales > roundings, scales, math.inf)
     least = (scales * tolerance_factors(classifies, result_dtype)).amin()
@@ -147,7 +151,7 @@ def fit_null(
     return NullFit(
         bias=bias,
         loss=value,
-        floor=None if known is None else floor,
+        floor=floor if loss.has_conjugate else None,
         rounding=rounding,
         unit=min(max(least, finest), abs(value - floor)) if least < math.inf else 0.0,
         unresolved=scales * UNRESOLVED < finest * DEFAULT_TOL[result_dtype],

@@ -1,10 +1,7 @@
 """From the user's arguments to a data term, with every check on the way."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from torchmtl._frames import check_order
 from torchmtl._numerics import solving
@@ -23,14 +20,12 @@ from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._task_losses import (
     LossChoice,
-    check_codings,
+    check_across_rows,
     in_full,
     task_losses,
     warn_of_one_hot_rows,
     with_task_weight,
 )
-
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+|, device='[^']*'")
 
 
 def read_term(
@@ -52,8 +47,7 @@ def read_term(
     ranks = Ranks(process_group)
     with ranks.together():
         check_reduction(reduction)
-        if not isinstance(bias, int | np.bool_):
-            raise TypeError(f"bias is {bias!r}; give True to fit a bias, or False.")
+        check_flag(bias, "bias")
     dataset = read_data(
         X, y, loss, task=task, sample_weight=sample_weight, device=device, ranks=ranks
     )
@@ -112,21 +106,15 @@ def term_of(
     """The term of data that have been read, and whose tasks have their final names."""
     with solving(dataset.device):
         with ranks.together():
+            check_flag(standardize, "standardize")
             dataset = dataset.ignoring(read_ignore_index(ignore_index))
         losses = task_losses(dataset, loss, ranks)
         settings = (in_full(losses), reduction, bool(bias), standardize)
-        ranks_agree(ranks, "loss, reduction and bias, and the same standardize", settings)
-        check_flag(standardize, "standardize")
-        ranks_agree(ranks, "task_weight", dataset.task_weight)
-        check_codings(dataset, losses, ranks)
+        ranks.check_same("loss, reduction and bias, and the same standardize", settings)
+        ranks.check_same("task_weight", dataset.task_weight)
+        check_across_rows(dataset, losses, ranks)
         layout = lay_out(dataset, tuple(map(width, losses)), bias, ranks)
         return DataTerm(dataset, layout, losses, reduction, bool(standardize))
-
-
-def ranks_agree(ranks: Ranks, what: str, value: object) -> None:
-    """Raise on every rank unless all give equal settings; they would wait for each other."""
-    if ranks.distributed and len(set(found := ranks.gather(_ADDRESS.sub("", repr(value))))) > 1:
-        raise ValueError(f"Every rank must give the same {what}, but they give {found}.")
 
 
 def check_names(regularizer: Regularizer | None, dataset: Dataset) -> None:

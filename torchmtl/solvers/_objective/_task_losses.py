@@ -13,11 +13,12 @@ from torchmtl._storable import Storable
 from torchmtl._warnings import DataWarning, warn
 from torchmtl.data import Dataset, Ranks, check_probabilities
 from torchmtl.losses import (
-    BinaryLoss,
     Loss,
+    check_codings,
     group_tasks,
     read_task_weight,
     resolve_loss,
+    restricts_labels,
     weight_of_each,
     width,
 )
@@ -88,26 +89,12 @@ def in_full(losses: tuple[Loss, ...]) -> list[object]:
     ]
 
 
-def check_codings(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) -> None:
-    """Refuse a −1 on one rank, or in one block of rows, beside a 0 in another."""
-    parts = dataset.row_chunks()
-    for loss, tasks in group_tasks(losses) if ranks.distributed or len(parts) > 1 else ():
-        if isinstance(loss, BinaryLoss):
-            found = torch.zeros((), dtype=torch.bool, device=dataset.device)
-            for y in (_own_labels(dataset, tasks, rows) for rows in parts):
-                found = found | torch.stack([(y == -1).any(0), ((y >= 0) & (y < 1)).any(0)])
-            present = ranks.max(found.reshape(2, -1).to(y.dtype)) > 0
-            where = "y, over all ranks," if ranks.distributed else "y"
-            loss.check(torch.where(present, y.new_tensor([[-1], [0]]), 1), where)
-
-
-def name_tasks(dataset: Dataset, chosen: Tensor) -> str:
-    """Words such as "tasks 'a', 'b'" for the tasks in a boolean mask."""
-    tasks = chosen.nonzero()[:, 0].tolist()
-    names = dataset.task_names or range(dataset.n_tasks)
-    listed = ", ".join(repr(names[task]) for task in tasks[:10])
-    more = f" and {len(tasks) - 10} more" if len(tasks) > 10 else ""
-    return f"task{'s' * (len(tasks) > 1)} {listed}{more}"
+def check_across_rows(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) -> None:
+    """Refuse labels that fit on each rank and in each block of rows, but not together."""
+    parts, where = dataset.row_chunks(), "y, over all ranks," if ranks.distributed else "y"
+    if ranks.distributed or len(parts) > 1:
+        for loss, tasks in group_tasks(losses):
+            check_codings(loss, (_own_labels(dataset, tasks, r) for r in parts), ranks.max, where)
 
 
 def _one_for_each_task(dataset: Dataset, choice: LossChoice) -> tuple[Loss, ...]:
@@ -130,8 +117,8 @@ def _one_for_each_task(dataset: Dataset, choice: LossChoice) -> tuple[Loss, ...]
 
 
 def _check_labels(dataset: Dataset, loss: Loss, tasks: list[int]) -> None:
-    if type(loss).fits is Loss.fits and type(loss).check is Loss.check:
-        return  # any finite number will do, and reading the data has seen to that
+    if not restricts_labels(loss):
+        return
     try:
         for rows in dataset.row_chunks():
             loss.check(_own_labels(dataset, tasks, rows), "y")
@@ -148,9 +135,7 @@ def _own_labels(dataset: Dataset, tasks: list[int], rows: slice) -> Tensor:
         return y
     own = torch.zeros(dataset.n_tasks, dtype=torch.bool, device=y.device)
     own[tasks] = True
-    return y.masked_fill(
-        ~(own if dataset.task_index is None else own[dataset.task_index]), torch.nan
-    )
+    return y.where(own if dataset.task_index is None else own[dataset.task_index], torch.nan)
 
 
 def _check_probabilities(dataset: Dataset, losses: tuple[Loss, ...]) -> None:

@@ -1,11 +1,17 @@
 """The weighted loss of all tasks, as a function of the tiles of scores."""
 
-from collections.abc import Callable, Iterable, Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
+from torchmtl.losses import task_totals
 from torchmtl.solvers._objective._block import LossBlock, weights_on
+
+OfBlock = Callable[[LossBlock, Tensor], Tensor]
 
 
 class WeightedLoss:
@@ -15,38 +21,42 @@ class WeightedLoss:
         self.blocks = blocks
         self.weights = weights
         self.smooth = all(block.loss.smooth for block in blocks)
-        self.quadratic = self.smooth and all(block.of_residual_norm for block in blocks)
+        self.quadratic = self.smooth and all(block.loss.of_residual_norm for block in blocks)
         self.multiclass = any(block.loss.multiclass for block in blocks)
-        self.bounded_curvature = all(block.max_curvature is not None for block in blocks)
-        self.elementwise = not (self.multiclass or any(block.pooled for block in blocks))
+        self.bounded_curvature = all(block.loss.max_curvature is not None for block in blocks)
+        self.elementwise = not (self.multiclass or any(block.loss.pooled for block in blocks))
 
-    def on_rows(self, rows: Tensor | slice, dtype: torch.dtype) -> "WeightedLoss":
-        """The loss of some of this rank's shared rows, in this dtype."""
-        blocks = [block.on_rows(rows, dtype) for block in self.blocks]
-        return WeightedLoss(blocks, weights_on(self.weights, rows, dtype))
+    @cached_property
+    def unlabelled(self) -> Tensor | None:
+        """The scores without a label. They may be anything, and must not overflow in the loss."""
+        return None if self.quadratic or self.weights.shape[1] == 1 else self.weights == 0
 
-    def to(self, dtype: torch.dtype) -> "WeightedLoss":
+    def on_rows(self, rows: Tensor | slice) -> WeightedLoss:
+        """The loss of some of this rank's shared rows."""
+        blocks = [block.on_rows(rows) for block in self.blocks]
+        return WeightedLoss(blocks, weights_on(self.weights, rows))
+
+    def to(self, dtype: torch.dtype) -> WeightedLoss:
         return WeightedLoss([block.to(dtype) for block in self.blocks], self.weights.to(dtype))
 
     def computes_in(self, dtype: torch.dtype) -> bool:
         return all(block.loss.computes_in(dtype) for block in self.blocks)
 
-    def constant_values(self, constants: Tensor) -> Tensor:
-        """`task_values` where each tile has one score, `(tiles, 1)`."""
-        first, *rest = (block.task_values(z) for block, z in self._tallied(constants))
-        return sum(rest, first)
+    @property
+    def has_conjugate(self) -> bool:
+        return all(block.loss.has_conjugate for block in self.blocks)
+
+    def task_weights(self) -> Tensor:
+        """Each task's sum of its labels' weights."""
+        return reduce(torch.add, (task_totals(block.labels) for block in self.blocks))
+
+    def at_constants(self, sums: OfBlock, constants: Tensor) -> Tensor:
+        """Some sums over the labels where each tile has one score, `(tiles, 1)`."""
+        return self._add(lambda block, z: block.at_constants(sums, z), constants)
 
     def constant_derivative_squares(self, constants: Tensor) -> Tensor:
         """The weighted sum of the squared derivatives there."""
-        sums = [
-            own.labels.task_sums(own.derivatives(z).square()) for own, z in self._tallied(constants)
-        ]
-        return torch.stack([each.sum() for each in sums]).sum()
-
-    def floors(self, zeros: Tensor) -> Tensor | None:
-        """Each task's least loss, given `(tiles, 1)` zeros; None if a loss has no conjugate."""
-        values = _task_conjugates(self._tallied(zeros))
-        return None if values is None else -values
+        return self.at_constants(lambda block, z: block.squares(block.derivatives(z)), constants)
 
     def task_values(self, scores: Tensor) -> Tensor:
         return self._add(LossBlock.task_values, scores)
@@ -73,8 +83,9 @@ class WeightedLoss:
 
     def conjugate(self, derivatives: Tensor) -> Tensor | None:
         """The conjugate at `weights · derivatives`, once clipped; None if a loss has none."""
-        values = _task_conjugates((block, block.take(derivatives)) for block in self.blocks)
-        return None if values is None else values.sum()
+        if not self.has_conjugate:
+            return None
+        return self._add(LossBlock.task_conjugates, derivatives).sum()
 
     def clip(self, derivatives: Tensor) -> Tensor:
         """Move derivatives into the conjugate's domain."""
@@ -96,10 +107,8 @@ class WeightedLoss:
         for block in self.blocks:
             coupling = block.coupling(block.take(derivatives))
             if coupling is not None:
-                tiles = block.take(
-                    torch.arange(len(derivatives), device=derivatives.device)[:, None]
-                )
-                yield tiles[:, 0], block.labels.weights, coupling
+                tiles = torch.arange(len(derivatives), device=derivatives.device)
+                yield block.take(tiles[:, None])[:, 0], block.labels.weights, coupling
 
     def hessian_times(self, derivatives: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
         """The Hessian in the scores, without the labels' weights, times `change`."""
@@ -115,14 +124,6 @@ class WeightedLoss:
             curvature = curvature.index_put((tiles,), own)
         return curvature
 
-    def classifies(self, scores: Tensor) -> Tensor:
-        """For each task, whether it is a classification."""
-        found = torch.zeros(self.blocks[0].labels.n_tasks, dtype=torch.bool, device=scores.device)
-        for block in self.blocks:
-            if block.classifies:
-                found.index_fill_(0, block.tasks, True)
-        return found
-
     def for_each_tile(self, holds: Callable[[LossBlock], bool], like: Tensor) -> Tensor:
         """1 for the tiles of the blocks for which something holds and else 0, as `like`."""
         return self.map(lambda block, z: torch.full_like(z, holds(block)), like[:, None])[:, 0]
@@ -133,20 +134,14 @@ class WeightedLoss:
 
     def squares(self, tiles: Tensor) -> Tensor:
         """The weighted sum of squares."""
-        return self._add(lambda block, own: block.labels.task_sums(own.square()).sum(), tiles)
+        return self._add(LossBlock.squares, tiles)
 
-    def _tallied(self, constants: Tensor) -> Iterator[tuple[LossBlock, Tensor]]:
-        for block in self.blocks:
-            few = block.tallied
-            yield few, few.take(constants.expand(-1, few.labels.y.shape[1]))
-
-    def _add(self, per_task: Callable[[LossBlock, Tensor], Tensor], tiles: Tensor) -> Tensor:
-        first, *rest = (per_task(block, block.take(tiles)) for block in self.blocks)
-        return sum(rest, first)
-
-    def map(self, function: Callable[[LossBlock, Tensor], Tensor], tiles: Tensor) -> Tensor:
+    def map(self, function: OfBlock, tiles: Tensor) -> Tensor:
         """The tiles that a function makes of each block's share."""
         return self._merge([function(block, block.take(tiles)) for block in self.blocks], tiles)
+
+    def _add(self, sums: OfBlock, tiles: Tensor) -> Tensor:
+        return reduce(torch.add, (sums(block, block.take(tiles)) for block in self.blocks))
 
     def _merge(self, values: list[Tensor], like: Tensor) -> Tensor:
         if len(values) == 1:
@@ -155,19 +150,3 @@ class WeightedLoss:
         for block, value in zip(self.blocks, values, strict=True):
             merged[block.tiles] = block.as_tiles(value)
         return merged
-
-
-def most_weights(n_tasks: int, n_outputs: int) -> int:
-    """The weights that a shared row may need. Where tasks differ in theirs, each score has one."""
-    return 1 if n_tasks == 1 else n_outputs
-
-
-def _task_conjugates(shares: Iterable[tuple[LossBlock, Tensor]]) -> Tensor | None:
-    total = None
-    for block, derivatives in shares:
-        values = block.loss.conjugate(derivatives, block.labels.y)
-        if values is None:
-            return None
-        value = block.labels.task_sums(values)
-        total = value if total is None else total + value
-    return total
