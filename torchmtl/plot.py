@@ -60,14 +60,8 @@ def weights(
     limit = float(image.nan_to_num(0, 0, 0).abs().max()) or 1.0
     # With more cells than pixels, sampling would drop the few in use. A full map it keeps vivid.
     scattered = max(image.shape) > 400 and 2 * image.count_nonzero() < image.numel()
-    shown = ax.imshow(
-        image.masked_fill(image == 0, math.nan).numpy(),
-        cmap="coolwarm",
-        vmin=-limit,
-        vmax=limit,
-        aspect="auto",
-        interpolation="antialiased" if scattered else "nearest",
-    )
+    style = {"cmap": "coolwarm", "interpolation": "antialiased" if scattered else "nearest"}
+    _draw_map(ax, image.masked_fill(image == 0, math.nan), limit, "weight", **style)
     ax.set(xlabel=label, ylabel="task")
     name_positions(ax.xaxis, columns, rotation=90)
     name_positions(ax.yaxis, rows, repeats=len(matrices))
@@ -76,7 +70,6 @@ def weights(
         for start, name in zip(range(0, len(image), len(rows)), matrices, strict=True):
             ax.axhline(start - 0.5, color="black", linewidth=1)
             ax.text(1.01, start + (len(rows) - 1) / 2, shortened(name, 12), size="small", **side)
-    ax.figure.colorbar(shown, ax=ax, label="weight")
     return ax
 
 
@@ -111,17 +104,13 @@ def sharing(
 
     ax = _axes(ax, cells=(len(image) + 20, len(image) + 16))
     # A few pairs of near copies must not wash out the rest.
-    limit = max(
-        float(image.abs().flatten().kthvalue(math.ceil(0.99 * image.numel()))[0]), _FAINTEST
-    )
-    image = image[order][:, order].numpy()
-    shown = ax.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    high = image.abs().flatten().kthvalue(math.ceil(0.99 * image.numel())).values
+    _draw_map(ax, image[order][:, order], max(float(high), _FAINTEST), show, cmap="RdBu_r")
     shares = "   ".join(f"{kind} {share:.0%}" for kind, share in found.shares.items())
     ax.set(xlabel="borrows from" if show == "borrowing" else "task", ylabel="task")
     ax.set_title(shares, size="medium", **PLAIN)
     name_positions(ax.xaxis, names, rotation=90)
     name_positions(ax.yaxis, names)
-    ax.figure.colorbar(shown, ax=ax, label=show)
     return ax
 
 
@@ -230,6 +219,11 @@ def _axes(ax: Axes | None, cells: tuple[int, int] = (0, 0)) -> Axes:
     sides = zip(plt.rcParams["figure.figsize"], cells, _LARGEST, strict=True)
     size = [max(usual, min(2.5 + _INCHES_EACH * count, most)) for usual, count, most in sides]
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _draw_map(ax: Axes, image: Tensor, limit: float, label: str, **style: Any) -> None:
+    shown = ax.imshow(image.numpy(), vmin=-limit, vmax=limit, aspect="auto", **style)
+    ax.figure.colorbar(shown, ax=ax, label=label)
 
 
 def _read_weights(fit: Any) -> tuple[dict[str, Tensor], Sequence[Hashable], Sequence[Hashable]]:

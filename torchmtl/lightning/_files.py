@@ -156,12 +156,9 @@ class _File:
     def warn_of_unread(self) -> None:
         words = {*self.names, "weight", "weights", "sample_weights", "tasks"}
         words |= {word for each in SPELLINGS.values() for word in each}
-        if unread := [
-            key
-            for key in self.arrays
-            if key not in self.read
-            and words & {str(key).lower(), *re.split(r"[\W_]", str(key).lower())}
-        ]:
+        others = {key: str(key).lower() for key in self.arrays if key not in self.read}
+        unread = [key for key, text in others.items() if words & {text, *re.split(r"[\W_]", text)}]
+        if unread:
             warn(
                 f"FileDataModule does not read {list_some(unread)} of {self.path}. Name an array "
                 "as x, y, task, sample_weight, val or test to have it read.",

@@ -37,10 +37,9 @@ def _step(trainer: Trainer, *, last: bool, without_validation: bool = False) -> 
     for config in trainer.lr_scheduler_configs:
         if config.frequency != NEVER or (config.interval == "epoch" and not last):
             continue
-        key = (
-            "train/loss" if without_validation and config.monitor == "val/loss" else config.monitor
-        )
-        scores = trainer.callback_metrics
+        key, scores = config.monitor, trainer.callback_metrics
+        if without_validation and key == "val/loss":
+            key = "train/loss"
         if key is None or key not in scores:
             raise ValueError(f"The scheduler's monitor is {key!r}; choose among {list(scores)}.")
         trainer.lightning_module.lr_scheduler_step(config.scheduler, scores[key])

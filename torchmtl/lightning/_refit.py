@@ -148,9 +148,8 @@ class ExactRefit(ReturnsResults, LateCallback):
         if (schedule := self._schedule) is not None:
             self.curve = dict(schedule.curve)
             self.selected_inputs = dict(schedule.selected_inputs)
-        # A GPU's tensor would start CUDA in the parent, which could then fork no more.
-        results = {"curve": self.curve, "selected_inputs": self.selected_inputs}
-        self._send_back(trainer, solution=solution.to("cpu"), **results)
+        for name in "solution", "curve", "selected_inputs":
+            self._send_back(trainer, name, getattr(self, name))
         values = {"objective": solution.objective, "features": int(solution.support.sum())}
         values |= {} if solution.gap is None else {"gap": solution.gap}
         log_at_end(trainer, {f"refit/{key}": float(value) for key, value in values.items()})

@@ -19,6 +19,7 @@ PACKAGES = (
     *("torch.nn.modules.", "torch.optim.", "torchmtl."),
     *("torchmetrics.classification.", "torchmetrics.regression."),
 )
+KINDS = torch.nn.Module, Optimizer, LRScheduler
 # A config holds these arguments of torch's layers by name.
 NAMED: dict[str, Any] = {
     str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)
@@ -64,15 +65,10 @@ def _admitted(argument: str, path: str) -> Any:
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     if found is not None and any(found is own for own in torch.serialization.get_safe_globals()):
         return found
-    if isinstance(found, type) and issubclass(found, Storable) and opts_in(found, Storable):
-        return found
-    kinds = torch.nn.Module | Optimizer | LRScheduler
-    if (
-        isinstance(found, type)
-        and issubclass(found, kinds)
-        and found.__module__.startswith(PACKAGES)
-    ):
-        return found
+    if isinstance(found, type):
+        is_stock = issubclass(found, KINDS) and found.__module__.startswith(PACKAGES)
+        if is_stock or (issubclass(found, Storable) and opts_in(found, Storable)):
+            return found
     own = argument.partition(".")[0]
     raise ValueError(
         f"The checkpoint's {argument} names {path!r}, which weights_only=True does not import or "

@@ -36,9 +36,7 @@ def restore_head(head: Any, backbone: nn.Module) -> MultiTaskLinear:
     arguments = dict(_value(head, "head"))
     if arguments["regularizer"] is not None:
         arguments["regularizer"] = from_config(arguments["regularizer"], Regularizer)
-    dtypes = (
-        parameter.dtype for parameter in backbone.parameters() if parameter.is_floating_point()
-    )
+    dtypes = (each.dtype for each in backbone.parameters() if each.is_floating_point())
     return MultiTaskLinear(**arguments, dtype=next(dtypes, None))
 
 

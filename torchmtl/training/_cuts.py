@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._sharding import gather, working_dtype
+from torchmtl.data import Ranks
 from torchmtl.nn import MultiTaskLinear
 from torchmtl.regularizers import MaxFeatures, ask
 from torchmtl.solvers import DataTerm, cut_features
@@ -50,19 +51,17 @@ def cut_head(
     weight = on_host(gather(head.weight))
     bias = weight.new_zeros(len(weight)) if head.bias is None else on_host(gather(head.bias))
     term = options.term(head, rows, standardize=False)
-    task = each_output(term, torch.arange(len(term.widths))).long()
-
-    def task_sums(of_each_output: Tensor) -> Tensor:
-        return torch.zeros_like(of_each_output).index_add(0, task, of_each_output)[task]
-
     if head.bias is not None:  # What all classes of a task share changes no probability.
         sizes = each_output(term, torch.tensor(term.widths))[:, None]
-        weight = weight - (sizes > 1) * task_sums(weight) / sizes
+        weight = weight - (sizes > 1) * _task_sums(term, weight) / sizes
+
+    # Each task's loss at the head, and how far that lies below its loss at W = 0.
     like = term.zeros()
     left = term.task_losses(weight.to(like), bias.to(like))
     gain = (term.task_losses(like, term.null_fit.bias) - left).clamp_min(0)
     explained = (gain.sum() / term.null_fit.scale).nan_to_num(0).clamp_max(1)
 
+    # The centred rows, scaled so that their Gram matrix over all ranks is Σ.
     stride = math.ceil(len(rows.x) / MOST_ROWS) or 1
     x = rows.x[::stride].to(working_dtype(rows.x))
     row_weights = stride * _row_weights(term)[::stride].to(x)
@@ -70,33 +69,22 @@ def cut_head(
     mean = total(row_weights @ x) * (head.bias is not None)
     centred = (x - mean) * row_weights.sqrt()[:, None]
 
-    def covariance(directions: Tensor) -> Tensor:
-        projected = centred @ directions.to(x).T
-        return on_host(total(projected.T @ projected))
-
     # A task is measured by the variance of its own scores. By the loss, a regression would lose
     # its features to a classifier, whose scores grow for as long as it trains.
-    variance = task_sums(on_host(total((centred @ weight.to(x).T).square().sum(0))))
+    variance = _task_sums(term, on_host(total((centred @ weight.to(x).T).square().sum(0))))
     emphasis = term.task_weights.maximum(term.task_weights.amax() * 1e-6)
     emphasis = emphasis * (gain / (gain + left.abs())).nan_to_num(0).clamp_min(LEAST_IMPORTANCE)
     importance = each_output(term, emphasis) / torch.where(variance > 0, variance, 1)
 
     new, support, directions = weight, torch.ones_like(weight[:1], dtype=torch.bool), None
-    held = None if head.held is None else head.held.support
-    live = weight.any(0) | (held is not None and torch.atleast_2d(held).any(0).cpu())
-    if budget is not None and any(limit.size < len(live) for limit in ask.limits(budget)):
+    if budget is not None and any(limit.size < head.in_features for limit in ask.limits(budget)):
+        held = None if head.held is None else head.held.support
+        live = weight.any(0) | (held is not None and torch.atleast_2d(held).any(0).cpu())
         how = {"row_weights": row_weights, "importance": importance.to(x), "ranks": term.ranks}
         found = cut_columns(weight.to(x), x, budget, live, centred=head.bias is not None, **how)
         support, new = found[0].cpu(), on_host(found[1])
-    if rank is not None:  # Reduced-rank regression.
-        columns, root = support[0], importance.sqrt()[:, None]
-        rank = min(rank, len(new), int(columns.sum()))
-        leading = torch.linalg.eigh(covariance(root * new)).eigenvectors[:, -rank:]
-        directions = new.new_zeros(rank, len(columns))
-        directions[:, columns] = torch.linalg.qr((root * new[:, columns]).T @ leading).Q.T
-        new = (leading / root) @ (leading.T @ (root * new))
-        # Uncorrelated directions spare the next solve most of its iterations.
-        directions = torch.linalg.eigh(covariance(directions)).eigenvectors.T @ directions
+    if rank is not None:
+        new, directions = _cut_rank(new, support[0], rank, importance, centred, term.ranks)
     spread = _spread(on_host(total(centred.square().sum(0)))[support.any(0)])
     bias = bias + (weight - new) @ on_host(mean)
     return CutHead(new, bias, support, directions, spread, 1 - float(term.ranks.first(explained)))
@@ -118,6 +106,30 @@ def cut_columns(
     return support, weight, mean
 
 
+def _cut_rank(
+    weight: Tensor, columns: Tensor, rank: int, importance: Tensor, centred: Tensor, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """Reduced-rank regression on the columns: the weight, and a basis of its rows."""
+
+    def principal_axes(directions: Tensor) -> Tensor:
+        projected = centred @ directions.to(centred).T
+        return torch.linalg.eigh(on_host(ranks.sum(projected.T @ projected))).eigenvectors
+
+    root, rank = importance.sqrt()[:, None], min(rank, len(weight), int(columns.sum()))
+    scaled = root * weight
+    leading = principal_axes(scaled)[:, -rank:]
+    basis = weight.new_zeros(rank, len(columns))
+    basis[:, columns] = torch.linalg.qr(scaled[:, columns].T @ leading).Q.T
+    # Uncorrelated directions spare the next solve most of its iterations.
+    return (leading / root) @ (leading.T @ scaled), principal_axes(basis).T @ basis
+
+
+def _task_sums(term: DataTerm, of_each_output: Tensor) -> Tensor:
+    """For each output, the sum over the outputs of its task."""
+    task = each_output(term, torch.arange(len(term.widths))).long()
+    return torch.zeros_like(of_each_output).index_add(0, task, of_each_output)[task]
+
+
 def _row_weights(term: DataTerm) -> Tensor:
     """A row's largest share of a task's labels, so that sentences count as much as their tokens."""
     dataset = term.dataset
@@ -125,9 +137,9 @@ def _row_weights(term: DataTerm) -> Tensor:
     if dataset.sample_weight is not None:
         weights = weights * dataset.sample_weight.reshape(len(weights), -1).to(weights)
     counts = term.label_counts.where(term.label_counts > 0, 1)
-    return (
-        weights / (counts if dataset.task_index is None else counts[dataset.task_index, None])
-    ).amax(1)
+    if dataset.task_index is not None:
+        counts = counts[dataset.task_index, None]
+    return (weights / counts).amax(1)
 
 
 def _spread(variance: Tensor) -> Tensor:
