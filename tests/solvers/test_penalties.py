@@ -42,6 +42,15 @@ def test_non_negative_least_squares_matches_scipy(n, d):
     assert all(each.objective - each.gap <= optimum + 1e-10 for each in fit.history)
 
 
+def test_the_refit_under_limits_and_signs_is_certified():
+    X, Y = make_problem()
+    fit = mtl.solve(X, Y, mtl.MaxFeatures(2, per_output=1) + NN, bias=False)
+    assert fit.converged
+    assert fit.weight.count_nonzero(1).max() == 1
+    best = ((Y.T @ X) / X.square().sum(0)).clamp_min(0) * (fit.weight != 0)
+    torch.testing.assert_close(fit.weight, best, atol=1e-3, rtol=0)
+
+
 def test_a_sign_that_the_gradient_breaks_is_never_certified():
     assert NN.conjugate(torch.tensor([[-1.0, 1e-3]])).isinf()
     assert (NN + mtl.Fused(9.0)).conjugate(torch.tensor([[-1.0], [1.1]])).isinf()

@@ -27,15 +27,16 @@ from torchmtl.prox._inputs import Amount, amount, whole_number, widen, without_a
 from torchmtl.prox._l1inf import project_l1inf
 from torchmtl.prox._l21 import (
     group_squares,
-    kept_share,
     project_l21,
     root,
     shrink_groups,
+    shrinkage_factor,
     summed_axis,
 )
-from torchmtl.prox._quadratic import check_tasks, damp_modes, laplacian_modes
+from torchmtl.prox._quadratic import check_tasks, laplacian_eigh, shrink_along
 from torchmtl.prox._spectral import precise, singular_values, spectral_norm
-from torchmtl.prox._subspace import memberships, prices
+from torchmtl.prox._subspace import coefficients, memberships
+from torchmtl.prox._threshold import largest
 
 __all__ = [
     "capped_l1",

@@ -1,7 +1,7 @@
 """Total variation along the tasks, by the taut string.
 
 The running sums of the result are the shortest line that stays within `t` of the running sums of
-the column. Between two of its bends, the result is constant.
+the column. Between two of its knots, the result is constant.
 """
 
 import torch
@@ -31,15 +31,15 @@ def fused(w: Tensor, t: float | Tensor) -> Tensor:
     mean = x.mean(0)
     sums = pad((x - mean).cumsum(0), (0, 0, 1, 0))
     with torch.no_grad():
-        sides, left, right = _bends(sums, t)
+        sides, left, right = _knots(sums, t)
     return (_slopes(sums + t * sides, left, right) + mean).to(w.dtype)
 
 
-def _bends(sums: Tensor, t: Amount) -> tuple[Tensor, Tensor, Tensor]:
-    """The side, ±1, on which the string touches its tube, and each task's bends left and right.
+def _knots(sums: Tensor, t: Amount) -> tuple[Tensor, Tensor, Tensor]:
+    """The side, ±1, on which the string touches its tube, and each task's knots left and right.
 
     Where a straight piece strays furthest from the tube, the string touches. So each round splits
-    every piece there, and about log(n_tasks) rounds find all bends. Only the CPU stops then: to
+    every piece there, and about log(n_tasks) rounds find all knots. Only the CPU stops then: to
     know that it may, an accelerator would have to be read.
     """
     n_tasks = len(sums) - 1
@@ -51,13 +51,13 @@ def _bends(sums: Tensor, t: Amount) -> tuple[Tensor, Tensor, Tensor]:
     for _ in range(n_tasks - 1):
         heights = sums + t * sides
         line = heights.gather(0, left) + (places[:-1] - left) * _slopes(heights, left, right)
-        stray = (line - sums[:-1]) * (left != places[:-1])
-        size = stray.abs()
+        excursion = (line - sums[:-1]) * (left != places[:-1])
+        size = excursion.abs()
         furthest = torch.zeros_like(size).scatter_reduce(0, left, size, "amax").gather(0, left)
         touches = (size == furthest) & (size > t)
         if may_read and not touches.any():
             break
-        sides[:-1] += stray.sign() * touches
+        sides[:-1] += excursion.sign() * touches
         left = torch.where(touches, places[:-1], left).cummax(0).values
         following = pad(touches[1:], (0, 0, 0, 1))
         right = torch.where(following, places[1:], right).flip(0).cummin(0).values.flip(0)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmtl.prox._inputs import Amount, amount, widen
 from torchmtl.prox._l1 import clip
-from torchmtl.prox._level import counts_like, level, newton_level, newton_pays, within
+from torchmtl.prox._threshold import counts_like, newton_pays, newton_threshold, threshold, within
 
 
 def l1inf(w: Tensor, t: float | Tensor) -> Tensor:
@@ -25,9 +25,9 @@ def l1inf(w: Tensor, t: float | Tensor) -> Tensor:
     t = amount(t, x, x.shape[1])
     if newton_pays(x, t):
         result = torch.empty_like(x)
-        heights = newton_level(x, t, scratch=result)
+        heights = newton_threshold(x, t, scratch=result)
         return torch.clamp(x, -heights, heights, out=result).to(w.dtype)
-    heights = level(x.abs(), t)
+    heights = threshold(x.abs(), t)
     return _clip_columns(x, heights.clamp_min(0), heights).to(w.dtype)
 
 
@@ -53,15 +53,15 @@ def project_l1inf(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Ten
 
     The projection is `l1inf` at some threshold θ. A column's height is piecewise linear in θ, with
     slope −1/k while k entries are clipped. So the sum of the heights is a weighted sum of hinges
-    `max(knot − θ, 0)`, with a knot for each entry, and `level` solves that for θ.
+    `max(knot − θ, 0)`, with a knot for each entry, and `threshold` solves that for θ.
     """
     ordered = w.abs().sort(0, descending=True).values
     sums, counts = ordered.cumsum(0), counts_like(ordered)
     knots = sums - counts * _shift_up(ordered)
-    bends = (1 / counts - _shift_up(1 / counts)).expand_as(knots)
+    weights = (1 / counts - _shift_up(1 / counts)).expand_as(knots)
     if steps is not None:
-        knots, bends = knots / steps, bends * steps
-    theta = level(knots.flatten(), radius, bends.flatten()).clamp_min(0)
+        knots, weights = knots / steps, weights * steps
+    theta = threshold(knots.flatten(), radius, weights.flatten()).clamp_min(0)
     heights = ((sums - (theta if steps is None else theta * steps)) / counts).amax(0)
     return _clip_columns(w, within(heights.clamp_min(0), radius), heights)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.prox._inputs import Amount, amount, whole_number, widen
-from torchmtl.prox._level import level, within
+from torchmtl.prox._threshold import largest, threshold, within
 
 # From this many entries on, torch shares an operation among the CPU's threads.
 THREADED_FROM = 32768
@@ -27,7 +27,7 @@ def l21(w: Tensor, t: float | Tensor, over: Literal["features", "tasks"] = "feat
                 [2.0000, 0.0000]])
     """
     x, axis = widen(w), summed_axis(over)
-    kept = kept_share(x.square().sum(axis), amount(t, x, x.shape[1 - axis]))
+    kept = shrinkage_factor(x.square().sum(axis), amount(t, x, x.shape[1 - axis]))
     return (x * (kept[:, None] if axis else kept)).to(w.dtype)
 
 
@@ -93,9 +93,7 @@ def max_features(w: Tensor, k: int) -> Tensor:
         tensor([[ 0., -3.,  2.]])
     """
     x = widen(w)
-    squares = x.detach().square().sum(0)
-    longest = squares.topk(min(whole_number(k, "k", 0), len(squares)), sorted=False).indices
-    return (x * torch.zeros_like(squares).index_fill(0, longest, 1)).to(w.dtype)
+    return (x * largest(x.detach().square().sum(0), whole_number(k, "k", 0))).to(w.dtype)
 
 
 def project_l21(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Tensor:
@@ -103,15 +101,15 @@ def project_l21(w: Tensor, radius: Amount, steps: Tensor | None = None) -> Tenso
     squares = w.square().sum(0)
     norms = floored_root(squares)
     if steps is None:
-        cut = level(norms, radius).clamp_min(0)
+        cut = threshold(norms, radius).clamp_min(0)
     else:
-        cut = steps * level(norms / steps, radius, steps).clamp_min(0)
+        cut = steps * threshold(norms / steps, radius, steps).clamp_min(0)
     return w * (within((norms - cut).clamp_min(0), radius) / norms)
 
 
 def shrink_groups(w: Tensor, t: Amount, groups: Tensor, n_groups: int) -> Tensor:
     """`group_lasso` on arguments that are known to fit."""
-    return w * kept_share(group_squares(w, groups, n_groups), t)[groups]
+    return w * shrinkage_factor(group_squares(w, groups, n_groups), t)[groups]
 
 
 def group_squares(w: Tensor, groups: Tensor, n_groups: int) -> Tensor:
@@ -137,7 +135,8 @@ def summed_axis(over: str) -> int:
     return int(over == "tasks")
 
 
-def kept_share(squares: Tensor, t: Amount) -> Tensor:
+def shrinkage_factor(squares: Tensor, t: Amount) -> Tensor:
+    """`max(1 − t/‖x‖, 0)`, from ‖x‖²."""
     norms = floored_root(squares)
     return (norms - t).clamp_min(0) / norms
 

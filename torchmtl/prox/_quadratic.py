@@ -60,8 +60,8 @@ def task_graph(w: Tensor, t: float | Tensor, adjacency: Tensor) -> Tensor:
     x = widen(w)
     adjacency = torch.as_tensor(adjacency, dtype=precise_dtype(x.device), device=x.device)
     check_tasks(adjacency, x)
-    rates, modes = laplacian_modes(adjacency.detach())
-    return damp_modes(x, amount(t, x, x.shape[1]), rates.to(x), modes.to(x)).to(w.dtype)
+    values, vectors = laplacian_eigh(adjacency.detach())
+    return shrink_along(x, amount(t, x, x.shape[1]), values.to(x), vectors.to(x)).to(w.dtype)
 
 
 def check_tasks(adjacency: Tensor, w: Tensor) -> None:
@@ -73,14 +73,14 @@ def check_tasks(adjacency: Tensor, w: Tensor) -> None:
         )
 
 
-def laplacian_modes(adjacency: Tensor) -> tuple[Tensor, Tensor]:
+def laplacian_eigh(adjacency: Tensor) -> tuple[Tensor, Tensor]:
     """The ascending eigenvalues and the eigenvectors of the graph's Laplacian."""
     links = adjacency - adjacency.diagonal().diag()
     return eigh_psd(links.sum(1).diag() - links)
 
 
-def damp_modes(w: Tensor, t: Amount, rates: Tensor, modes: Tensor) -> Tensor:
-    """Divide the part of `w` along each orthonormal column of `modes` by `1 + t·rate`."""
-    damping = t * rates[:, None]
+def shrink_along(w: Tensor, t: Amount, values: Tensor, vectors: Tensor) -> Tensor:
+    """Divide the part of `w` along each orthonormal column of `vectors` by `1 + t·value`."""
+    damping = t * values[:, None]
     with without_autocast(w):
-        return w - modes @ (damping / (1 + damping) * (modes.mT @ w))
+        return w - vectors @ (damping / (1 + damping) * (vectors.mT @ w))

@@ -1,7 +1,7 @@
 """The shared-subspace penalties, as functions of the singular values.
 
-Both are `min_γ Σ_i price(γ_i)·σ_i²` over memberships `0 ≤ γ_i ≤ 1` that sum to at most the rank.
-The price falls from α + β outside the subspace to β inside. Unrelaxed, each γ_i is 0 or 1.
+Both are `min_γ Σ_i c(γ_i)·σ_i²` over memberships `0 ≤ γ_i ≤ 1` that sum to at most the rank.
+The coefficient c is α + β outside the subspace and β inside. Unrelaxed, each γ_i is 0 or 1.
 """
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
 from torchmtl.prox._inputs import Amount, amount, whole_number, widen
-from torchmtl.prox._level import counts_like
 from torchmtl.prox._spectral import Shrunk, precise, shrink_spectrum
+from torchmtl.prox._threshold import counts_like
 
 
 def shared_subspace(
@@ -44,14 +44,14 @@ def shared_subspace(
 
     def shrink(values: Tensor) -> Shrunk:
         gamma = memberships(values, alpha, beta, rank, relaxed, t)
-        kept = 1 / (1 + 2 * t * prices(gamma, alpha, beta, relaxed))
+        kept = 1 / (1 + 2 * t * coefficients(gamma, alpha, beta, relaxed))
         # The values whose membership is fractional all fall by the same amount.
         return Shrunk(values * kept, torch.where((gamma > 0) & (gamma < 1) & (alpha > 0), 1, kept))
 
     return shrink_spectrum(x, shrink, t, alpha, beta).to(w.dtype)
 
 
-def prices(gamma: Tensor, alpha: Amount, beta: Amount, relaxed: bool) -> Tensor:
+def coefficients(gamma: Tensor, alpha: Amount, beta: Amount, relaxed: bool) -> Tensor:
     """The factor on the square of each singular value, given its membership."""
     if not relaxed:
         return beta + alpha * (1 - gamma)

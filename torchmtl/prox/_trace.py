@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchmtl.prox._inputs import Amount, amount, whole_number, widen
-from torchmtl.prox._level import counts_like, level, within
 from torchmtl.prox._spectral import Shrunk, precise, shrink_spectrum
+from torchmtl.prox._threshold import counts_like, threshold, within
 
 
 def trace(w: Tensor, t: float | Tensor) -> Tensor:
@@ -42,7 +42,7 @@ def trace_ball(w: Tensor, radius: float | Tensor) -> Tensor:
     radius = amount(radius, precise(x[:0]), name="radius")
 
     def shrink(values: Tensor) -> Shrunk:
-        lowered = _lower(values, level(values, radius).clamp_min(0))
+        lowered = _lower(values, threshold(values, radius).clamp_min(0))
         return lowered._replace(values=within(lowered.values, radius))
 
     return shrink_spectrum(x, shrink, radius).to(w.dtype)

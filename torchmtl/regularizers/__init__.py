@@ -37,21 +37,22 @@ from torchmtl.regularizers._trace import Trace
 
 # isort: split
 # For the other packages, and not public.
+# ruff: noqa: F401
+from torchmtl.prox import largest
 from torchmtl.regularizers import _ask
-from torchmtl.regularizers._balls import Ball as Ball
-from torchmtl.regularizers._builtin import Value as Value
-from torchmtl.regularizers._constraint import Constraint as Constraint
-from torchmtl.regularizers._free_space import FreeBlock as FreeBlock
-from torchmtl.regularizers._learned_sharing import BesideTasks as BesideTasks
+from torchmtl.regularizers._balls import Ball
+from torchmtl.regularizers._constraint import Constraint
+from torchmtl.regularizers._free_space import FreeBlock
+from torchmtl.regularizers._learned_sharing import BesideTasks
 from torchmtl.regularizers._limited import (
-    InSubspace as InSubspace,
-    feature_budget as feature_budget,
-    join_limit as join_limit,
-    summands as summands,
-    without_budget as without_budget,
+    InSubspace,
+    feature_budget,
+    join_limit,
+    summands,
+    without_budget,
 )
-from torchmtl.regularizers._max_features import Support as Support, largest as largest
-from torchmtl.regularizers._splitting import last_result as last_result, sweep as sweep
+from torchmtl.regularizers._max_features import Support
+from torchmtl.regularizers._splitting import last_result, sweep
 
 ask = _ask
 

@@ -219,16 +219,19 @@ def free_space(regularizer: Regularizer, w: Tensor) -> FreeSpace:
     return FreeSpace() if own is None else own.free_space(w)
 
 
-def flat_space(members: Iterable[Regularizer], w: Tensor) -> FreeSpace:
-    """The free space that a sum of these would have without the demand W ≥ 0."""
+def unsigned_free_space(members: Iterable[Regularizer], w: Tensor) -> FreeSpace:
+    """The null space that a sum of these would have without the demand W ≥ 0."""
     spaces = (free_cone(member, w) or free_space(member, w) for member in members)
     return reduce(operator.and_, spaces)
+
+
+flat_space = unsigned_free_space
 
 
 def shared_cone(members: Sequence[Regularizer], w: Tensor) -> FreeSpace | None:
     """`free_cone` of a sum."""
     one_sided = any(free_cone(member, w) is not None for member in members)
-    return flat_space(members, w) if one_sided else None
+    return unsigned_free_space(members, w) if one_sided else None
 
 
 def feature_steps(term: Regularizer, steps: Tensor) -> Tensor:
@@ -254,7 +257,7 @@ def kinks(members: Iterable[Regularizer], w: Tensor) -> list[Regularizer]:
             norms.append(kink(term))
         elif free_cone(term, w) is not None:
             cones.append(kink(term))
-    return norms and norms + cones
+    return norms + cones if norms else []
 
 
 def make_feasible(regularizer: Regularizer, w: Tensor) -> Tensor:

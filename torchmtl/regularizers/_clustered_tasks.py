@@ -37,7 +37,7 @@ class ClusteredTasks(SubspacePenalty):
 
     def __init__(self, alpha: float | Tensor, beta: float | Tensor, n_clusters: int) -> None:
         self._set(n_clusters=whole_number(n_clusters, "n_clusters", 1))
-        self._read_arguments(alpha, beta, self.n_clusters, relaxed=True, advice="")
+        super().__init__(alpha, beta, self.n_clusters, relaxed=True)
 
     def similarity(self, weight: Tensor) -> Tensor:
         """M, `(n_tasks, n_tasks)`. Within an exact cluster of m tasks it is 1/m, and else 0."""

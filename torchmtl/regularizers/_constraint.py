@@ -22,6 +22,9 @@ class Constraint(Term):
         self._read(w)
         return self._value(w).to(w.dtype)
 
+    def make_feasible(self, w: Tensor) -> Tensor:
+        return self._prox(w, 0.0)
+
     def times(self, factor: Amount) -> Regularizer | None:
         return None if is_zero(factor) else self
 
@@ -32,9 +35,6 @@ class Counted(Constraint):
     convex = False
     # For each kind of limit, the argument that holds its size.
     _counts: ClassVar[dict[Any, str]]
-
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return self._prox(w, 0.0)
 
     def limits(self) -> tuple[Limit, ...]:
         sizes = {kind: getattr(self, name) for kind, name in self._counts.items()}

@@ -46,7 +46,7 @@ def dual_norm_of_sum(norms: Sequence[Regularizer], g: Tensor) -> Tensor:
 
     Any p gives a lower bound, and any split of `g` among the norms an upper one.
     """
-    spaces = [ask.flat_space([norm], g) for norm in norms]
+    spaces = [ask.unsigned_free_space([norm], g) for norm in norms]
     free = reduce(operator.and_, (ask.free_space(norm, g) for norm in norms))
     cone = ask.shared_cone(norms, g)
     g = g - unpenalised_part(free, cone, g)

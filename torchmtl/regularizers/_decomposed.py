@@ -109,7 +109,7 @@ class Decomposed(Value, HasFreeSpace, HasBounds, HasDomain):
         return reduce(operator.add, values) if values else None
 
     def dual_norm(self, g: Tensor) -> Tensor | None:
-        """The largest of the parts' dual norms, since every part feels the whole of `g`."""
+        """The largest of the parts' dual norms, since each part has the gradient `g`."""
         norms = _all_known([part.dual_norm(g) for part in self._named.values()])
         return reduce(torch.maximum, norms) if norms else None
 

@@ -35,6 +35,11 @@ class FreeBlock:
         """Whether every weight of its features is free."""
         return self.basis is None and self.entries is None and self.projection is None
 
+    @property
+    def mask(self) -> Tensor:
+        """Where it may be non-zero, in a shape that broadcasts to the weight."""
+        return self.features if self.entries is None else self.entries
+
     def on(self, features: Tensor) -> FreeBlock:
         """The block within some features that hold it."""
         entries = None if self.entries is None else self.entries[:, features]
@@ -61,8 +66,7 @@ class FreeSpace:
             basis = None if block.basis is None else block.basis.to(w.dtype)
             inside = w if basis is None else basis @ (basis.mT @ w)
             inside = inside if block.projection is None else block.projection(inside)
-            mask = block.features if block.entries is None else block.entries
-            projection = torch.where(mask, inside, projection)
+            projection = torch.where(block.mask, inside, projection)
         return projection
 
     @classmethod
@@ -94,8 +98,8 @@ class FreeSpace:
         return cls((FreeBlock(w.new_ones(w.shape[1], dtype=torch.bool), projection=projection),))
 
     def narrowed(self, entries: Tensor) -> FreeSpace:
-        """The part on some entries. It takes no further `&` or `|`."""
-        masks = ((block.basis, entries & block.features) for block in self.blocks)
+        """The part on some entries. A later `&` or `|` of two spaces forgets them."""
+        masks = ((block.basis, entries & block.mask) for block in self.blocks)
         return FreeSpace(tuple(FreeBlock(m.any(0), basis, m) for basis, m in masks if m.any()))
 
     def __and__(self, other: FreeSpace) -> FreeSpace:
@@ -104,8 +108,8 @@ class FreeSpace:
 
     def __or__(self, other: FreeSpace) -> FreeSpace:
         """The span of both: the null space for a weight made of two parts."""
-        if other is self:
-            return self
+        if other is self or not (self.blocks and other.blocks):
+            return self if self.blocks else other
         return FreeSpace(self._overlaps(other, _span) + self._beyond(other) + other._beyond(self))
 
     def _overlaps(

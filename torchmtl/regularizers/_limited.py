@@ -101,7 +101,7 @@ def feature_budget(regularizer: Regularizer | None) -> MaxFeatures | None:
 
 
 def without_budget(regularizer: Regularizer) -> Regularizer:
-    """The other terms."""
+    """The regularizer without its limits on the whole weight's features."""
     for limit in _feature_limits(regularizer):
         regularizer = ask.with_limit(regularizer, limit, None)
     return regularizer

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmtl.prox import Amount, EntryProx, whole_number
+from torchmtl.prox import Amount, EntryProx, largest, whole_number
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._builtin import Separable
 from torchmtl.regularizers._constraint import Constraint, Counted, indicator
@@ -94,19 +94,12 @@ class MaxFeatures(Counted):
         return w * (largest(squares * columns, self.per_output) & columns | kept)
 
 
-def largest(values: Tensor, count: int | None) -> Tensor:
-    """The mask of the `count` largest values along the last axis; None takes all."""
-    mask = torch.zeros_like(values, dtype=torch.bool)
-    if count is None or count >= values.shape[-1]:
-        return ~mask
-    return mask.scatter_(-1, values.topk(count, sorted=False).indices, True)
-
-
 class Support(Constraint, Separable, HasFreeSpace):
     """The convex constraint that W is 0 outside a boolean mask of its shape."""
 
     _fields = ("mask",)
     _precedence = 7
+    _ignores_signs = True
     mask: Tensor
 
     def __init__(self, mask: Tensor) -> None:
@@ -116,9 +109,6 @@ class Support(Constraint, Separable, HasFreeSpace):
         return indicator(w, ((w != 0) > self.mask).any())
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
-        return w * self.mask
-
-    def make_feasible(self, w: Tensor) -> Tensor:
         return w * self.mask
 
     def entry_prox(self) -> EntryProx:

@@ -39,9 +39,6 @@ class NonNegative(Constraint, Separable, Nests):
     def conjugate(self, g: Tensor) -> Tensor:
         return cone_conjugate(FreeSpace.on_every_feature(g), g)
 
-    def make_feasible(self, w: Tensor) -> Tensor:
-        return w.clamp_min(0)
-
     def free_cone(self, w: Tensor) -> FreeSpace:
         return FreeSpace.on_every_feature(w)
 
@@ -75,7 +72,10 @@ class Clamped(Joined):
 
     def conjugate(self, g: Tensor) -> Tensor | None:
         value = self.term.conjugate(g.clamp_min(0))
-        return None if value is None else value + cone_conjugate(ask.free_space(self.term, g), g)
+        return None if value is None else value + cone_conjugate(self.free_cone(g), g)
+
+    def free_cone(self, w: Tensor) -> FreeSpace:
+        return ask.free_space(self.term, w)
 
     def kink(self) -> Regularizer:
         return NonNegative() if isinstance(self.term, Constraint) else super().kink()

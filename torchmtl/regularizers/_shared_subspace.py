@@ -10,9 +10,9 @@ from torchmtl import prox
 from torchmtl._numerics import svd
 from torchmtl.prox import (
     Amount,
+    coefficients,
     memberships,
     precise,
-    prices,
     singular_values,
     whole_number,
     without_autocast,
@@ -61,9 +61,7 @@ class SubspacePenalty(Term, HasBounds):
     rank: int
     relaxed: bool
 
-    def _read_arguments(
-        self, alpha: float | Tensor, beta: float | Tensor, rank: int, relaxed: bool, advice: str
-    ) -> None:
+    def __init__(self, alpha: Amount, beta: Amount, rank: int, relaxed: bool) -> None:
         self._set(
             alpha=read_number(alpha, "the strength alpha"),
             beta=read_number(beta, "the strength beta"),
@@ -72,6 +70,7 @@ class SubspacePenalty(Term, HasBounds):
             convex=relaxed,
         )
         if relaxed and current(self.beta) == 0 < current(self.alpha):
+            advice = ", or relaxed=False" if "relaxed" in self._fields else ""
             raise ValueError(
                 "beta is 0, where the relaxation is 0 for every weight; give a positive "
                 f"beta{advice}."
@@ -79,7 +78,7 @@ class SubspacePenalty(Term, HasBounds):
 
     def _value(self, w: Tensor) -> Tensor:
         values = singular_values(w)
-        return (self._prices(values) * values.square()).sum()
+        return (self._coefficients(values) * values.square()).sum()
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
         return prox.shared_subspace(w, step, self.alpha, self.beta, self.rank, self.relaxed)
@@ -98,10 +97,10 @@ class SubspacePenalty(Term, HasBounds):
         alpha, beta = cast(self.alpha, values), cast(self.beta, values)
         return memberships(values, alpha, beta, self.rank, self.relaxed)
 
-    def _prices(self, values: Tensor) -> Tensor:
+    def _coefficients(self, values: Tensor) -> Tensor:
         # The memberships minimise the penalty, so its gradient may hold them fixed.
         gamma = self._memberships(values).detach()
-        return prices(gamma, cast(self.alpha, values), cast(self.beta, values), self.relaxed)
+        return coefficients(gamma, cast(self.alpha, values), cast(self.beta, values), self.relaxed)
 
     @property
     def _vanishes(self) -> bool:
@@ -116,8 +115,8 @@ class SubspacePenalty(Term, HasBounds):
     def majorize(self, w: Tensor) -> Regularizer:
         _, values, right = svd(precise(w.detach()))
         outside = current(self.alpha) + current(self.beta)
-        # The direction of a zero singular value is arbitrary, so it gets no discount.
-        inside = torch.where(values > 0, self._prices(values).detach(), outside)
+        # The direction of a zero singular value is arbitrary, so it counts as outside.
+        inside = torch.where(values > 0, self._coefficients(values).detach(), outside)
         kept = len(values) if self.relaxed else self.rank
         return FixedSubspace(right[:kept].to(w), inside[:kept].to(w), outside, current(self.beta))
 
@@ -152,8 +151,7 @@ class SharedSubspace(SubspacePenalty):
     def __init__(
         self, alpha: float | Tensor, beta: float | Tensor, rank: int, relaxed: bool = True
     ) -> None:
-        rank = whole_number(rank, "rank", 1)
-        self._read_arguments(alpha, beta, rank, bool(relaxed), advice=", or relaxed=False")
+        super().__init__(alpha, beta, whole_number(rank, "rank", 1), bool(relaxed))
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", relaxed=True", "")
@@ -177,7 +175,7 @@ class SharedSubspace(SubspacePenalty):
 class FixedSubspace(Term, HasBounds):
     """`Σ_i inside_i·‖W·basis_i‖²`, plus `outside` times the squares of the rest of W.
 
-    `basis` has orthonormal rows, and no price is below `least`.
+    `basis` has orthonormal rows, and no coefficient is below `least`.
     """
 
     _fields = ("basis", "inside", "outside", "least")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmtl._constants import placed
 from torchmtl._frames import by_position
-from torchmtl.prox import Amount, check_tasks, damp_modes, laplacian_modes, without_autocast
+from torchmtl.prox import Amount, check_tasks, laplacian_eigh, shrink_along, without_autocast
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import is_learnt, per_strength, read_array
 from torchmtl.regularizers._base import Regularizer
@@ -38,8 +38,8 @@ class TaskGraph(Quadratic, HasFreeSpace):
     _fields = ("strength", "adjacency")
     adjacency: Tensor
     # The Laplacian's positive eigenvalues, their eigenvectors, and a basis of its null space.
-    _rates: Tensor
-    _modes: Tensor
+    _eigenvalues: Tensor
+    _eigenvectors: Tensor
     _components: Tensor
 
     def __init__(
@@ -48,32 +48,33 @@ class TaskGraph(Quadratic, HasFreeSpace):
         super().__init__(strength)
         links = _read_adjacency(by_position(self, adjacency))
         components = _component_basis(links)
-        rates, modes = laplacian_modes(links)
+        values, vectors = laplacian_eigh(links)
         # The graph says how many eigenvalues are 0. A tolerance could only guess.
         n_free = components.shape[1]
-        rates = rates[n_free:].clamp_min(rates[-1] * torch.finfo(rates.dtype).eps)
-        self._set(adjacency=links, _rates=rates, _modes=modes[:, n_free:], _components=components)
+        values = values[n_free:].clamp_min(values[-1] * torch.finfo(values.dtype).eps)
+        self._set(adjacency=links, _components=components)
+        self._set(_eigenvalues=values, _eigenvectors=vectors[:, n_free:])
 
     def _value(self, w: Tensor) -> Tensor:
-        return (self._energies(w) * placed(self._rates, w)).sum() * (self._strength(w) / 2)
+        total = (self._squared_coordinates(w) * placed(self._eigenvalues, w)).sum()
+        return total * (self._strength(w) / 2)
 
     def _prox(self, w: Tensor, step: Amount) -> Tensor:
-        return damp_modes(
-            w, step * self._strength(w), placed(self._rates, w), placed(self._modes, w)
-        )
+        values, vectors = placed(self._eigenvalues, w), placed(self._eigenvectors, w)
+        return shrink_along(w, step * self._strength(w), values, vectors)
 
     def conjugate(self, g: Tensor) -> Tensor:
         x = self._read(g)
-        total = (self._energies(x) / self._rates.to(x)).sum()
+        total = (self._squared_coordinates(x) / self._eigenvalues.to(x)).sum()
         return per_strength(total, 2 * self.strength).to(g.dtype)
 
-    def _energies(self, w: Tensor) -> Tensor:
+    def _squared_coordinates(self, w: Tensor) -> Tensor:
         with without_autocast(w):
-            return (placed(self._modes, w).mT @ w).square().sum(1)
+            return (placed(self._eigenvectors, w).mT @ w).square().sum(1)
 
     @property
     def _vanishes(self) -> bool:
-        return super()._vanishes or len(self._rates) == 0
+        return super()._vanishes or len(self._eigenvalues) == 0
 
     def check_shape(self, w: Tensor) -> None:
         check_tasks(self.adjacency, w)

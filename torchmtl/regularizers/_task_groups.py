@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmtl._constants import placed
 from torchmtl._frames import by_position
-from torchmtl.prox import Amount, kept_share, root, widen, without_autocast
+from torchmtl.prox import Amount, root, shrinkage_factor, widen, without_autocast
 from torchmtl.regularizers._abilities import HasFreeSpace
 from torchmtl.regularizers._arguments import cast, read_numbers
 from torchmtl.regularizers._base import Regularizer
@@ -121,7 +121,7 @@ class TaskTree(Weighted, TreeNorm, HasFreeSpace):
         layers = (table.split(sizes) for table in self._tables(w, self._strength(w)))
         for members, strengths in zip(*layers, strict=True):
             with without_autocast(w):
-                kept = kept_share(members @ w.square(), step * strengths)
+                kept = shrinkage_factor(members @ w.square(), step * strengths)
             covered, home = members.max(0)
             w = w * torch.where(covered[:, None] > 0, kept[home], 1)
         return w

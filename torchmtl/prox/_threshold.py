@@ -1,4 +1,4 @@
-"""The level above which values hold a given total: the core of every ℓ1 projection."""
+"""The threshold above which values hold a given total: the core of every ℓ1 projection."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchmtl.prox._inputs import Amount, tracked
 NEWTON_FROM = 4096
 
 
-def level(values: Tensor, total: Amount, weights: Tensor | None = None) -> Tensor:
+def threshold(values: Tensor, total: Amount, weights: Tensor | None = None) -> Tensor:
     """The θ with `Σ_i weights_i·max(values_i − θ, 0) = total`, along the first axis.
 
     θ is negative where all the values together hold less than the total.
@@ -36,14 +36,14 @@ def counts_like(values: Tensor) -> Tensor:
 
 
 def newton_pays(values: Tensor, total: Amount) -> bool:
-    """Whether to use `newton_level`, which looks at its numbers to know when to stop."""
+    """Whether to use `newton_threshold`, which looks at its numbers to know when to stop."""
     if torch.compiler.is_compiling():
         return False
     return values.is_cpu and values.numel() >= NEWTON_FROM and not tracked(values, total)
 
 
-def newton_level(w: Tensor, total: Amount, scratch: Tensor) -> Tensor:
-    """`level` for each column of `|w|`, though not below 0, without a sort.
+def newton_threshold(w: Tensor, total: Amount, scratch: Tensor) -> Tensor:
+    """`threshold` for each column of `|w|`, though not below 0, without a sort.
 
     The total above θ is convex and piecewise linear, so Newton's method climbs to the root from
     below, and is there once the count of values above θ stays the same. It works in `scratch`,
@@ -62,6 +62,14 @@ def newton_level(w: Tensor, total: Amount, scratch: Tensor) -> Tensor:
         theta += ((above - total) / count.clamp_min(1)).clamp_min_(0)
         before = count
     return theta
+
+
+def largest(values: Tensor, count: int | None) -> Tensor:
+    """The mask of the `count` largest values along the last axis; None takes all."""
+    mask = torch.zeros_like(values, dtype=torch.bool)
+    if count is None or count >= values.shape[-1]:
+        return ~mask
+    return mask.scatter_(-1, values.topk(count, sorted=False).indices, True)
 
 
 def within(sizes: Tensor, radius: Amount) -> Tensor:
