@@ -10,9 +10,10 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torchmtl._extras import require_extra
 from torchmtl._warnings import warn
+from torchmtl.nn import evaluating
 from torchmtl.optim import ProximalOptimizer
 from torchmtl.solvers import Solution
-from torchmtl.training import RefitSchedule, evaluating, find_head
+from torchmtl.training import RefitSchedule, find_head
 
 require_extra("transformers", "transformers", "torchmtl.transformers")
 

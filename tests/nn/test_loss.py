@@ -102,6 +102,13 @@ def test_one_loss_takes_any_task_labels():
         torch.testing.assert_close(criterion(z, y, task), expected)
 
 
+@pytest.mark.parametrize("task", [None, torch.tensor([0, 1, 0, 0])], ids=["shared", "rows"])
+def test_a_sample_weight_gets_its_gradient(task):
+    z, y, weights = torch.rand(3, 4, dtype=torch.float64)
+    criterion = mtl.MultiTaskLoss()
+    assert torch.autograd.gradcheck(lambda w: criterion(z, y, task, w), weights.requires_grad_())
+
+
 def test_half_scores_are_summed_in_float32():
     z = torch.full((1000, 1), 300.0, dtype=torch.float16)
     assert mtl.MultiTaskLoss()(z, torch.zeros(1000)) == pytest.approx(45_000)
@@ -242,6 +249,7 @@ def test_mistakes_are_named(subtests):
         ("squared", (named, {"b": z}), "y has the keys 'b'"),
         ("squared", ({"a": z, "b": z[:2]}, z), "different rows; give y as a dict"),
         ("squared", (z, named), "y is a dict"),
+        ("squared", ({}, {}), "scores is an empty dict"),
         ("squared", (z, z.numpy()), "y is of type ndarray"),
         ("squared", (z, z.to("meta")), "y is on the device meta"),
         ("squared", (z, y, ids), r"head\(x, task=task\)"),

@@ -222,3 +222,32 @@ def test_mistakes_are_named(subtests):
     ]:
         with subtests.test(message), pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_task_that_is_not_scored_needs_no_weights_or_labels():
+    head, x, y = text()
+    z, weights = head({"topic": x["topic"]}), torch.rand(8)
+    expected = mtl.MultiTaskLoss("logistic")(z["topic"], y["topic"], None, weights)
+    criterion = mtl.MultiTaskLoss(TEXT, tasks=head.tasks)
+    for labels in y["topic"], {"topic": y["topic"]}:
+        torch.testing.assert_close(criterion(z, labels, None, weights), expected)
+
+
+def test_ignore_index_goes_by_name_beside_a_list_of_losses():
+    head, x, y = text()
+    criterion = mtl.MultiTaskLoss(list(TEXT.values()), ignore_index={"tag": -100})
+    assert criterion(head(x), y) == mtl.MultiTaskLoss(TEXT, ignore_index=-100)(head(x), y)
+
+
+def test_a_fit_on_an_accelerator_may_leave_a_task_out():
+    x, weights = torch.randn(20, 4), torch.rand(20)
+
+    def fitted(device):
+        head = mtl.MultiTaskLinear(4, {"a": 1, "b": 1}, regularizer=mtl.Ridge(0.1)).to(device)
+        y, own = {"b": x[:, 0].to(device)}, {"b": weights.numpy()}
+        with pytest.warns(mtl.DataWarning, match="task 'a'"):
+            return head.fit(x.to(device), y, sample_weight=own).weight.cpu()
+
+    with Accelerator() as gpu:
+        there = fitted(gpu.device)
+    torch.testing.assert_close(there, fitted("cpu"), rtol=0, atol=1e-3)

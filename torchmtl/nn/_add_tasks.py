@@ -1,46 +1,57 @@
 """New heads with more or fewer tasks. The rows that they keep are copied bit for bit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import precise_dtype, svd
+from torchmtl._opting import is_builtin
 from torchmtl._rank import matrix_rank
 from torchmtl._sharding import gather
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.nn._head_arguments import read_tasks
-from torchmtl.nn._stored import current, write_all
-from torchmtl.regularizers import BesideTasks, LearnedSharing, Regularizer, Ridge, ask
+from torchmtl.nn._regularized import check_shape
+from torchmtl.nn._stored import current
+from torchmtl.nn._tasks import Tasks, read_tasks, widths_of
+from torchmtl.regularizers import BesideTasks, Regularizer, Ridge, ask
 
 Head = TypeVar("Head", bound=Any)
-Tasks = int | Mapping[Any, int]
 
 
 @torch.no_grad()
 def add_tasks(head: Head, tasks: Tasks, X: Any, y: Any, **options: Any) -> Head:
     """See `MultiTaskLinear.add_tasks`."""
-    tasks, old = read_tasks(tasks), _values(head)
+    tasks, old = read_tasks(tasks), widths_of(head.tasks)
     both: Tasks
     if isinstance(tasks, int) and isinstance(head.tasks, int):
         both = head.tasks + tasks
     elif isinstance(tasks, int):
         raise TypeError(f"tasks is {tasks}, but the head's tasks have names; give a dict of them.")
-    elif taken := [name for name in tasks if name in _named(head.tasks)]:
+    elif taken := [name for name in tasks if name in old]:
         raise ValueError(f"tasks has {taken}, which the head has already; give new names.")
     else:
-        both = {**_named(head.tasks), **tasks}
+        both = {**old, **tasks}
 
-    weight = gather(head.weight if head.parts else current(head, "weight"))
-    new = _like(head, tasks, BesideTasks(weight, _basis(weight, head.regularizer)))
+    weight = current(head, "weight")
+    new = _empty_like(head, tasks, BesideTasks(gather(weight), _basis(weight, head.regularizer)))
     fit = new.fit(X, y, **options)
-    # A decomposed head takes the new rows into a part that is free to hold them.
+
+    # A decomposed head takes the new rows into a part without a limit, if it has one.
     limited = {limit.part for limit in ask.limits(head.regularizer)} if head.parts else set()
-    home = next((name for name in head.parts if name not in limited), next(iter(old)))
-    rows = {name: new.weight if name == home else torch.zeros_like(new.weight) for name in old}
-    rows["bias"] = new.bias
-    wider = _filled(head, both, {name: torch.cat([old[name], rows[name]]) for name in old})
+    matrices, bias = _values(head)
+    home = min(matrices, key=lambda name: name in limited)
+    for name, matrix in matrices.items():
+        rows = new.weight if name == home else torch.zeros_like(new.weight)
+        matrices[name] = torch.cat([matrix, rows])
+    wider = _filled(head, both, matrices, None if bias is None else torch.cat([bias, new.bias]))
+    if wider.penalty().isinf() and select_tasks(wider, old).penalty().isfinite():
+        raise ValueError(
+            f"The new tasks' weights break {head.regularizer!r}: of all constraints, add_tasks "
+            "keeps only to the head's features and directions. Fit a new head on all the tasks, or "
+            "first give this one a regularizer without that constraint."
+        )
     if head.prior is not None:
         priors = _entries(head.prior, weight), _entries(fit.training_prior, new.weight)
         wider.prior = Ridge(*map(torch.cat, zip(*priors, strict=True)))
@@ -50,38 +61,32 @@ def add_tasks(head: Head, tasks: Tasks, X: Any, y: Any, **options: Any) -> Head:
 @torch.no_grad()
 def select_tasks(head: Head, names: Iterable[Any]) -> Head:
     """See `MultiTaskLinear.select_tasks`."""
-    known = _named(head.tasks)
-    names = [names] if isinstance(names, str) else getattr(names, "tolist", lambda: list(names))()
-    if not names or len(set(names)) < len(names) or not set(names) <= known.keys():
+    widths = widths_of(head.tasks)
+    names = names.tolist() if hasattr(names, "tolist") else names
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or len(set(names)) < len(names) or not set(names) <= widths.keys():
         raise ValueError(
-            f"names is {names}; give some of the head's tasks {list(known)}, once each."
+            f"names is {names}; give some of the head's tasks {list(widths)}, once each."
         )
-    spans = dict(
-        zip(
-            known,
-            torch.arange(head.out_features, device="cpu").split(list(known.values())),
-            strict=True,
-        )
-    )
-    rows = torch.cat([spans[name] for name in names]).tolist()
-    tasks = len(names) if isinstance(head.tasks, int) else {name: known[name] for name in names}
-    fewer = _filled(head, tasks, {name: value[rows] for name, value in _values(head).items()})
+    ends = dict(zip(widths, accumulate(widths.values()), strict=True))
+    rows = [row for name in names for row in range(ends[name] - widths[name], ends[name])]
+    tasks = len(names) if isinstance(head.tasks, int) else {name: widths[name] for name in names}
+    matrices, bias = _values(head)
+    matrices = {name: matrix[rows] for name, matrix in matrices.items()}
+    fewer = _filled(head, tasks, matrices, None if bias is None else bias[rows])
     if head.prior is not None:
         fewer.prior = Ridge(*(value[rows] for value in _entries(head.prior, head.weight)))
     return fewer
 
 
-def _named(tasks: Tasks) -> Mapping[Any, int]:
-    return dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
-
-
-def _values(head: Any) -> dict[str, Tensor]:
-    """The weight or its parts, and then the bias if there is one."""
-    places = head._places() + [(head, "bias")] * (head.bias is not None)
-    return {name: gather(current(module, name)) for module, name in places}
+def _values(head: Any) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The weight or its parts by name, and the bias."""
+    matrices = {name: gather(current(module, name)) for module, name in head._places()}
+    return matrices, None if head.bias is None else gather(current(head, "bias"))
 
 
 def _entries(ridge: Ridge, like: Tensor) -> list[Tensor]:
+    """The ridge's strength and centre for each entry of a weight."""
     values = ridge.strength, 0.0 if ridge.center is None else ridge.center
     return [
         torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(like.shape)
@@ -91,45 +96,37 @@ def _entries(ridge: Ridge, like: Tensor) -> list[Tensor]:
 
 def _basis(weight: Tensor, regularizer: Regularizer | None) -> Tensor | None:
     """Orthonormal rows that span the features or the directions to which the head is limited."""
-    limits = (
-        {limit.of for limit in ask.limits(regularizer) if limit.part is None} if regularizer else ()
-    )
-    if not limits:
+    limits = () if regularizer is None else ask.limits(regularizer)
+    if not (limited := {limit.of for limit in limits if limit.part is None}):
         return None
-    support, wide = weight.any(0), weight.to(precise_dtype(weight.device))
-    if not support.any():
+    precise = gather(weight).to(precise_dtype(weight.device))
+    if not (support := precise.any(0)).any():
         raise ValueError("The head's weight is 0, so it has no feature or direction to keep to.")
-    within = wide.new_ones(int(support.sum())).diag()
-    if "rank" in limits:
-        within = svd(wide[:, support])[2][: matrix_rank(weight)]
-    return wide.new_zeros(len(within), len(support)).masked_scatter_(support, within)
+    within = precise.new_ones(int(support.sum())).diag()
+    if "rank" in limited:
+        within = svd(precise[:, support])[2][: matrix_rank(weight)]
+    return precise.new_zeros(len(within), len(support)).masked_scatter_(support, within)
 
 
-def _like(head: Head, tasks: Tasks, regularizer: Regularizer | None) -> Head:
-    """An empty head. On meta it draws no random numbers."""
-    like, kind = head._matrices()[0], type(head)
-    # A subclass may have another constructor, and a parametrization makes one.
-    kind = next(base for base in kind.__mro__ if base.__module__.startswith("torchmtl."))
-    biased = head.bias is not None
+def _empty_like(head: Head, tasks: Tasks, regularizer: Regularizer | None) -> Head:
+    # A subclass may have another constructor, and a parametrization makes a subclass.
+    kind = next(filter(is_builtin, type(head).__mro__))
+    like, biased = head.weight, head.bias is not None
+    # On meta, the head draws no random numbers.
     empty = kind(head.in_features, tasks, biased, regularizer, "meta", like.dtype, dim=head.dim)
     return empty.to_empty(device=like.device)
 
 
-def _filled(head: Head, tasks: Tasks, values: dict[str, Tensor]) -> Head:
+def _filled(head: Head, tasks: Tasks, matrices: dict[str, Tensor], bias: Tensor | None) -> Head:
+    """A head like this one, with other tasks and values."""
     regularizer = head.regularizer
-    if regularizer is not None and not isinstance(regularizer, LearnedSharing):
-        try:
-            for part in ask.parts(regularizer).values() or [regularizer]:
-                for n_rows in (1, head.out_features + 1):
-                    ask.check(part, torch.empty(n_rows, head.in_features, device="meta"))
-        except ValueError:
-            warn(
-                f"{regularizer!r} is tied to the old tasks, so the new head has none.", DataWarning
-            )
-            regularizer = None
-            first, *others = (values[name] for _, name in head._places())
-            values = values | {"weight": sum(others, first)}
-    new = _like(head, tasks, regularizer)
-    places = new._places() + [(new, "bias")] * (new.bias is not None)
-    write_all(new, [(module, name, values[name]) for module, name in places])
-    return new.requires_grad_(any(p.requires_grad for p in head.parameters())).train(head.training)
+    try:
+        for n_rows in (1, head.out_features + 1):
+            check_shape(regularizer, torch.empty(n_rows, head.in_features, device="meta"))
+    except ValueError:
+        warn(f"{regularizer!r} is tied to the old tasks, so the new head has none.", DataWarning)
+        first, *others = matrices.values()
+        regularizer, matrices = None, {"weight": sum(others, first)}
+    new = _empty_like(head, tasks, regularizer)
+    new._write_values(matrices, bias)
+    return new._with_modes_of(head)

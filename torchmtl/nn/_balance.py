@@ -1,31 +1,29 @@
 """Task weights that are learnt: the user's own tensors, and the uncertainty weighting."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmtl._constants import constant
 from torchmtl.losses import Loss, Poisson, weight_of_each
+from torchmtl.nn._tasks import Columns
 
 
 def is_learnt(weights: Any) -> bool:
     """Whether a `task_weight`, or one of its entries, requires grad."""
     if isinstance(weights, Tensor):
         return weights.requires_grad
-    if isinstance(weights, (dict, torch.nn.ParameterDict)):
+    if isinstance(weights, dict | nn.ParameterDict):
         return any(map(is_learnt, weights.values()))
-    return isinstance(weights, (list, tuple, torch.nn.ParameterList)) and any(
-        map(is_learnt, weights)
-    )
+    return isinstance(weights, list | tuple | nn.ParameterList) and any(map(is_learnt, weights))
 
 
-def column_weights(
-    weights: Any, names: Sequence[Hashable], keys: Sequence[Hashable], like: Tensor
-) -> Tensor:
+def column_weights(weights: Any, columns: Columns, like: Tensor) -> Tensor:
     """The weight of each column of labels, with its graph if it has one."""
+    # `weight_of_each` matches numbers, so it gets the weights' places in their stead.
+    _, names, keys = columns
     if hasattr(weights, "keys"):  # A batch may score only some of the tasks.
         present = [key for key in weights if key in names or key in keys] or list(weights)
         kind = OrderedDict if isinstance(weights, OrderedDict) else dict  # That of a series.

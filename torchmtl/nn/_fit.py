@@ -1,27 +1,28 @@
 """The data of `head.fit`, arranged so that the solution's rows are the head's."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmtl import _frames
+from torchmtl._frames import named_columns
 from torchmtl.data import Dataset, Ranks, is_dict, positions_of, read_numbers
-from torchmtl.losses import Loss, check_reduction
-from torchmtl.nn._task_losses import (
+from torchmtl.losses import check_reduction
+from torchmtl.nn._tasks import (
     Losses,
+    Tasks,
     check_keys,
     check_known,
-    counted_columns,
-    flatten_columns,
-    named_columns,
+    columns_of_counted,
+    columns_of_named,
+    one_for_each,
     resolve_losses,
+    widths_of,
 )
 from torchmtl.solvers import DataTerm, LossChoice, read_data, term_of, with_task_weight
-
-Tasks = int | Mapping[Any, int]
 
 
 def read_for_head(
@@ -30,30 +31,32 @@ def read_for_head(
     features: Any,
     y: Any,
     *,
-    task: Any,
     loss: LossChoice,
-    reduction: str,
-    sample_weight: Any,
-    bias: bool,
-    process_group: Any,
+    task: Any = None,
+    reduction: str = "task_mean",
+    sample_weight: Any = None,
+    bias: bool = True,
+    process_group: Any = None,
     task_weight: Any = None,
     ignore_index: Any = None,
     standardize: bool = False,
     device: Any = None,
+    dim: int = -1,
 ) -> DataTerm:
     """`read_term` for a head with these tasks, whichever of them occur in the data."""
     ranks = Ranks(process_group)
     with ranks.together():
         check_reduction(reduction)
         losses = resolve_losses(loss)
-        if isinstance(features, Tensor) and features.ndim > 2:
-            features, y, task, sample_weight = flatten_all(features, y, task, sample_weight)
+        features, y, task, sample_weight = _as_rows(features, y, task, sample_weight, dim)
         if not isinstance(tasks, int) and task is None:
-            counts = {name: len(own) for name, own in named_columns(losses, tasks).items()}
+            counts = Counter(columns_of_named(losses, tasks).keys)
             if is_dict(features) and is_dict(y):
-                features, y, sample_weight = _by_task(features, y, sample_weight, counts)
+                features, y, sample_weight = _by_task(features, y, sample_weight, counts, dim)
             if not is_dict(features):
-                y, sample_weight = _in_order(y, sample_weight, counts)
+                home = features.device if isinstance(features, Tensor) else torch.device("cpu")
+                y = _labels_in_order(y, counts, home)
+                sample_weight = _weights_in_order(sample_weight, counts, home)
     given = {"task": task, "sample_weight": sample_weight, "device": device}
     dataset = read_data(features, y, losses, tasks, ranks=ranks, **given)
 
@@ -69,13 +72,6 @@ def read_for_head(
     return term_of(
         dataset, columns, reduction, bias, ranks, standardize=standardize, ignore_index=ignore_index
     )
-
-
-def flatten_all(x: Tensor, y: Any, task: Any, sample_weight: Any) -> tuple[Tensor, Any, Any, Any]:
-    """Features with their channels last, and what goes with them, with one batch dimension."""
-    rows, given = tuple(x.shape[:-1]), {"y": y, "task": task, "sample_weight": sample_weight}
-    y, task, sample_weight = (flatten_rows(value, name, rows) for name, value in given.items())
-    return x.flatten(0, -2), y, task, sample_weight
 
 
 def flatten_rows(value: Any, name: str, rows: tuple[int, ...], dim: int = -1) -> Any:
@@ -116,104 +112,106 @@ def join_by_name(parts: Sequence[Mapping[Any, Any]], sizes: Sequence[int], fill:
     return joined
 
 
+def _as_rows(x: Any, y: Any, task: Any, sample_weight: Any, dim: int) -> tuple[Any, Any, Any, Any]:
+    """Features along `dim` as a matrix, and what goes with them with one batch dimension."""
+    if not isinstance(x, Tensor) or x.ndim < 2 or (x.ndim == 2 and dim in (1, -1)):
+        return x, y, task, sample_weight
+    x, given = x.movedim(dim, -1), {"y": y, "task": task, "sample_weight": sample_weight}
+    rows = tuple(x.shape[:-1])
+    y, task, sample_weight = (flatten_rows(value, name, rows, dim) for name, value in given.items())
+    return x.flatten(0, -2), y, task, sample_weight
+
+
 def _by_task(
-    features: Mapping[Any, Any], y: Mapping[Any, Any], weights: Any, counts: Mapping[Any, int]
+    features: Any, y: Any, weights: Any, counts: Mapping[Any, int], dim: int
 ) -> tuple[Any, Any, Any]:
     """Inputs for each task: as a design for each, or if one has several labels, as shared rows."""
     if not all(isinstance(x, Tensor) and x.ndim > 1 for x in features.values()):
         return features, y, weights
     check_keys(y, "y", list(features))
-    features, y = dict(features), dict(y)
-    each = dict(weights) if is_dict(weights) else dict.fromkeys(y, weights)
+    xs, ys, ws = {}, {}, {}
     for name, x in features.items():
-        if x.ndim > 2:
-            features[name], y[name], _, each[name] = flatten_all(x, y[name], None, each.get(name))
-    sizes = [len(x) for x in features.values()]
-    each = {
-        name: torch.ones(size, device=features[name].device) if own is None else own
-        for name, size, own in zip(features, sizes, map(each.get, features), strict=True)
+        own = weights.get(name) if is_dict(weights) else weights
+        xs[name], ys[name], _, own = _as_rows(x, y[name], None, own, dim)
+        ws[name] = torch.ones(len(xs[name]), device=x.device) if own is None else own
+    if all(counts.get(name, 1) == 1 and torch.as_tensor(ys[name]).ndim == 1 for name in ys):
+        return xs, ys, None if weights is None else ws
+    sizes = [len(x) for x in xs.values()]
+    ys = join_by_name([{name: own} for name, own in ys.items()], sizes, torch.nan)
+    ws = join_by_name([{name: own} for name, own in ws.items()], sizes, 1)
+    return torch.cat(list(xs.values())), ys, None if weights is None else ws
+
+
+def _labels_in_order(y: Any, counts: Mapping[Any, int], device: torch.device) -> Any:
+    """Named labels in the order of the head's tasks. One that is left out gets columns of NaN."""
+    if not is_dict(y := named_columns(y, counts)):
+        return y
+    (check_known if y else check_keys)(y, "y", list(counts))
+    n_rows = len(next(iter(y.values())))
+    return {
+        name: y[name] if name in y else torch.full((n_rows, count), torch.nan, device=device)
+        for name, count in counts.items()
     }
-    if all(counts.get(name, 1) == 1 and torch.as_tensor(y[name]).ndim == 1 for name in y):
-        return features, y, None if weights is None else each
-    y = join_by_name([{name: y[name]} for name in features], sizes, torch.nan)
-    each = join_by_name([{name: each[name]} for name in features], sizes, 1)
-    return torch.cat(list(features.values())), y, None if weights is None else each
 
 
-def _in_order(y: Any, weights: Any, counts: Mapping[Any, int]) -> tuple[Any, Any]:
-    """Named labels and weights in the order of the head's tasks, with `counts` columns each."""
-    y, weights = _frames.named_columns(y, counts), _frames.named_columns(weights, counts)
-    if is_dict(y):
-        (check_known if y else check_keys)(y, "y", list(counts))
-        size = len(next(iter(y.values())))
-        y = {
-            name: y[name] if name in y else torch.full((size, n), torch.nan)
-            for name, n in counts.items()
-        }
-    if is_dict(weights) and weights:
-        check_known(weights, "sample_weight", list(counts))
-        device = getattr(next(iter(weights.values())), "device", "cpu")
-        given = {
-            k: read_numbers(v, "sample_weight", torch.device(device)) for k, v in weights.items()
-        }
-        ones = torch.ones_like(first := next(iter(given.values()))).reshape(len(first), -1)[:, :1]
-        each = [
-            given.get(name, ones).reshape(len(ones), -1).expand(-1, n) for name, n in counts.items()
-        ]
-        weights = torch.cat(each, 1)
-    return y, None if is_dict(weights) else weights
+def _weights_in_order(weights: Any, counts: Mapping[Any, int], device: torch.device) -> Any:
+    """Named weights as a matrix with `counts` columns for each task. One left out gets 1."""
+    if not is_dict(weights := named_columns(weights, counts)):
+        return weights
+    if not weights:
+        return None
+    check_known(weights, "sample_weight", list(counts))
+    given = {name: read_numbers(own, "sample_weight", device) for name, own in weights.items()}
+    first = next(iter(given.values()))
+    ones = first.new_ones(len(first))
+    each = [
+        given.get(name, ones).reshape(len(ones), -1).expand(-1, n) for name, n in counts.items()
+    ]
+    return torch.cat(each, 1)
 
 
-def _match_columns(
-    dataset: Dataset, tasks: Tasks, losses: Losses
-) -> tuple[Dataset, tuple[Loss, ...]]:
+def _match_columns(dataset: Dataset, tasks: Tasks, losses: Losses) -> tuple[Dataset, Any]:
     """The data on shared rows, and the loss of each of its columns."""
     if isinstance(tasks, int):
         keys = dataset.task_keys or dataset.task_names
         if isinstance(losses, dict) and keys is not None:
-            check_keys(losses, "loss", keys)
-            losses = tuple(losses[key] for key in keys)
-        return dataset, counted_columns(losses, dataset.n_tasks, tasks)
+            losses = one_for_each(losses, keys)
+        return dataset, columns_of_counted(losses, dataset.n_tasks, tasks).losses
 
-    by_name = named_columns(losses, tasks)
-    for name, own in by_name.items():
-        if dataset.task_keys and (found := dataset.task_keys.count(name)) != len(own):
+    columns, found = columns_of_named(losses, tasks), Counter(dataset.task_keys or ())
+    for name, own in columns.by_task().items():
+        if found and found[name] != len(own):
             raise ValueError(
-                f"y[{name!r}] has {found} columns, but that task has {tasks[name]} outputs, and "
-                f"under {own[0]!r} it takes {len(own)}. Class ids need loss='cross_entropy'."
+                f"y[{name!r}] has {found[name]} columns, but that task has {tasks[name]} outputs, "
+                f"and under {columns.losses[own[0]]!r} it takes {len(own)}. Class ids need "
+                "loss='cross_entropy'."
             )
-    columns, names, keys = flatten_columns(by_name)
-    columns = counted_columns(columns, dataset.n_tasks, sum(tasks.values()))
-    return replace(dataset, task_names=names, task_keys=keys), columns
+    # Labels without names must at least have the right number of columns.
+    sized = columns_of_counted(tuple(columns.losses), dataset.n_tasks, sum(tasks.values()))
+    names, keys = tuple(columns.names), tuple(columns.keys)
+    return replace(dataset, task_names=names, task_keys=keys), sized.losses
 
 
-def _match_rows(dataset: Dataset, tasks: Tasks, losses: Losses) -> tuple[Dataset, tuple[Loss, ...]]:
+def _match_rows(dataset: Dataset, tasks: Tasks, losses: Losses) -> tuple[Dataset, Any]:
     """The data with one task a row, numbered as in the head, and the loss of each task."""
-    widths: Mapping[Hashable, int]
-    widths = dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
-    by_name = named_columns(losses, widths)
-    for name, own in by_name.items():
-        if len(own) > 1:
+    columns = columns_of_named(losses, widths_of(tasks))
+    for name, count in Counter(columns.keys).items():
+        if count > 1:
             raise ValueError(
-                f"Task {name!r} has {len(own)} outputs, but y has one label a row. Use "
+                f"Task {name!r} has {count} outputs, but y has one label a row. Use "
                 "loss='cross_entropy' for it, or give labels for all tasks on shared rows."
             )
-    columns = tuple(own[0] for own in by_name.values())
-
-    labels = dataset.task_names
+    names, labels, index = tuple(columns.keys), dataset.task_names, dataset.task_index
     if labels is None:
-        if dataset.n_tasks != len(widths):
+        if dataset.n_tasks != len(names):
             raise ValueError(
-                f"features has {dataset.n_tasks} designs, but the head has {len(widths)} tasks; "
+                f"features has {dataset.n_tasks} designs, but the head has {len(names)} tasks; "
                 "give one for each."
             )
-        return replace(dataset, task_names=tuple(widths)), columns
-    if len(labels) == tasks and widths.keys().isdisjoint(labels):
-        return dataset, columns  # None of these labels can be taken for an id: as in `solve`.
-    index = dataset.task_index
+        return replace(dataset, task_names=names), columns.losses
+    if len(labels) == tasks and set(names).isdisjoint(labels):
+        return dataset, columns.losses  # No label can be taken for an id, so they go as in `solve`.
     assert index is not None
-    positions = positions_of(labels, range(tasks) if isinstance(tasks, int) else list(tasks))
+    positions = positions_of(labels, range(tasks) if isinstance(tasks, int) else names)
     index = index.new_tensor(positions)[index]
-    return replace(
-        dataset, task_index=index, task_names=tuple(widths), n_tasks=len(widths)
-    ), columns
+    return replace(dataset, task_index=index, task_names=names, n_tasks=len(names)), columns.losses

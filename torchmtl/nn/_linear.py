@@ -11,17 +11,11 @@ from typing_extensions import Self
 from torchmtl.nn import _add_tasks
 from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
-from torchmtl.nn._head_arguments import (
-    axis_of,
-    read_count,
-    read_dim,
-    read_tasks,
-)
 from torchmtl.nn._loss import MultiTaskLoss
 from torchmtl.nn._regularized import Hold as Hold, RegularizedWeight  # Pickles name Hold here.
 from torchmtl.nn._scores import scores_of
-from torchmtl.nn._shapes import features_last
 from torchmtl.nn._stored import current, write_all
+from torchmtl.nn._tasks import read_count, read_dim, read_tasks
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers import LossChoice, Method, Solution, run
 
@@ -109,24 +103,17 @@ class MultiTaskLinear(RegularizedWeight):
             >>> mtl.MultiTaskLinear.from_linear(layer, mtl.MaxFeatures(4))(x).equal(layer(x))
             True
         """
-        dim = axis_of(layer)
-        weight = current(layer, "weight")
-        (n_outputs, n_features), biased = weight.shape[:2], layer.bias is not None
-        head = cls(
-            n_features, tasks or n_outputs, biased, regularizer, "meta", weight.dtype, dim=dim
-        )
+        dim, weight = _feature_axis(layer), current(layer, "weight").flatten(1)
+        (n_outputs, n_features), bias = weight.shape, current(layer, "bias")
+        arguments = n_features, tasks or n_outputs, bias is not None, regularizer
+        head = cls(*arguments, "meta", weight.dtype, dim=dim).to_empty(device=weight.device)
         if head.out_features != n_outputs:
             raise ValueError(
                 f"tasks has {head.out_features} outputs, but the layer has {n_outputs}."
             )
-        places = head.to_empty(device=weight.device)._places()
-        values = [(module, name, weight.flatten(1) / len(places)) for module, name in places]
-        write_all(head, [*values, (head, "bias", current(layer, "bias"))] if biased else values)
-        for name, parameter in head.named_parameters():
-            parameter.requires_grad_(
-                current(layer, name if name == "bias" else "weight").requires_grad
-            )
-        return head.train(layer.training)
+        names = list(head.parts) or ["weight"]
+        head._write_values(dict.fromkeys(names, weight / len(names)), bias)
+        return head._with_modes_of(layer)
 
     @classmethod
     def from_solution(cls, solution: Solution) -> Self:
@@ -236,7 +223,6 @@ class MultiTaskLinear(RegularizedWeight):
             "task_weight": task_weight,
             "ignore_index": ignore_index,
         }
-        features, y, sample_weight = self._rows_last(features, y, sample_weight)
         term = read_for_head(
             self.in_features,
             self.tasks,
@@ -248,6 +234,7 @@ class MultiTaskLinear(RegularizedWeight):
             process_group=process_group,
             standardize=standardize,
             device=device,
+            dim=self.dim,
             **_with_criterion(options),
         )
         solution = run(
@@ -275,7 +262,8 @@ class MultiTaskLinear(RegularizedWeight):
         """A new head with the old rows unchanged, and new tasks fitted with those as their prior.
 
         `X`, `y` and the options are as in `fit`, for the new tasks alone. Under `MaxFeatures` or
-        `MaxRank` these stay within the head's features or directions.
+        `MaxRank` these stay within the head's features or directions. If they break another
+        constraint, such as `NonNegative` or `per_output`, that is an error.
 
         Examples:
             >>> import torch, torchmtl as mtl
@@ -312,18 +300,19 @@ class MultiTaskLinear(RegularizedWeight):
             )
         return self
 
-    def _rows_last(self, features: Any, *labels: Any) -> tuple[Any, ...]:
-        """The features, and the labels that go with them, with the axis `dim` last."""
-        if not isinstance(features, Mapping):
-            ndim = getattr(features, "ndim", 0)
-            return tuple(features_last(each, ndim, self.dim) for each in (features, *labels))
-        ndims = {name: getattr(x, "ndim", 0) for name, x in features.items()}
-        return tuple(
-            {name: features_last(v, ndims.get(name, 0), self.dim) for name, v in each.items()}
-            if isinstance(each, Mapping) and self.dim != -1
-            else each
-            for each in (features, *labels)
-        )
+
+def _feature_axis(layer: nn.Module) -> int:
+    """The axis of the features of a layer that a head can stand in for."""
+    if isinstance(layer, nn.Linear):
+        return -1
+    if isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d):
+        unpadded = isinstance(layer.padding, str) or not any(layer.padding)
+        if {*layer.kernel_size, *layer.stride, layer.groups} == {1} and unpadded:
+            return 1
+    raise TypeError(
+        f"layer is {layer!r}; give an nn.Linear, or a 1×1 convolution with no stride, padding or "
+        "groups. Of a classifier with several layers, give the last."
+    )
 
 
 def _with_criterion(options: dict[str, Any]) -> dict[str, Any]:

@@ -9,18 +9,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchmtl._constants import constant
-from torchmtl.data import (
-    Ranks,
-    distinct_tasks,
-    ignored_values,
-    list_some,
-    locate_tasks,
-    read_ignore_index,
-    spoil,
-)
+from torchmtl._frames import list_some
+from torchmtl.data import Ranks, ignored_values, locate_tasks, read_ignore_index, spoil
 from torchmtl.losses import (
     Loss,
     check_reduction,
+    group_tasks,
     n_task_weights,
     read_task_weight,
     task_factors,
@@ -28,12 +22,18 @@ from torchmtl.losses import (
     width,
 )
 from torchmtl.nn._balance import as_numbers, column_weights, is_learnt, non_negative
-from torchmtl.nn._batch import TaskSums, any_task_block, known_task_blocks, shared_row_blocks
-from torchmtl.nn._head_arguments import read_dim, read_tasks
-from torchmtl.nn._joined import JoinedGradient
+from torchmtl.nn._data_parallel import JoinedGradient
 from torchmtl.nn._pretrained import StartsInPretrained
-from torchmtl.nn._shapes import read_groups, read_labels, read_rows
-from torchmtl.nn._task_losses import check_known, one_for_each, resolve_losses
+from torchmtl.nn._shapes import read_labels, read_rows, read_shared_rows
+from torchmtl.nn._sums import Sums, sum_any_tasks, sum_known_tasks, sum_shared_rows
+from torchmtl.nn._tasks import (
+    Columns,
+    check_known,
+    one_for_each,
+    read_dim,
+    read_tasks,
+    resolve_losses,
+)
 from torchmtl.solvers import LossChoice
 
 
@@ -152,19 +152,16 @@ class MultiTaskLoss(StartsInPretrained):
             >>> mtl.MultiTaskLoss().per_task(scores, {"depth": torch.full((2,), 2.0)})
             {'depth': tensor(2.), 'size': tensor(0.)}
         """
-        terms, owners = self._terms(scores, y, task, sample_weight)
-        named = isinstance(scores, Mapping)
-        tasks: Sequence[Any] = list(scores) if named else range(len(terms))
-        if task is not None and not (tasks := self._known_tasks()):
-            if isinstance(owners, Tensor) and isinstance(task, Tensor):
-                return terms.new_zeros(int(owners.max()) + 1).index_add(0, owners, terms)
-            _, rows = read_rows(self.loss, scores, y, self.dim)
-            tasks = owners = distinct_tasks(task, rows, "y")[0]
-        every = list(dict.fromkeys([*tasks, *owners]))
-        place = {name: i for i, name in enumerate(every)}
-        index = constant(tuple(place[name] for name in owners), terms, torch.long)
-        terms = terms.new_zeros(len(every)).index_add(0, index, terms)
-        return terms if isinstance(tasks, range) else dict(zip(tasks, terms, strict=False))
+        terms, keys, ids = self._terms(scores, y, task, sample_weight)
+        if ids is not None and isinstance(task, Tensor):
+            return terms.new_zeros(len(ids.bincount())).index_add(0, ids, terms)
+        if isinstance(keys, range):
+            return terms
+        place = {name: at for at, name in enumerate(dict.fromkeys(keys))}
+        index = constant(tuple(place[key] for key in keys), terms, torch.long)
+        totals = terms.new_zeros(len(place)).index_add(0, index, terms).unbind()
+        scored = scores if isinstance(scores, Mapping) else place
+        return {name: totals[place[name]] for name in scored}
 
     def fit_options(self) -> dict[str, Any]:
         """The keywords of `head.fit` for this loss, with learnt weights at their present values."""
@@ -200,99 +197,72 @@ class MultiTaskLoss(StartsInPretrained):
             self.log_variance.data = self.log_variance.new_zeros(len(stored))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _terms(self, scores: Any, y: Any, task: Any, sample_weight: Any) -> tuple[Tensor, Any]:
-        """The term of each column of labels, and the task that it belongs to."""
+    def _terms(
+        self, scores: Any, y: Any, task: Any, sample_weight: Any
+    ) -> tuple[Tensor, Sequence[Hashable], Tensor | None]:
+        """The term of each column of labels, its task, and the `ids` of `sum_any_tasks`."""
         losses = self.loss if self.balance is None else non_negative(self.loss)
-        known, ids = self._known_tasks(), None
         if task is None:
-            blocks, names, keys = self._column_blocks(losses, scores, y, sample_weight)
+            options = self.ignore_index, self.dim, self.tasks
+            columns, groups = read_shared_rows(losses, scores, y, sample_weight, *options)
+            sums, ids = sum_shared_rows(columns, groups), None
         else:
-            blocks, ids = self._row_blocks(losses, scores, y, task, sample_weight)
-            names = keys = known
-        if isinstance(self.ignore_index, dict) and (known or not isinstance(scores, Mapping)):
-            check_known(self.ignore_index, "ignore_index", known or keys)
-        sums, counts = torch.cat([b.sums for b in blocks]), torch.cat([b.counts for b in blocks])
-        order = () if ids is not None else tuple(t for block in blocks for t in block.tasks)
-        weights = [w[constant(order, sums, torch.long)] for w in self._weights(names, keys, sums)]
-        terms = partial(_task_terms, [(b.loss, len(b.sums)) for b in blocks], self.reduction)
+            sums, columns, ids = self._sum_by_row(losses, scores, y, task, sample_weight)
+        if isinstance(self.ignore_index, dict):
+            known = self._known_tasks()
+            if known or not isinstance(scores, Mapping):  # Else another batch may score the task.
+                tasks = known if isinstance(known, list) else columns.keys
+                check_known(self.ignore_index, "ignore_index", tasks)
+        terms = partial(_column_terms, columns.losses, self.reduction)
         if (ranks := self._ranks()).distributed and torch.is_grad_enabled():
-            places = constant(order, sums, torch.long) if ids is None else ids
-            values = JoinedGradient.apply(terms, ranks, places, ids is None, sums, counts, *weights)
-        else:
-            values = terms(sums, counts, *weights)
-        values = spoil(values, torch.stack([block.valid for block in blocks]).all())
-        return values, [keys[column] for column in order] if ids is None else ids
+            terms = partial(JoinedGradient.apply, terms, ranks, ids)
+        values = terms(sums.losses, sums.counts, *self._scale_and_offset(columns, sums.losses))
+        return spoil(values, sums.valid), columns.keys, ids
 
-    def _row_blocks(
+    def _sum_by_row(
         self, losses: Any, scores: Any, y: Any, task: Any, sample_weight: Any
-    ) -> tuple[list[TaskSums], Tensor | None]:
-        """The blocks of rows with one task each, and their tasks' ids if no names are known."""
+    ) -> tuple[Sums, Columns, Tensor | None]:
+        """The sums of a batch in which each row has one task."""
         z, y = read_rows(losses, scores, y, self.dim)
-        known, mark = self._known_tasks(), self.ignore_index
-        if not known and (self.balance or isinstance(mark, dict)):
+        known, ignored = self._known_tasks(), self.ignore_index
+        if not known and (self.balance or isinstance(ignored, dict)):
             raise ValueError("With task=, give tasks=head.tasks for balance or ignore_index.")
-        if isinstance(mark, dict):
+        if isinstance(ignored, dict):
             position, _ = locate_tasks(task, known, y, "y")
-            mark = constant(ignored_values(mark, known), y)[position]
-        labels = read_labels(y, sample_weight, mark, columns=False)
+            ignored = constant(ignored_values(ignored, known), y)[position]
+        labels = read_labels(y, sample_weight, ignored, columns=False)
         if known or not isinstance(losses, Loss):
-            return known_task_blocks(one_for_each(losses, known), known, z, labels, task), None
-        block, ids = any_task_block(losses, z, labels, task)
-        return [block], ids
+            columns = Columns(one_for_each(losses, known), known, known)
+            return sum_known_tasks(columns, z, labels, task), columns, None
+        sums, ids, names = sum_any_tasks(losses, z, labels, task)
+        return sums, Columns((losses,), names, names), ids
 
-    def _column_blocks(
-        self, losses: Any, scores: Any, y: Any, sample_weight: Any
-    ) -> tuple[list[TaskSums], Sequence[Hashable], Sequence[Hashable]]:
-        """The blocks, and the name and the task of each column of labels in the head's order."""
-        if isinstance(scores, Mapping) and isinstance(self.tasks, dict):
-            check_known(scores, "scores", list(self.tasks))
-            if isinstance(y, Mapping):
-                check_known(y, "y", list(scores))
-            # A task that is not scored gets no rows, so that every rank has the same columns.
-            like = next(iter(scores.values()))
-            scores = {
-                name: scores[name] if name in scores else self._no_rows(like, size)
-                for name, size in self.tasks.items()
-            }
-        groups = read_groups(losses, scores, y, sample_weight, self.ignore_index, self.dim)
-        if len(groups) == 1:
-            return shared_row_blocks(groups[0]), groups[0].names, groups[0].keys
-        found = [pair for group in groups for pair in zip(group.names, group.keys, strict=True)]
-        columns = [pair for key in scores for pair in found if pair[1] == key]
-        place = {pair: i for i, pair in enumerate(columns)}
-        blocks = [
-            block._replace(tasks=[place[group.names[t], group.keys[t]] for t in block.tasks])
-            for group in groups
-            for block in shared_row_blocks(group)
-        ]
-        return blocks, [name for name, _ in columns], [key for _, key in columns]
-
-    def _no_rows(self, like: Tensor, size: int) -> Tensor:
-        return like.new_zeros([0] * max(like.ndim - 1, 1) + [size]).movedim(-1, self.dim)
-
-    def _weights(
-        self, names: Sequence[Hashable], keys: Sequence[Hashable], like: Tensor
-    ) -> list[Tensor]:
-        """For each column, the `scale` and the `offset` of `_task_terms`, as far as it has them."""
-        given = self.task_weight
-        fixed = None if given is None else column_weights(given, names, keys, like)
+    def _scale_and_offset(self, columns: Columns, like: Tensor) -> list[Tensor]:
+        """The last arguments of `_column_terms`, as far as this loss has them."""
+        fixed = (
+            [] if self.task_weight is None else [column_weights(self.task_weight, columns, like)]
+        )
         if self.balance is None:
-            return [] if fixed is None else [fixed]
+            return fixed
+        s = self._log_variances(columns.keys, like)
+        return [each * fixed[0] if fixed else each for each in ((-s).exp(), s / 2)]
+
+    def _log_variances(self, keys: Sequence[Hashable], like: Tensor) -> Tensor:
+        """That of each column's task. If no argument names the tasks, the first batch does."""
         if not self._balanced and not self._ranks().distributed:
             tasks = keys if isinstance(keys, range) else list(dict.fromkeys(keys))
             if not len(self.log_variance):
                 with torch.inference_mode(False):
                     self.log_variance.data = self.log_variance.new_zeros(len(tasks))
             self._balanced = tasks if len(tasks) == len(self.log_variance) else ()
-        place = {name: i for i, name in enumerate(self._balanced)}
+        place = {name: at for at, name in enumerate(self._balanced)}
         if any(key not in place for key in keys):
             raise ValueError(
                 f"balance has weights for the tasks {list_some(place)}, but the batch scores "
                 f"{list_some(dict.fromkeys(keys))}. Give the loss tasks=head.tasks."
             )
         index = constant(tuple(place[key] for key in keys), like, torch.long)
-        s = self.log_variance.to(like)[index]
-        return [w if fixed is None else w * fixed for w in ((-s).exp(), s / 2)]
+        return self.log_variance.to(like)[index]
 
     def _known_tasks(self) -> Sequence[Hashable]:
         """The tasks, as far as the arguments tell them: by name, by position, or none."""
@@ -314,21 +284,27 @@ class MultiTaskLoss(StartsInPretrained):
         return Ranks(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
 
 
-def _task_terms(
-    blocks: list[tuple[Loss, int]],
+def _column_terms(
+    losses: Sequence[Loss],
     reduction: str,
     sums: Tensor,
     counts: Tensor,
     scale: Tensor | None = None,
     offset: Tensor | None = None,
 ) -> Tensor:
-    """Each task's term, if each label's loss ℓ counts as scale·ℓ + offset.
-
-    `blocks` has each loss with its number of tasks.
-    """
+    """Each column's term, if each label's loss ℓ counts as scale·ℓ + offset."""
     factors = task_factors(counts, reduction)
-    means = sums * factors
-    parts = means.split([size for _, size in blocks]) if len(blocks) > 1 else [means]
-    terms = torch.cat([loss.pool(part) for (loss, _), part in zip(blocks, parts, strict=True)])
+    terms = _pooled(losses, sums * factors)
     terms = terms if scale is None else terms * scale
     return terms if offset is None else terms + offset * counts * factors
+
+
+def _pooled(losses: Sequence[Loss], means: Tensor) -> Tensor:
+    """`Loss.pool` on the columns whose loss defines it. A single loss stands for all columns."""
+    pooling = [at for at, loss in enumerate(losses) if type(loss).pool is not Loss.pool]
+    for loss, members in group_tasks([losses[at] for at in pooling]):
+        if len(members) == len(losses):
+            return loss.pool(means)
+        index = constant(tuple(pooling[member] for member in members), means, torch.long)
+        means = means.index_copy(0, index, loss.pool(means[index]))
+    return means

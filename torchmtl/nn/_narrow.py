@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchmtl._frames import list_some
 from torchmtl._warnings import warn
-from torchmtl.data import list_some
 from torchmtl.nn import _layers
 from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._plain_head import is_affine, plain_head, reloadable_head
 from torchmtl.nn._pooled import Pooled
-from torchmtl.nn._same_outputs import eval_mode, run, same_output
+from torchmtl.nn._same_outputs import evaluating, run, same_output
 
 
 class Slot(NamedTuple):
@@ -86,7 +86,7 @@ def narrow(
         )
     if example is None:
         return _narrowed(given, factor, inputs, drop=True, checked=False)
-    with torch.no_grad(), eval_mode(given):
+    with torch.no_grad(), evaluating(given):
         wanted = run(given[0] if is_whole else given, example)
     for drop in (True, False):
         small = _narrowed(given, factor, None, drop=drop, checked=True)
@@ -100,7 +100,7 @@ def narrow(
 
 def _fault(small: nn.Module, example: Any, wanted: list[tuple[str, Tensor]]) -> str | None:
     try:
-        with torch.no_grad(), eval_mode(small):
+        with torch.no_grad(), evaluating(small):
             pairs = list(zip(run(small, example), wanted, strict=True))
     except Exception as error:  # The model's own code runs here.
         return f"fails on the example ({type(error).__name__}: {error})"

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchmtl._extras import require_extra
 from torchmtl._warnings import warn
-from torchmtl.nn._same_outputs import eval_mode, run, same_output
+from torchmtl.nn._same_outputs import evaluating, run, same_output
 
 
 def export_onnx(
@@ -55,7 +55,7 @@ def export_onnx(
     options = {"dynamic_shapes": (shapes,), "verbose": False, **options}
     separate = options.pop("external_data", None)
 
-    with eval_mode(flat):
+    with evaluating(flat):
         with torch.no_grad():
             found = [name for name, _ in flat.outputs([x.clone() for x in example])]
         names = _given_names(options, "output_names", found)

@@ -1,6 +1,7 @@
 """A head's parameters, and the regularizer that applies to them at each moment."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -8,19 +9,16 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from torchmtl._rank import matrix_rank
-from torchmtl.nn._head_arguments import (
-    check_part_names,
-    is_none,
-    part_names,
-)
+from torchmtl._warnings import DataWarning, warn
 from torchmtl.nn._masked import Masked
 from torchmtl.nn._pretrained import StartsInPretrained
 from torchmtl.nn._stored import current, pruning, write_all
-from torchmtl.nn._units import penalised_in_other_units, warn_of_other_units
 from torchmtl.regularizers import LearnedSharing, Regularizer, Ridge, ask
 from torchmtl.solvers import Solution
 
 PRIOR_KEYS = "prior_strength", "prior_center"
+# A standardised fit passes without a warning if it changes the penalty by less than this share.
+SAME_PENALTY = 0.1
 
 
 class Hold(NamedTuple):
@@ -57,14 +55,13 @@ class RegularizedWeight(StartsInPretrained):
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
-        shape = self.out_features, self.in_features
-        self._part_names = part_names(regularizer)
+        shape = out_features, in_features
+        self._part_names = _names_of_parts(regularizer)
         if self._part_names:
-            check_part_names(self._part_names)
             self.parts = nn.ParameterDict([(name, parameter(*shape)) for name in self._part_names])
         else:
             self.weight = parameter(*shape)
-        self.register_parameter("bias", parameter(self.out_features) if bias else None)
+        self.register_parameter("bias", parameter(out_features) if bias else None)
         self.regularizer = regularizer
         self.reset_parameters()
 
@@ -122,7 +119,13 @@ class RegularizedWeight(StartsInPretrained):
         whole = self.prior if isinstance(whole, LearnedSharing) else whole
         if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
             self._in_other_units = None
-            warn_of_other_units(whole)  # type: ignore[arg-type]
+            warn(
+                f"The head was solved with standardize=True, but training applies {whole!r} to "
+                "the weight as it is, and so will leave that solution. Put "
+                "BatchNorm1d(affine=False) before the head, or give it a regularizer with the "
+                "strengths s * solution.feature_scale.",
+                DataWarning,
+            )
         parts = {} if whole is None else ask.parts(whole)
         found: dict[Tensor, Regularizer] = {}
         for module, name in self._places():
@@ -157,7 +160,7 @@ class RegularizedWeight(StartsInPretrained):
             tensor([ True, False,  True])
         """
         device = self._matrices()[0].device
-        if isinstance(regularizer, Regularizer) and is_none(regularizer):
+        if _is_zero(regularizer):
             if support is None:  # So the optimizer's state has the same entries at every stage.
                 support = torch.ones(self.in_features, dtype=torch.bool, device=device)
         elif regularizer is not None:
@@ -194,12 +197,11 @@ class RegularizedWeight(StartsInPretrained):
         if self.bias is None and solution.bias.any():
             raise ValueError("solution has a bias, and the head has none; solve with bias=False.")
         matrices = solution.parts if self._part_names else {"weight": solution.weight}
-        values = [(module, name, matrices[name]) for module, name in self._places()]
-        write_all(self, values if self.bias is None else [*values, (self, "bias", solution.bias)])
+        self._write_values(matrices, solution.bias)
         learnt = isinstance(solution.regularizer, LearnedSharing)
         if learnt and isinstance(self.regularizer, LearnedSharing):
             self.prior = solution.training_prior
-        differs = not learnt and penalised_in_other_units(solution)
+        differs = not learnt and _penalised_in_other_units(solution)
         self._in_other_units = solution.regularizer if differs else None
 
     def merge_parts(self) -> Self:
@@ -235,12 +237,10 @@ class RegularizedWeight(StartsInPretrained):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if isinstance(self.regularizer, LearnedSharing):
             # The entries keep one shape from the start, as sharded checkpoints need.
-            prior, zeros = (
-                self.prior or Ridge(0.0),
-                torch.zeros(self.out_features, self.in_features),
-            )
+            prior = self.prior or Ridge(0.0)
+            zeros = torch.zeros(self.out_features, self.in_features, dtype=torch.float64)
             for key, value in zip(PRIOR_KEYS, (prior.strength, prior.center), strict=True):
-                destination[prefix + key] = zeros.double() + (0 if value is None else value)
+                destination[prefix + key] = zeros + (0 if value is None else value)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         stored = [state_dict.pop(prefix + key, None) for key in PRIOR_KEYS]
@@ -255,12 +255,66 @@ class RegularizedWeight(StartsInPretrained):
     def _matrices(self) -> list[Tensor]:
         return [getattr(module, name) for module, name in self._places()]
 
+    def _write_values(self, matrices: Mapping[str, Tensor], bias: Any) -> None:
+        """Write the weight or its parts, by name, and the bias if the head has one."""
+        values = [(module, name, matrices[name]) for module, name in self._places()]
+        write_all(self, values if self.bias is None else [*values, (self, "bias", bias)])
+
+    @torch.enable_grad()  # A computed weight learns from autograd whether it is frozen.
+    def _with_modes_of(self, layer: nn.Module) -> Self:
+        """Take over the layer's training mode, and which of its weight and bias are frozen."""
+        for name, parameter in self.named_parameters():
+            source = current(layer, "bias" if name == "bias" else "weight")
+            parameter.requires_grad_(source.requires_grad)
+        return self.train(layer.training)
+
     def _check_regularizer(self, regularizer: Regularizer | None) -> None:
-        names = part_names(regularizer)
+        names = _names_of_parts(regularizer)
         if set(names) != set(self._part_names):
             raise ValueError(
                 f"regularizer has the parts {list(names)}, but the head has a parameter for each "
                 f"of {list(self._part_names)}. Keep the parts' names, or build a new head."
             )
-        for part in (ask.parts(regularizer).values() or [regularizer]) if regularizer else ():
-            ask.check(part, self._matrices()[0])
+        check_shape(regularizer, self._matrices()[0])
+
+
+def check_shape(regularizer: Regularizer | None, like: Tensor) -> None:
+    """Raise a ValueError if the regularizer, or that of a part, does not fit such a weight."""
+    if regularizer is not None:
+        for part in ask.parts(regularizer).values() or [regularizer]:
+            ask.check(part, like)
+
+
+def _names_of_parts(regularizer: Regularizer | None) -> tuple[str, ...]:
+    if regularizer is None:
+        return ()
+    if not isinstance(regularizer, Regularizer):
+        raise TypeError(f"regularizer is {regularizer!r}; give one such as L21(0.1), or None.")
+    for name in (names := tuple(ask.parts(regularizer))):
+        if "." in name or hasattr(nn.ParameterDict(), name):
+            raise ValueError(
+                f"regularizer has a part named {name!r}, which torch does not take as the name of "
+                "a parameter; choose another."
+            )
+    return names
+
+
+def _is_zero(regularizer: Any) -> bool:
+    if not isinstance(regularizer, Regularizer) or isinstance(regularizer, LearnedSharing):
+        return False
+    return not (ask.parts(regularizer) or ask.terms(regularizer))
+
+
+@torch.no_grad()
+def _penalised_in_other_units(solution: Solution) -> bool:
+    """Whether a standardised fit's penalty differs from that of the weight as it is."""
+    scale, regularizer = solution.feature_scale, solution.regularizer
+    if scale is None or regularizer is None:
+        return False
+    pairs = [(part, solution.parts[name]) for name, part in ask.parts(regularizer).items()]
+    # The two multiples lie on either side of a ball's edge.
+    return not all(
+        part(multiple * weight).isclose(part(multiple * weight * scale), rtol=SAME_PENALTY, atol=0)
+        for part, weight in pairs or [(regularizer, solution.weight)]
+        for multiple in (1 - SAME_PENALTY, 1 + SAME_PENALTY)
+    )

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 
 @contextmanager
-def eval_mode(model: nn.Module) -> Iterator[None]:
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Eval mode, and afterwards each module's own mode."""
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchmtl._constants import constant
 from torchmtl.data import locate_tasks, spoil
-from torchmtl.nn._task_losses import check_known
+from torchmtl.nn._tasks import check_known
 
 
 def scores_of(

@@ -15,16 +15,16 @@ class JoinedGradient(torch.autograd.Function):
     """This rank's `terms(sums, counts, *weights)`, whose gradients average to those of all rows.
 
     The ranks talk in the backward pass only, which they must all take anyway. So one rank can
-    evaluate the loss alone. `ids` names each sum: by its place among all the tasks if these are
-    `known`, and otherwise by a number that the other ranks may or may not have.
+    evaluate the loss alone. The sums are those of the same tasks on every rank, or else `ids` names
+    each by a number that the other ranks may or may not have.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, terms: Callable[..., Tensor], ranks: Ranks, ids: Tensor, known: bool, *given: Any
+        ctx: Any, terms: Callable[..., Tensor], ranks: Ranks, ids: Tensor | None, *given: Tensor
     ) -> Tensor:
         ctx.save_for_backward(*given)
-        ctx.terms, ctx.ranks, ctx.ids, ctx.known = terms, ranks, ids, known
+        ctx.terms, ctx.ranks, ctx.ids = terms, ranks, ids
         return terms(*given)
 
     @staticmethod
@@ -32,8 +32,8 @@ class JoinedGradient(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         local, weights = torch.stack(ctx.saved_tensors[:2]), ctx.saved_tensors[2:]
         own: Tensor | slice = slice(None)
-        if ctx.known:
-            joined = ctx.ranks.sum(local.index_copy(1, ctx.ids, local))[:, ctx.ids]
+        if ctx.ids is None:
+            joined = ctx.ranks.sum(local)
         else:
             joined, own = _join_by_id(local, ctx.ids, ctx.ranks)
         sums, *weights = (each.detach().clone().requires_grad_() for each in (joined[0], *weights))
@@ -43,7 +43,7 @@ class JoinedGradient(torch.autograd.Function):
             of_sums, *of_weights = torch.autograd.grad(total, [sums, *weights])
         # The data-parallel wrapper divides by the number of ranks. A weight's gradient is whole.
         of_sums = upstream * ctx.ranks.size * of_sums[own]
-        return None, None, None, None, of_sums, None, *(upstream * each for each in of_weights)
+        return None, None, None, of_sums, None, *(upstream * each for each in of_weights)
 
 
 def _join_by_id(local: Tensor, ids: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:

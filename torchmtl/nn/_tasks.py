@@ -1,13 +1,59 @@
-"""Which loss each task has, and so which outputs each column of labels is for."""
+"""A head's tasks, the loss of each, and the columns of labels that follow from the two."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
-from torchmtl.data import list_some
+from torchmtl._frames import list_some
 from torchmtl.losses import CrossEntropy, Loss, resolve_loss, width
 
+Tasks = int | Mapping[Any, int]
 Losses = Loss | tuple[Loss, ...] | dict[Hashable, Loss]
+
+
+class Columns(NamedTuple):
+    """The columns of labels. A multi-class task has one, and any other has one for each output.
+
+    Attributes:
+        losses: Each column's loss.
+        names: Each column's name, as `solve` gives it.
+        keys: Each column's task: its name, or else its position.
+    """
+
+    losses: Sequence[Loss]
+    names: Sequence[Hashable]
+    keys: Sequence[Hashable]
+
+    def by_task(self) -> dict[Hashable, list[int]]:
+        """The positions of each task's columns."""
+        positions: dict[Hashable, list[int]] = {}
+        for position, key in enumerate(self.keys):
+            positions.setdefault(key, []).append(position)
+        return positions
+
+
+def read_count(value: Any, name: str, alternative: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} is {value!r}; give a positive integer{alternative}.")
+    return int(value)
+
+
+def read_tasks(tasks: Any) -> int | dict[Any, int]:
+    if isinstance(tasks, Mapping) and tasks:
+        return {name: read_count(size, f"tasks[{name!r}]") for name, size in tasks.items()}
+    return read_count(tasks, "tasks", " or a dict of name → outputs")
+
+
+def read_dim(dim: Any) -> int:
+    if isinstance(dim, bool) or not isinstance(dim, Integral):
+        raise TypeError(f"dim is {dim!r}; give an axis, such as -1, or 1 for (B, C, H, W).")
+    return int(dim)
+
+
+def widths_of(tasks: Tasks) -> Mapping[Any, int]:
+    """Each task's number of outputs. Counted tasks go by their positions."""
+    return dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
 
 
 def resolve_losses(choice: Any) -> Losses:
@@ -52,33 +98,21 @@ def check_known(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) 
         )
 
 
-def named_columns(losses: Losses, widths: Mapping[Any, int]) -> dict[Hashable, tuple[Loss, ...]]:
-    """For each named task, the loss of each column of its labels.
-
-    A multi-class task has one column of class ids. Any other has a column for each output.
-    """
-    pairs = zip(widths.items(), one_for_each(losses, list(widths)), strict=True)
-    return {
-        name: (with_classes(loss, size, f"task {name!r}"),) if loss.multiclass else (loss,) * size
-        for (name, size), loss in pairs
-    }
-
-
-def flatten_columns(
-    by_name: Mapping[Hashable, tuple[Loss, ...]],
-) -> tuple[tuple[Loss, ...], tuple[Hashable, ...], tuple[Hashable, ...]]:
-    """The loss of each column, its name as `solve` gives it, and the name of its task."""
-    names = tuple(
-        name if len(own) == 1 else f"{name}[{column}]"
-        for name, own in by_name.items()
-        for column in range(len(own))
-    )
-    keys = tuple(name for name, own in by_name.items() for _ in own)
-    return tuple(loss for own in by_name.values() for loss in own), names, keys
+def columns_of_named(losses: Losses, widths: Mapping[Any, int]) -> Columns:
+    """The columns of tasks with these names and numbers of outputs."""
+    each: list[Loss] = []
+    names: list[Hashable] = []
+    keys: list[Hashable] = []
+    for (key, size), loss in zip(widths.items(), one_for_each(losses, list(widths)), strict=True):
+        own = [with_classes(loss, size, f"task {key!r}")] if loss.multiclass else [loss] * size
+        each += own
+        names += [key] if len(own) == 1 else [f"{key}[{column}]" for column in range(size)]
+        keys += [key] * len(own)
+    return Columns(tuple(each), tuple(names), tuple(keys))
 
 
-def counted_columns(losses: Losses, n_columns: int, n_outputs: int) -> tuple[Loss, ...]:
-    """The loss of each column of labels. One multi-class task may leave its width to be found."""
+def columns_of_counted(losses: Losses, n_columns: int, n_outputs: int) -> Columns:
+    """So many columns for so many outputs. One multi-class task may leave its width to be found."""
     columns = list(one_for_each(losses, range(n_columns)))
     unsized = [i for i, loss in enumerate(columns) if loss.multiclass and width(loss) == 1]
     if len(unsized) > 1:
@@ -96,7 +130,7 @@ def counted_columns(losses: Losses, n_columns: int, n_outputs: int) -> tuple[Los
             f"are {n_outputs} outputs. Give a column of y for each task, with NaN where a label "
             "is missing, or task= where each row has one task."
         )
-    return tuple(columns)
+    return Columns(tuple(columns), range(n_columns), range(n_columns))
 
 
 def with_classes(loss: Loss, n_outputs: int, task: str) -> Loss:
