@@ -51,6 +51,20 @@ def test_compressed_rows_and_a_hand_over_are_named():
     assert fit.plan.startswith(f"{ADMM_ON} Gram matrices in float64; then Douglas–Rachford")
 
 
+def test_the_log_says_why_other_methods_were_passed_over(caplog):
+    with caplog.at_level(logging.DEBUG, "torchmtl"):
+        fit = mtl.solve(*make_problem(), mtl.MaxRank(1))
+    assert fit.method == "reduced_rank"
+    assert [line.split(":")[0] for line in caplog.messages[:2]] == ["not subset", "not foba"]
+
+
+def test_large_means_are_named():
+    X, Y = make_problem()
+    fit = mtl.solve(X + 1000, Y, mtl.L1(0.05), bias=False)
+    assert fit.plan.startswith("large means split off; then ")
+    assert "large means" not in mtl.solve(X + 1000, Y, mtl.L1(0.05)).plan
+
+
 def test_a_start_that_is_optimal_takes_no_iteration():
     assert mtl.solve(*make_problem(), mtl.L1(100.0)).plan == "no iteration was taken"
 

@@ -2,7 +2,7 @@
 
 from torchmtl._algorithms._anderson import Anderson
 from torchmtl._algorithms._conjugate_gradients import conjugate_gradients
-from torchmtl._algorithms._lbfgs import Sample, Secants, lbfgs
+from torchmtl._algorithms._lbfgs import Operator, Sample, Secants, lbfgs
 from torchmtl._algorithms._line_search import backtrack
 from torchmtl._algorithms._partition import Partition, pack, unpack
 from torchmtl._algorithms._proximal_gradient import (
@@ -15,6 +15,7 @@ from torchmtl._algorithms._proximal_gradient import (
 __all__ = [
     "Anderson",
     "Composite",
+    "Operator",
     "Partition",
     "Point",
     "ProximalGradient",

@@ -6,7 +6,7 @@ from torchmtl.selection._path import Path, path
 
 # isort: split
 # For the other packages, and not public.
-from torchmtl.selection._no_feature import warn_no_feature as warn_no_feature
+from torchmtl.selection._max_strength import warn_no_feature as warn_no_feature
 from torchmtl.selection._options import read_problem as read_problem
 
 __all__ = ["CrossValidation", "Path", "cross_validate", "max_strength", "path"]

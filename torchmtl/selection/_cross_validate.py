@@ -18,7 +18,7 @@ from torchmtl.regularizers import Regularizer
 from torchmtl.selection._debias import Debias
 from torchmtl.selection._folds import make_folds
 from torchmtl.selection._grid import Grid, make_grid
-from torchmtl.selection._held_out import HeldOut, Model, check_weighs
+from torchmtl.selection._held_out import HeldOut, WeightAndBias, check_weighs
 from torchmtl.selection._options import read_problem
 from torchmtl.selection._path import solve_along
 from torchmtl.selection._ridge_path import RidgePath
@@ -194,7 +194,7 @@ def _read_metric(metric: Any, device: torch.device) -> tuple[int, Metric | None]
 
 def _fit_grid(
     term: DataTerm, grid: Grid, options: dict[str, Any], debias: bool, count: Callable[[], object]
-) -> list[Model] | RidgePath:
+) -> list[WeightAndBias] | RidgePath:
     """One fold's model for each regularizer."""
     term.reported = options.get("callback") is not None
     with solving(term.task_weights.device):
@@ -248,5 +248,5 @@ def _standard_error(scores: Tensor) -> Tensor:
     return scores.std(1) / math.sqrt(count) if count > 1 else torch.zeros_like(scores[:, 0])
 
 
-def _training_loss(term: DataTerm, model: Model) -> float:
+def _training_loss(term: DataTerm, model: WeightAndBias) -> float:
     return float(term.task_losses(term.design.unscaled(model[0]), model[1]).sum())

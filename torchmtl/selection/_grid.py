@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmtl._numerics import solving
 from torchmtl.prox import whole_number
 from torchmtl.regularizers import Ball, Constraint, Regularizer, Sum, ask
-from torchmtl.selection._max_strength import kink, silencing_multiple
+from torchmtl.selection._max_strength import max_multiple, norm_at_zero
 from torchmtl.solvers import DataTerm
 
 # A smooth penalty never gives W = 0. Its grid starts at this many times the loss's curvature.
@@ -79,10 +79,10 @@ def make_grid(
         return Grid(tuple(map(type(regularizer), radii)), radii)
 
     with solving(term.task_weights.device):
-        if (norm := kink(regularizer, term.zeros())) is None:
+        if (norm := norm_at_zero(regularizer, term.zeros())) is None:
             top, ratio = _top_multiple(term, regularizer, options), SMOOTH_RATIO
         else:
-            top = silencing_multiple(term, norm, options)
+            top = max_multiple(term, norm, options)
             n_rows = term.n_scores / term.design.n_outputs
             ratio = NORM_RATIO if n_rows > term.design.n_features else WIDE_NORM_RATIO
     # Where no feature helps at all, every strength gives the same model.
@@ -107,12 +107,12 @@ def _falling(top: float, ratio: float, count: int) -> tuple[float, ...]:
 
 
 def _top_multiple(term: DataTerm, regularizer: Regularizer, options: Mapping[str, Any]) -> float:
-    """A multiple at which the penalty all but silences the weight's steepest direction."""
+    """A multiple at which the penalty all but removes the weight's steepest direction."""
     like, bias = term.zeros(), term.null_fit.bias
     tops = []
     for part in ask.parts(regularizer).values() or [regularizer]:
-        if (norm := kink(part, like)) is not None:
-            tops.append(silencing_multiple(term, norm, options))
+        if (norm := norm_at_zero(part, like)) is not None:
+            tops.append(max_multiple(term, norm, options))
             continue
         terms = part.terms if isinstance(part, Sum) else [part]
         smooth = Sum([each for each in terms if not isinstance(each, Constraint)])

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 # A block of held-out rows has about this many features and scores.
 BLOCK_ENTRIES = 2**21
 
-# A weight and a bias, in the units of X.
-Model = tuple[Tensor, Tensor]
+# A model, in the units of X.
+WeightAndBias = tuple[Tensor, Tensor]
 
 
 class HeldOut:
@@ -56,7 +56,9 @@ class HeldOut:
             "needs shuffle=True where the rows are sorted by task."
         )
 
-    def losses(self, models: Sequence[Model] | RidgePath, count: int) -> tuple[Tensor, Tensor]:
+    def losses(
+        self, models: Sequence[WeightAndBias] | RidgePath, count: int
+    ) -> tuple[Tensor, Tensor]:
         """For each of `count` models, the mean loss of a held-out label: of all, and of each task.
 
         The first weighs the tasks as the objective does. The second is NaN for a task without any.
@@ -85,7 +87,7 @@ class HeldOut:
             mean = torch.where(shares > 0, means * shares, 0).sum(1) / (shares * task_weight).sum()
             return mean, (means / task_weight).where(counts > 0, torch.nan)
 
-    def measure(self, metric: Metric, model: Model) -> tuple[float, Tensor | None]:
+    def measure(self, metric: Metric, model: WeightAndBias) -> tuple[float, Tensor | None]:
         """The metric's value, and each task's if it has them.
 
         A row that is held out several times is given that many times.
@@ -130,7 +132,9 @@ def check_weighs(metric: Metric, term: DataTerm) -> None:
         )
 
 
-def _each_models_sums(test: DataTerm, models: Sequence[Model] | RidgePath) -> Iterator[Tensor]:
+def _each_models_sums(
+    test: DataTerm, models: Sequence[WeightAndBias] | RidgePath
+) -> Iterator[Tensor]:
     if isinstance(models, RidgePath) and models.is_shared and test.layout.tiling is None:
         at_zero = _loss_sums(test, test.design.constant_scores(models.null_bias))
         yield from (at_zero + change for change in models.loss_changes(test))

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmtl._numerics import solving
-from torchmtl._warnings import ConvergenceWarning, warn
+from torchmtl._warnings import ConvergenceWarning, DataWarning, warn
 from torchmtl.regularizers import Decomposed, Regularizer, Sum, ask
 from torchmtl.selection._options import read_problem
 from torchmtl.solvers import DEFAULT_TOL, DataTerm, Penalty, Problem, Solution, run, starting_point
@@ -37,15 +37,15 @@ def max_strength(X: Any, y: Any, regularizer: Regularizer, **options: Any) -> fl
     """
     term, options = read_problem(X, y, options)
     with solving(term.task_weights.device):
-        if (norm := kink(regularizer, term.zeros())) is None:
+        if (norm := norm_at_zero(regularizer, term.zeros())) is None:
             raise ValueError(
                 f"No multiple of {regularizer!r} is known to make the weight zero. Give a "
                 "regularizer with a kink at 0, such as L21; path also finds a grid for the others."
             )
-        return silencing_multiple(term, norm, options)
+        return max_multiple(term, norm, options)
 
 
-def kink(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
+def norm_at_zero(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
     """The norm that the regularizer equals to first order at 0; None if there is none."""
     groups = [Sum(ask.kinks(group, like)) for group in Penalty.of(regularizer, like).groups]
     if not all(group.terms for group in groups):
@@ -54,7 +54,7 @@ def kink(regularizer: Regularizer, like: Tensor) -> Regularizer | None:
     return Decomposed(dict(zip(names, groups, strict=True))) if names else groups[0]
 
 
-def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, Any]) -> float:
+def max_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, Any]) -> float:
     """`max_strength` of a norm, on data that have been read."""
     tol = options.get("tol") or DEFAULT_TOL[term.dataset.dtype]
     limits: dict[str, Any] = {"tol": tol, "max_iter": options.get("max_iter")}
@@ -70,8 +70,7 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
 
     multiple = dual_norm(term.neg_gradient(term.zeros(), term.null_fit.bias))
     least_loss = term.null_fit.loss
-    certifier = problem.certifier
-    if (certifier.free_space.blocks or certifier.free_cone.space.blocks) and multiple > 0:
+    if problem.certifier.has_flat_directions and multiple > 0:
         free = solve(FAR_ABOVE * multiple)
         start = starting_point(free, term, norm, problem.penalty)
         assert start is not None
@@ -96,3 +95,21 @@ def silencing_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, 
             return 0.0
     warn(f"max_strength was still changing after {MOST_SOLVES} solves.", ConvergenceWarning)
     return multiple
+
+
+def warn_no_feature(term: DataTerm, regularizer: Regularizer | None) -> None:
+    """Say that the weight is zero on these data, and below which strength it would not be."""
+    with solving(term.task_weights.device):
+        norm = None if regularizer is None else norm_at_zero(regularizer, term.zeros())
+        multiple = 0.0 if norm is None else max_multiple(term, norm, {})
+    advice = "No feature lowers the loss by more than the tolerance; check the data."
+    if regularizer is not None and multiple > 0:
+        strength = (ask.arguments(regularizer) or {}).get("strength")
+        largest = f"{multiple:.3g} times this one"
+        if isinstance(strength, int | float):
+            largest = f"{multiple * strength:.3g}"
+        advice = f"The largest useful strength is {largest}; try a tenth of that."
+    warn(
+        f"The fit under {regularizer!r} kept no feature, so it predicts a constant. {advice}",
+        DataWarning,
+    )

@@ -20,6 +20,7 @@ from torchmtl.solvers import (
     SubsetSearch,
     resolve_method,
     run,
+    searches_once,
     solve_counter,
 )
 
@@ -144,7 +145,7 @@ def _one_search(
     """The solutions for a grid that differs only in k and is dense, from one search's path."""
     budgets = [feature_budget(each) for each in grid if ask.limits(each)]
     counts = [each.k for each in budgets if each and each.k is not None and each.per_output is None]
-    if len(counts) < max(len(grid), 2) or 4 * len(counts) < max(counts):
+    if len(counts) < len(grid) or not searches_once(counts):
         return []
     top = grid[counts.index(max(counts))]
     if any(ask.with_limit(each, Limit("features", 0), max(counts)) != top for each in grid):

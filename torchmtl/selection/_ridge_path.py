@@ -15,9 +15,6 @@ from torchmtl.data import as_matrix
 from torchmtl.regularizers import Regularizer, Ridge
 from torchmtl.solvers import DataTerm, ridge_decomposition
 
-# The weakest strength must exceed the eigenvalues' rounding errors by this factor.
-MARGIN = 1e5
-
 
 class RidgePath:
     """The solutions of one term. Tasks with the same rows and weights share a decomposition."""
@@ -41,10 +38,8 @@ class RidgePath:
             return None
         if any(isinstance(strength, Tensor) for strength in strengths):
             return None
-        if (form := ridge_decomposition(term, len(grid))) is None:
-            return None
-        rounding = torch.finfo(term.squares.dtype).eps * term.squares.sum()
-        return cls(term, strengths, form) if min(strengths) > MARGIN * rounding else None
+        form = ridge_decomposition(term, strengths)
+        return None if form is None else cls(term, strengths, form)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         return map(self.__getitem__, range(len(self._strengths)))

@@ -37,7 +37,10 @@ from torchmtl.solvers._objective import (
     term_of as term_of,
     with_task_weight as with_task_weight,
 )
-from torchmtl.solvers._plan import ridge_decomposition as ridge_decomposition
+from torchmtl.solvers._plan import (
+    ridge_decomposition as ridge_decomposition,
+    searches_once as searches_once,
+)
 from torchmtl.solvers._problem import Problem as Problem
 from torchmtl.solvers._reporter import solve_counter as solve_counter
 from torchmtl.solvers._result import LinearModel as LinearModel, predict as predict

@@ -1,5 +1,7 @@
 """The methods by name, and the choice of one that can solve a problem."""
 
+from dataclasses import replace
+
 from torchmtl.solvers._auto import Auto
 from torchmtl.solvers._low_rank import ReducedRank
 from torchmtl.solvers._method import Method
@@ -16,7 +18,8 @@ from torchmtl.solvers._papers import (
     SpaRSA,
     Subgradient,
 )
-from torchmtl.solvers._problem import Problem
+from torchmtl.solvers._plan import NON_CONVEX_METHODS
+from torchmtl.solvers._problem import LOGGER, Problem
 from torchmtl.solvers._subset import SubsetSearch
 
 # In the order in which an error message suggests them.
@@ -73,19 +76,17 @@ def method_for(method: Method, problem: Problem) -> Method:
 
 
 def _handed_over(method: Method, problem: Problem) -> Method:
-    """Where the regularizer is not convex, `"auto"` stands for the first of these that serves."""
+    """Where the regularizer is not convex, `"auto"` stands for the first in the plan that serves."""
     if not isinstance(method, Auto) or problem.penalty.convex:
         return method
     limit = method.memory_limit
-    local = (
-        SubsetSearch(memory_limit=limit),
-        FoBa(scaled=True, memory_limit=limit),
-        ReducedRank(memory_limit=limit),
-        Alternating(memory_limit=limit),
-        SpaRSA(window=1, memory_limit=limit),
-        SmoothedSpaRSA(window=1, memory_limit=limit),
-    )
-    return next((other for other in local if _serves(other, problem, limit)), local[-1])
+    for name, options in NON_CONVEX_METHODS.items():
+        method = replace(METHODS[name], memory_limit=limit, **options)
+        objection, needed = method.demands(problem)
+        if objection is None and needed <= limit:
+            break
+        LOGGER.debug("not %s: it %s", name, objection or f"needs {needed / 2**20:.1f} MiB")
+    return method
 
 
 def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:

@@ -4,17 +4,30 @@ The functions here only decide. The method that acts on a decision calls `Proble
 gives `fit.plan`. Costs are counted in multiplications, and a fixed overhead is stated as the
 multiplications that take as long.
 
-For a convex problem `Auto` asks, in this order: `suits_blocks`, `compresses_rows`,
-`starts_in_float32`, `uses_working_set`, and on each set `choose_hessian` and `choose_inner`.
+`method="auto"` decides in this order, and the sections below follow it.
+
+1. A regularizer that is not convex goes to the first of `NON_CONVEX_METHODS` that can solve it.
+2. A large classification gets quasi-Newton steps on blocks of rows: `suits_blocks`.
+3. Tall least squares is solved on a few rows with the same Gram matrix: `compresses_rows`.
+4. A float32 X is solved in float32 first: `starts_in_float32`.
+5. A wide problem is solved on a growing set of features: `uses_working_set`.
+6. On each set, `choose_hessian` gives the cheapest form of the Hessian, and `choose_inner` picks
+   Newton's method with it, Newton's method without it, or Douglas–Rachford splitting.
+
+The last sections are for tuning, for the methods that are not convex, and for gradients.
 """
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmtl._numerics import precise_dtype
+from torchmtl.prox import Amount
+from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import least_squares_outputs
-from torchmtl.solvers._objective import DataTerm
+from torchmtl.solvers._objective import DataTerm, Iterate
 from torchmtl.solvers._problem import Problem
 
 # ---- The device
@@ -50,7 +63,243 @@ def step_cost(term: DataTerm) -> float:
     return 4 * term.product_cost + device.per_score * term.n_scores + device.overhead
 
 
-# ---- The Hessian
+# ---- 1. A regularizer that is not convex
+
+# Each method with its options. Those made for one kind of regularizer find better optima than
+# proximal gradient steps do, and so come first.
+NON_CONVEX_METHODS: dict[str, dict[str, Any]] = {
+    "subset": {},  # MaxFeatures
+    "foba": {"scaled": True},  # the same, where the subset search cannot
+    "reduced_rank": {},  # MaxRank
+    "alternating": {},  # penalties that a series of convex ones approaches, such as MCP
+    "sparsa": {"window": 1},  # any with a prox; a window of 1 makes the objective fall at each step
+    "smoothed_sparsa": {"window": 1},  # the same under a non-smooth loss
+}
+
+
+# ---- 2. Quasi-Newton steps on blocks of rows
+
+# Blocks pay from this cost of all scores.
+BLOCKS_FROM = 3e7
+# In that cost, the loss of one score counts as this many features.
+SCORE_COST = 100
+# They pay this many times sooner at float32's tolerance, or where classes share one large Hessian.
+SOONER = 10
+# On a sparse X Newton's method is faster until it lacks the memory, from about this many scores.
+SPARSE_BLOCKS_FROM = 2**22
+# Newton's method builds about this many Hessians for a loss that is not quadratic.
+HESSIANS = 4
+# It holds about this many arrays of rows × outputs.
+NEWTON_ARRAYS = 20
+# Where the penalty has a null space, Newton's method is better if it costs at most so many passes.
+PASSES_WITH_NULL_SPACE = 300
+# It takes over once the passes have cost as much as it would, and not before this many.
+FEWEST_PASSES = 150
+# Up to this many dual variables, a certificate may hold them all to project them.
+PROJECTED_DUALS = 2**23
+
+
+def takes_row_blocks(term: DataTerm) -> bool:
+    """Whether the loss is a smooth sum over so many shared rows that passes in blocks pay."""
+    design, loss = term.design, term.summary
+    if not (loss.smooth and design.shares_rows):
+        return False
+    if design.is_sparse:
+        return term.n_scores >= SPARSE_BLOCKS_FROM
+    sooner = SOONER if loss.multiclass or term.dataset.dtype == torch.float32 else 1
+    return sooner * term.n_scores * (design.n_features + SCORE_COST) >= BLOCKS_FROM
+
+
+def suits_blocks(problem: Problem, memory_limit: float) -> bool:
+    """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
+    term = problem.term
+    if not any(block.least_at_infinity for block in term.summary.blocks):
+        return False
+    if term.design.is_sparse and _holds_all_scores(term, memory_limit):
+        return False
+    if problem.certifier.bound is None or not takes_row_blocks(term):
+        return False
+    price = newton_price(problem, memory_limit)
+    is_cheap = price is not None and price <= PASSES_WITH_NULL_SPACE
+    return not (problem.certifier.has_flat_directions and is_cheap)
+
+
+def projects_duals(term: DataTerm) -> bool:
+    """If not, the method minimises along the penalty's null space, which takes more passes."""
+    return term.n_scores <= PROJECTED_DUALS
+
+
+def newton_price(problem: Problem, memory_limit: float) -> float | None:
+    """The passes that cost as much as a solve by Newton's method; None if it lacks the memory."""
+    term = problem.term
+    hessian = choose_hessian(term, fixed=False)
+    fits = _holds_all_scores(term, memory_limit) and hessian.memory <= memory_limit
+    return HESSIANS * hessian.cost / step_cost(term) if fits else None
+
+
+def passes_before_newton(problem: Problem, memory_limit: float) -> int | None:
+    """The passes after which Newton's method takes over; None if it cannot."""
+    price = newton_price(problem, memory_limit)
+    return None if price is None else int(max(FEWEST_PASSES, price))
+
+
+def _holds_all_scores(term: DataTerm, memory_limit: float) -> bool:
+    return NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores <= memory_limit
+
+
+# ---- 2. The quasi-Newton model
+
+# The covariance is a full matrix while d² is at most this many times rows × outputs. Its
+# decomposition then costs a few passes over the rows.
+FULL_COVARIANCE = 1.5
+# A pass with fewer outputs than this costs as much as with these.
+FEWEST_COUNTED = 16
+# Moments are estimated from so many rows for each feature and for each output, and at least these.
+ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT, FEWEST_SAMPLED = 24, 100, 1024
+# The confusion between classes is decomposed for this many outputs, or as many as the features.
+CONFUSED_OUTPUTS = 128
+# To estimate it takes this many rows for each output.
+ROWS_FOR_A_CLASS = 8
+# The BFGS updates that are kept.
+SECANTS = 8
+
+
+class QuasiNewtonModel(NamedTuple):
+    """The form of the model.
+
+    Attributes:
+        full_covariance: Whether the rows' covariance is a matrix, and not only its diagonal.
+        confusion: Whether a softmax's Hessian has the confusion between its classes.
+        covariance_share: The share of the rows from which the covariance is estimated.
+        means_share: The same for the outputs' means and the confusion.
+        secants: The BFGS updates that are kept.
+    """
+
+    full_covariance: bool
+    confusion: bool
+    covariance_share: float
+    means_share: float
+    secants: int
+
+
+def choose_model(term: DataTerm, itemsize: int, memory_limit: float) -> QuasiNewtonModel:
+    """An accelerator reads all rows unless a tenth would do, since a sample costs launches."""
+    size, n_outputs = term.design.n_features, term.design.n_outputs
+    rows, entries = term.n_scores / n_outputs, memory_limit / (6 * itemsize)
+    launches, sparse = device_of(term).launches, term.design.is_sparse
+
+    def share(wanted: int) -> float:
+        # A sample of a sparse X would miss its rare features.
+        found = max(wanted, FEWEST_SAMPLED) / rows
+        return 1.0 if sparse or found > (0.1 if launches else LARGEST_SET) else found
+
+    affordable = FULL_COVARIANCE * rows * max(n_outputs, FEWEST_COUNTED)
+    confused = min(max(size, CONFUSED_OUTPUTS), rows / ROWS_FOR_A_CLASS)
+    return QuasiNewtonModel(
+        full_covariance=not sparse and size**2 <= min(affordable, entries),
+        confusion=max(term.widths) > 2 and n_outputs <= confused,
+        covariance_share=share(ROWS_FOR_A_FEATURE * size),
+        means_share=share(ROWS_FOR_AN_OUTPUT * n_outputs),
+        secants=int(max(1, min(SECANTS, entries / (n_outputs * (size + 1))))),
+    )
+
+
+# ---- 3. Compressing the rows of a least-squares problem
+
+# A solve takes about this many products with X, where the Gram matrix costs d / 2 for each output.
+PRODUCTS_IN_A_SOLVE = 8
+# A product with fewer outputs than this is bound by memory, and costs as much as with these.
+FEWEST_OUTPUTS = 20
+
+
+def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
+    """Whether d + 2 rows with the same Gram matrix pay for it, over all the solves to come."""
+    design, blocks = term.design, term.summary.blocks
+    size, rows = design.n_features, term.n_scores / design.n_outputs
+    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
+    return (
+        design.shares_rows
+        and len(blocks) == 1
+        and blocks[0].of_residual_norm
+        and design.n_grams(term.loss.weights) == 1
+        and rows >= max(3 * size, 500)
+        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
+        and MATRIX_COPIES * term.task_weights.element_size() * size**2 <= memory_limit
+    )
+
+
+# ---- 4. Precision
+
+# Below this cost of the scores, time goes to calls, which float32 does not shorten.
+FLOAT32_FROM = 2e6
+# Float32 resolves a gap down to this share of the loss at W = 0.
+FLOAT32_GAP = 1e-5
+# It holds the square of a loss that is within this factor of 1.
+FLOAT32_LOSS = 1e12
+# It serves Hessian products where the features' mean squares are within this factor of 1.
+FLOAT32_SQUARES = 1e20
+# Their squared means may then be this many times their variances.
+FLOAT32_MEANS = 1e2
+
+
+def starts_in_float32(problem: Problem, start: Iterate) -> bool:
+    """Whether to iterate in the dtype of X first, where that is narrower than the certificate's."""
+    term = problem.term
+    return (
+        problem.working_dtype != term.task_weights.dtype
+        and term.product_cost >= FLOAT32_FROM
+        and 1 / FLOAT32_LOSS < term.null_fit.scale < FLOAT32_LOSS
+        and (problem.certify(start).gap or 0) > term.null_fit.threshold(FLOAT32_GAP)
+    )
+
+
+def product_dtype(term: DataTerm) -> torch.dtype:
+    """The dtype of Hessian products. The next Newton step corrects their errors, at any `tol`."""
+    design, most = term.design, FLOAT32_SQUARES
+    squares = term.squares / term.output_weights.mean()
+    fits = (squares < most) & ((squares > 1 / most) | (squares == 0))
+    if design.center is not None:
+        fits &= design.scaled(design.center).square() <= FLOAT32_MEANS * squares
+    return torch.float32 if fits.all() and 1 / most < term.null_fit.scale < most else squares.dtype
+
+
+def gradient_dtype(term: DataTerm, threshold: float) -> torch.dtype:
+    """The first dtype of L-BFGS under a limit. Least squares' closed form needs the widest."""
+    serves = threshold >= FLOAT32_GAP * term.null_fit.scale and not term.loss.quadratic
+    return term.dataset.dtype if serves else term.task_weights.dtype
+
+
+# ---- 5. The working set
+
+# Up to this many features, one solve on all is faster than several on some. Quasi-Newton steps
+# build no Hessian for each output, and so gain less from a set.
+WORKING_SET_FROM, WORKING_SET_IN_BLOCKS_FROM = 320, 512
+# The size of the first set, and the least of any.
+FIRST_SET = 100
+# The next set has room for this many times the features in use, and for more if they fill this one.
+GROWTH, FAST_GROWTH = 2.0, 4.0
+# Above this share of all features, gathering a set costs more than it saves.
+LARGEST_SET = 0.7
+
+
+def uses_working_set(problem: Problem) -> bool:
+    # Where launches outweigh a pass over all features, a set only adds launches and iterations.
+    device = device_of(problem.term)
+    if problem.in_blocks and device.launches and problem.term.product_cost < 4 * device.overhead:
+        return False
+    fewest = WORKING_SET_IN_BLOCKS_FROM if problem.in_blocks else WORKING_SET_FROM
+    return problem.term.design.n_features > fewest
+
+
+def working_set_size(last: int, n_sets: int, n_used: int, n_near: int, n_missed: int) -> int:
+    """The next set's size, from the features in use, near to entering, and violating outside it."""
+    room = max(last, int((FAST_GROWTH if n_used > 0.9 * last else GROWTH) * n_used))
+    size = max(min(room, n_near), FIRST_SET, n_used + min(n_missed, 10))
+    # From the twelfth set on each is larger, so that the sets cannot cycle.
+    return size if n_sets < 12 else max(size, int(1.2 * last))
+
+
+# ---- 6. The Hessian on a working set
 
 # A matrix is held beside its shifted copy, its factor and its inverse.
 MATRIX_COPIES = 5
@@ -131,220 +380,50 @@ def _suits_kernel(term: DataTerm, count: int) -> bool:
     return is_wide and not term.ranks.distributed and count * size**3 > KERNEL_FROM
 
 
-# ---- Compressing the rows of a least-squares problem
-
-# A solve takes about this many products with X, where the Gram matrix costs d / 2 for each output.
-PRODUCTS_IN_A_SOLVE = 8
-# A product with fewer outputs than this is bound by memory, and costs as much as with these.
-FEWEST_OUTPUTS = 20
+# A Gram matrix loses the columns' spreads to rounding where their means are this many times larger.
+LARGE_MEAN = 30.0
+# The means are judged on this many rows of each rank.
+MEAN_ROWS = 32
 
 
-def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
-    """Whether d + 2 rows with the same Gram matrix pay for it, over all the solves to come."""
-    design, blocks = term.design, term.summary.blocks
-    size, rows = design.n_features, term.n_scores / design.n_outputs
-    worth = PRODUCTS_IN_A_SOLVE * term.n_solves * max(design.n_outputs, FEWEST_OUTPUTS)
-    return (
-        design.shares_rows
-        and len(blocks) == 1
-        and blocks[0].of_residual_norm
-        and design.n_grams(term.loss.weights) == 1
-        and rows >= max(3 * size, 500)
-        and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs
-        and MATRIX_COPIES * term.task_weights.element_size() * size**2 <= memory_limit
-    )
+def large_means(problem: Problem) -> Tensor | None:
+    """The columns' means, where a model without a bias needs them split off its Hessian.
 
-
-# ---- Precision
-
-# Below this cost of the scores, time goes to calls, which float32 does not shorten.
-FLOAT32_FROM = 2e6
-# Float32 holds the squares of losses in this range.
-FLOAT32_LOSSES = 1e-12, 1e12
-# It serves Hessian products where the features' mean squares lie within the first factor of 1, and
-# their squared means are at most the second factor times those.
-FLOAT32_SQUARES, FLOAT32_MEANS = 1e20, 1e2
-
-
-def starts_in_float32(problem: Problem) -> bool:
-    """Whether to iterate in the dtype of X first, where that is narrower than the certificate's."""
-    term = problem.term
-    return (
-        problem.working_dtype != term.task_weights.dtype
-        and term.product_cost >= FLOAT32_FROM
-        and FLOAT32_LOSSES[0] < term.null_fit.scale < FLOAT32_LOSSES[1]
-    )
-
-
-def product_dtype(term: DataTerm) -> torch.dtype:
-    """The dtype of Hessian products. The next Newton step corrects their errors, at any `tol`."""
-    design, most = term.design, FLOAT32_SQUARES
-    squares = term.squares / term.output_weights.mean()
-    fits = (squares < most) & ((squares > 1 / most) | (squares == 0))
-    if design.center is not None:
-        fits &= design.scaled(design.center).square() <= FLOAT32_MEANS * squares
-    return torch.float32 if fits.all() and 1 / most < term.null_fit.scale < most else squares.dtype
-
-
-# ---- Quasi-Newton steps on blocks of rows
-
-# Blocks pay from this cost of the scores, where the loss of one costs `SCORE_COST`. They pay sooner
-# by a factor at float32's tolerance, and where classes share one large Hessian.
-BLOCKS_FROM, SCORE_COST, SOONER = 3e7, 100, 10
-# On a sparse X Newton's method is faster until it lacks the memory, from about this many scores.
-SPARSE_BLOCKS_FROM = 2**22
-# Newton's method builds about this many Hessians for a loss that is not quadratic.
-HESSIANS = 4
-# It holds about this many arrays of rows × outputs.
-NEWTON_ARRAYS = 20
-# Where the penalty has a null space, Newton's method is better if it costs at most so many passes.
-PASSES_WITH_NULL_SPACE = 300
-# It takes over once the passes have cost as much as it would, and not before this many.
-FEWEST_PASSES = 150
-
-
-def takes_row_blocks(term: DataTerm) -> bool:
-    """Whether the loss is a smooth sum over so many shared rows that passes in blocks pay."""
-    design, loss = term.design, term.summary
-    if not (loss.smooth and design.shares_rows):
-        return False
-    if design.is_sparse:
-        return term.n_scores >= SPARSE_BLOCKS_FROM
-    sooner = SOONER if loss.multiclass or term.dataset.dtype == torch.float32 else 1
-    return sooner * term.n_scores * (design.n_features + SCORE_COST) >= BLOCKS_FROM
-
-
-def suits_blocks(problem: Problem, memory_limit: float) -> bool:
-    """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
-    term = problem.term
-    if not any(block.least_at_infinity for block in term.summary.blocks):
-        return False
-    if term.design.is_sparse and _holds_all_scores(term, memory_limit):
-        return False
-    if problem.certifier.bound is None or not takes_row_blocks(term):
-        return False
-    price = newton_price(problem, memory_limit)
-    is_cheap = price is not None and price <= PASSES_WITH_NULL_SPACE
-    return not (problem.certifier.has_free_moves and is_cheap)
-
-
-def newton_price(problem: Problem, memory_limit: float) -> float | None:
-    """The passes that cost as much as a solve by Newton's method; None if it lacks the memory."""
-    term = problem.term
-    hessian = choose_hessian(term, fixed=False)
-    fits = _holds_all_scores(term, memory_limit) and hessian.memory <= memory_limit
-    return HESSIANS * hessian.cost / step_cost(term) if fits else None
-
-
-def passes_before_newton(problem: Problem, memory_limit: float) -> int | None:
-    """The passes after which Newton's method takes over; None if it cannot."""
-    price = newton_price(problem, memory_limit)
-    return None if price is None else int(max(FEWEST_PASSES, price))
-
-
-def _holds_all_scores(term: DataTerm, memory_limit: float) -> bool:
-    return NEWTON_ARRAYS * term.task_weights.element_size() * term.n_scores <= memory_limit
-
-
-# ---- The quasi-Newton model
-
-# The covariance is a full matrix while d² is at most this many times rows × outputs, counting at
-# least so many outputs. Its decomposition then costs a few passes over the rows.
-FULL_COVARIANCE, FEWEST_COUNTED = 1.5, 16
-# Moments are estimated from so many rows for each feature and for each output, and at least these.
-ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT, FEWEST_SAMPLED = 24, 100, 1024
-# The classes' confusion is decomposed for up to max(d, so many) outputs with so many rows each.
-CONFUSED_OUTPUTS, ROWS_FOR_A_CLASS = 128, 8
-# The BFGS updates that are kept.
-SECANTS = 8
-
-
-class QuasiNewtonModel(NamedTuple):
-    """The form of the model.
-
-    Attributes:
-        full_covariance: Whether the rows' covariance is a matrix, and not only its diagonal.
-        confusion: Whether a softmax's Hessian has the confusion between its classes.
-        covariance_share: The share of the rows from which the covariance is estimated.
-        means_share: The same for the outputs' means and the confusion.
-        secants: The BFGS updates that are kept.
+    One column with a large mean is only a matter of scale, so it takes two.
     """
-
-    full_covariance: bool
-    confusion: bool
-    covariance_share: float
-    means_share: float
-    secants: int
-
-
-def choose_model(term: DataTerm, itemsize: int, memory_limit: float) -> QuasiNewtonModel:
-    """An accelerator reads all rows unless a tenth would do, since a sample costs launches."""
-    size, n_outputs = term.design.n_features, term.design.n_outputs
-    rows, entries = term.n_scores / n_outputs, memory_limit / (6 * itemsize)
-    launches, sparse = device_of(term).launches, term.design.is_sparse
-
-    def share(wanted: int) -> float:
-        # A sample of a sparse X would miss its rare features.
-        found = max(wanted, FEWEST_SAMPLED) / rows
-        return 1.0 if sparse or found > (0.1 if launches else LARGEST_SET) else found
-
-    affordable = FULL_COVARIANCE * rows * max(n_outputs, FEWEST_COUNTED)
-    confused = min(max(size, CONFUSED_OUTPUTS), rows / ROWS_FOR_A_CLASS)
-    return QuasiNewtonModel(
-        full_covariance=not sparse and size**2 <= min(affordable, entries),
-        confusion=max(term.widths) > 2 and n_outputs <= confused,
-        covariance_share=share(ROWS_FOR_A_FEATURE * size),
-        means_share=share(ROWS_FOR_AN_OUTPUT * n_outputs),
-        secants=int(max(1, min(SECANTS, entries / (n_outputs * (size + 1))))),
+    design, total = problem.term.design, problem.term.ranks.sum
+    if design.center is not None:
+        return None
+    rows = design.matrix.rows(slice(0, MEAN_ROWS)).to(precise_dtype(design.outputs.device))
+    sums, squares, count = (
+        total(rows.sum(0)),
+        total(rows.square().sum(0)),
+        problem.term.total(len(rows)),
     )
+    if count < 4 or (sums.square() > squares * (count * (1 - LARGE_MEAN**-2))).sum() < 2:
+        return None
+    problem.record("large means split off", f"they exceed {LARGE_MEAN:.0f} times the spreads")
+    return sums / count
 
 
-# ---- The working set
-
-# Up to this many features, one solve on all is faster than several on some. Quasi-Newton steps
-# build no Hessian for each output, and so gain less from a set.
-WORKING_SET_FROM, WORKING_SET_IN_BLOCKS_FROM = 320, 512
-FIRST_SET = 100
-# The next set has room for this many times the features in use, and for more if they fill this one.
-GROWTH, FAST_GROWTH = 2.0, 4.0
-# Above this share of all features, gathering a set costs more than it saves.
-LARGEST_SET = 0.7
-
-
-def uses_working_set(problem: Problem) -> bool:
-    # Where launches outweigh a pass over all features, a set only adds launches and iterations.
-    device = device_of(problem.term)
-    if problem.in_blocks and device.launches and problem.term.product_cost < 4 * device.overhead:
-        return False
-    fewest = WORKING_SET_IN_BLOCKS_FROM if problem.in_blocks else WORKING_SET_FROM
-    return problem.term.design.n_features > fewest
-
-
-def working_set_size(last: int, n_sets: int, n_used: int, n_near: int, n_missed: int) -> int:
-    """The next set's size, from the features in use, near to entering, and violating outside it."""
-    room = max(last, int((FAST_GROWTH if n_used > 0.9 * last else GROWTH) * n_used))
-    size = max(min(room, n_near), FIRST_SET, n_used + min(n_missed, 10))
-    # From the twelfth set on each is larger, so that the sets cannot cycle.
-    return size if n_sets < 12 else max(size, int(1.2 * last))
-
-
-# ---- The method on a working set
+# ---- 6. The method on a working set
 
 # Hessians are factorised at once if all of them cost less than this many first-order iterations.
-# A quadratic loss's one Hessian is exact, and serves further solves too.
-CHEAP_HESSIANS, CHEAP_FIXED_HESSIAN = 25, 80
-# A smooth loss is treated as non-smooth if it is linear on this share of a task's labels at W = 0,
-# unless there are so many rows for each feature that the others still give a Hessian.
-MOSTLY_LINEAR, TALL = 0.95, 30
-# The square-root loss is treated as smooth for at most this many outer iterations, while each of
-# its tasks is above this share of its loss at W = 0.
-SQUARE_ROOT_ROUNDS, NEAR_EXACT_FIT = 20, 1e-3
+CHEAP_HESSIANS = 25
+# A quadratic loss's one Hessian may cost this many, since it is exact and serves further solves.
+CHEAP_FIXED_HESSIAN = 80
+# An iteration of a Hessian-free Newton step costs this share of a first-order iteration.
+PRODUCT_SHARE = 0.4
+# A smooth loss is treated as non-smooth if it is linear on this share of a task's labels at W = 0.
+MOSTLY_LINEAR = 0.95
+# With this many rows for each feature, the other labels still give a Hessian.
+TALL = 30
+# Newton's method handles the square-root loss for at most this many outer iterations.
+SQUARE_ROOT_ROUNDS = 20
+# That loss is not smooth at an exact fit, so each task must keep this share of its loss at W = 0.
+NEAR_EXACT_FIT = 1e-3
 # Douglas–Rachford splitting has a step for each label if their Hessian costs so many iterations.
 LABEL_STEPS_UP_TO = 300
-# Least squares under L21 gets Newton's method on the column norms up to the second number of
-# features in use. From the first on, ADMM costs less if many more are about to enter, as they will
-# from W = 0 where the largest gradient is `LOW_STRENGTH` times its strength.
-FEW_COLUMNS, MOST_COLUMNS, LOW_STRENGTH = 100, 200, 30
 
 InnerMethod = Literal["newton", "hessian_free", "splitting"]
 
@@ -366,12 +445,28 @@ def choose_inner(
     return "hessian_free" if term.loss.smooth else "splitting", reason
 
 
+# Least squares under L21 gets Newton's method on the column norms, up to this many features in use.
+MOST_COLUMNS = 200
+# From this many on, ADMM costs less if many more are about to enter.
+FEW_COLUMNS = 100
+# They are about to from W = 0, where the largest gradient is this many times its strength.
+LOW_STRENGTH = 30
+# An error that outlasts this many such models is rounding, which ADMM's dual point evades.
+COLUMN_ROUNDS = 3
+
+
+def column_strengths(problem: Problem) -> tuple[Amount, Amount] | None:
+    """λ and μ of Σ λ_j·‖w_j‖ + (μ/2)·‖W‖², if the penalty suits Newton's method on those norms."""
+    first, *others = problem.penalty.terms
+    return None if others or problem.certifier.null_space.blocks else ask.column_norms(first)
+
+
 def defers_certificates(problem: Problem) -> bool:
     """Whether to go by the objective while that falls, since a certificate costs several Hessians.
 
     It does where the dual point has to be projected off the penalty's null space in a new metric.
     """
-    return problem.certifier.has_free_moves and not problem.term.loss.quadratic
+    return problem.certifier.has_flat_directions and not problem.term.loss.quadratic
 
 
 def starts_smooth(term: DataTerm) -> bool:
@@ -413,18 +508,28 @@ def steps_by_label(term: DataTerm, memory_limit: float) -> Hessian | None:
     return hessian if fits and (term.loss.elementwise or has_unlike_tasks(term)) else None
 
 
-# ---- A grid of ridges
+# ---- Tuning
 
 # An eigendecomposition costs this many times the cube of its size.
 EIGH_COST = 5
 # Without a factorisation, a solve at a weak ridge takes about this many iterations.
 RIDGE_ITERATIONS = 100
+# The weakest ridge must exceed the eigenvalues' rounding errors by this factor.
+RIDGE_MARGIN = 1e5
+# The decompositions may take this many bytes.
+RIDGE_MEMORY = 2**31
+# One search gives every size up to the largest. It pays for a grid with this share of those sizes.
+DENSE_GRID = 0.25
 
 
-def ridge_decomposition(term: DataTerm, n_strengths: int) -> Literal["gram", "kernel"] | None:
+def ridge_decomposition(
+    term: DataTerm, strengths: Sequence[float]
+) -> Literal["gram", "kernel"] | None:
     """The matrix whose eigenvectors give a grid of ridges; None where separate solves cost less."""
     design = term.design
     if not term.summary.quadratic:
+        return None
+    if min(strengths) <= RIDGE_MARGIN * torch.finfo(term.squares.dtype).eps * term.squares.sum():
         return None
     weights, size = term.loss.weights, design.n_features
     count, order = design.n_grams(weights), size
@@ -433,11 +538,15 @@ def ridge_decomposition(term: DataTerm, n_strengths: int) -> Literal["gram", "ke
     entries = max(count * order, design.length * (order < size)) * size
     each = min(RIDGE_ITERATIONS * step_cost(term), choose_hessian(term, fixed=True).cost)
     cost = count * order**2 * (EIGH_COST * order + size)
-    if entries * weights.element_size() * MATRIX_COPIES > 2**31 or cost > n_strengths * (
-        each + step_cost(term)
-    ):
+    fits = entries * weights.element_size() * MATRIX_COPIES <= RIDGE_MEMORY
+    if not fits or cost > len(strengths) * (each + step_cost(term)):
         return None
     return "kernel" if order < size else "gram"
+
+
+def searches_once(sizes: Sequence[int]) -> bool:
+    """Whether one search gives the solutions for all these limits on the features."""
+    return len(sizes) >= max(2, DENSE_GRID * max(sizes, default=0))
 
 
 # ---- The search under a budget of features
@@ -495,9 +604,13 @@ def subset_memory(term: DataTerm, per_output: bool, size: int) -> float:
     return SUBSET_ARRAYS * 4 * count * min(2 * size, design.n_features) ** 2
 
 
-# The training schedule cuts a layer to its budget. It swaps features up to the first size, or a
-# quarter of that for each output, and eliminates up to the second. No array exceeds the third.
-CUT_SWAPS_UP_TO, CUT_ELIMINATES_UP_TO, CUT_ENTRIES = 64, 384, 2**24
+# The training schedule cuts a layer to its budget by swaps up to this size, or a quarter of it for
+# each output. Swaps find better features, at a cost that grows faster.
+CUT_SWAPS_UP_TO = 64
+# Up to this size it eliminates features backwards.
+CUT_ELIMINATES_UP_TO = 384
+# Neither may hold an array of more entries than this.
+CUT_ENTRIES = 2**24
 
 
 def choose_cut(
@@ -508,18 +621,6 @@ def choose_cut(
     if entries > CUT_ENTRIES or (each or total) > CUT_ELIMINATES_UP_TO:
         return "largest"
     return "swaps" if (total if each is None else 4 * each) <= CUT_SWAPS_UP_TO else "elimination"
-
-
-# ---- L-BFGS under a limit on the rank or the features
-
-# Float32 gradients serve for a gap down to this share of the loss at W = 0.
-FLOAT32_GRADIENTS_TO = 1e-5
-
-
-def gradient_dtype(term: DataTerm, threshold: float) -> torch.dtype:
-    """The first dtype of the passes over the rows. Least squares' closed form needs the widest."""
-    serves = threshold >= FLOAT32_GRADIENTS_TO * term.null_fit.scale and not term.loss.quadratic
-    return term.dataset.dtype if serves else term.task_weights.dtype
 
 
 # ---- Learned sharing
@@ -551,6 +652,7 @@ def tries_factors(term: DataTerm, gain: float, dof: float, n_labels: float) -> b
 
 # ---- The backward pass of a solve
 
+# The Gram matrices may have this many entries in all.
 BACKWARD_GRAM_ENTRIES = 2**22
 
 

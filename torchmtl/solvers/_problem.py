@@ -18,10 +18,6 @@ LOGGER = logging.getLogger("torchmtl")
 ProgressReport = Callable[[Callable[[], Iterate] | None], None]
 
 
-def _unheard(so_far: Callable[[], Iterate] | None) -> None:
-    return None
-
-
 @dataclass(frozen=True)
 class Problem:
     """Minimise `term + penalty` to the relative tolerance `tol`.
@@ -30,14 +26,16 @@ class Problem:
         report_progress: An inner loop calls it at every iteration, with a function that builds the
             point so far. About once a second that point goes to the history, bar and callback.
         in_blocks: Whether the rows are taken in blocks, so that no certificate holds the scores.
+        projects_duals: Whether a certificate may still hold them, to make its dual point feasible.
         stages: What has run so far, for `Solution.plan`. Copies and restrictions share the list.
     """
 
     term: DataTerm
     penalty: Penalty
     tol: float
-    report_progress: ProgressReport = _unheard
+    report_progress: ProgressReport = lambda so_far: None
     in_blocks: bool = False
+    projects_duals: bool = True
     stages: list[str] = field(default_factory=list)
 
     def record(self, stage: str, reason: str = "") -> None:
@@ -67,7 +65,7 @@ class Problem:
     @cached_property
     def certifier(self) -> Certifier:
         dtype = self.working_dtype if self.in_blocks else None
-        return Certifier(self.term, self.penalty, self.threshold, dtype)
+        return Certifier(self.term, self.penalty, self.threshold, dtype, self.projects_duals)
 
     def certify(self, iterate: Iterate) -> Certificate:
         """The iterate's objective and distance from the optimum. Asking again costs nothing."""

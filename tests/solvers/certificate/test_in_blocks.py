@@ -78,7 +78,6 @@ def suitable(seed):
 @pytest.mark.parametrize("seed", seeds(9, 2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
 def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr("torchmtl.solvers._certificate._in_blocks.KEPT_DUALS", 0)
         monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.KEPT_LABELS", 0)
     arguments, oracle = suitable(seed)
     check_whole_and_cut_short(arguments, oracle, max_iter=1 + seed % 5)
@@ -98,7 +97,7 @@ FREE = {
 @pytest.mark.parametrize("loss", ["logistic", "cross_entropy", "poisson"])
 @pytest.mark.parametrize("bias", [True, False])
 def test_free_directions_without_an_array_of_all_duals(name, loss, bias, monkeypatch):
-    monkeypatch.setattr("torchmtl.solvers._certificate._certifier.PROJECTED_DUALS", 0)
+    monkeypatch.setattr("torchmtl.solvers._plan.PROJECTED_DUALS", 0)
     monkeypatch.setattr(SharedDesign, "scores", None)
     X, Y = make_problem(loss, n=200, d=4, n_tasks=2)
     X = (X + torch.randn(X.shape)).to(torch.float32 if bias else torch.float64)

@@ -17,10 +17,10 @@ class CheckSchedule:
         self._last: tuple[int, float] | None = None
         self._least, self._stale = math.inf, 0
 
-    def tick(self) -> bool:
-        """Count an iteration, and say whether it is to be checked."""
-        self.count += 1
-        return self.count >= self._next
+    @property
+    def wait(self) -> int:
+        """The iterations up to the next check. The caller counts each in `count`."""
+        return self._next - self.count
 
     def finished(self, error: float) -> bool:
         """Take in a check's result, and say whether the loop should end."""

@@ -28,7 +28,7 @@ ENTERING = 48
 GUESSES = 2
 
 
-class _Fit(NamedTuple):
+class _RidgeFit(NamedTuple):
     """The ridge regression for some s. `rows` are those of the Gram matrix in use, times √s."""
 
     sizes: Tensor
@@ -43,13 +43,13 @@ class _Fit(NamedTuple):
 class ColumnNewton:
     """Minimises ½⟨W, (G + ridge)W⟩ − ⟨cross, W⟩ + Σ strengths_j·‖w_j‖, for positive strengths."""
 
-    def __init__(self, gram: Tensor, strengths: Tensor, ridge: Amount, loss: float) -> None:
+    def __init__(self, gram: Tensor, strengths: Amount, ridge: Amount, loss: float) -> None:
         """`loss` is about how far the loss lies above its floor."""
-        self._bare = gram
+        self._gram_without_ridge = gram
         if isinstance(ridge, Tensor) or ridge:
             gram = gram.clone()
             gram.diagonal().add_(ridge)
-        self._gram, self._strengths, self._loss = gram, strengths, loss
+        self._gram, self._strengths, self._loss = gram, gram.new_ones(len(gram)) * strengths, loss
 
     def minimize(self, start: Tensor, gradient: Tensor, target: float) -> tuple[Tensor, int] | None:
         """From a weight and the gradient there, one with a gap of `target`, and the steps taken.
@@ -67,17 +67,17 @@ class ColumnNewton:
         sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
         if (n_used := int(sizes.count_nonzero())) > MOST_COLUMNS:
             return None
-        cross = torch.addmm(gradient, self._bare, start, beta=-1)
+        cross = torch.addmm(gradient, self._gram_without_ridge, start, beta=-1)
         if n_used:
             fit = self._fit(sizes, cross)
         else:
             none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
             if len(cross) > FEW_COLUMNS and (norms / self._strengths).amax() > LOW_STRENGTH:
                 return None
-            fit = _Fit(sizes, none, none, cross, norms)
+            fit = _RidgeFit(sizes, none, none, cross, norms)
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
 
-        def evaluate(old: Tensor, new: Tensor, length: float) -> tuple[_Fit, float]:
+        def evaluate(old: Tensor, new: Tensor, length: float) -> tuple[_RidgeFit, float]:
             trial = self._fit(new if length == 1 else old.lerp(new, length), cross)
             return trial, trial.merit
 
@@ -94,7 +94,7 @@ class ColumnNewton:
                 break
         return None
 
-    def _fit(self, sizes: Tensor, cross: Tensor) -> _Fit:
+    def _fit(self, sizes: Tensor, cross: Tensor) -> _RidgeFit:
         used = sizes.nonzero()[:, 0]
         roots = sizes.index_select(0, used).sqrt_()[:, None]
         rows = self._gram.index_select(0, used).mul_(roots)
@@ -114,19 +114,19 @@ class ColumnNewton:
         gap = (sizes * norms).dot(self._strengths.addcmul(norms, scale, value=-1))
         gap.add_((1 - scale).square_(), alpha=self._loss)
         numbers = torch.stack([merit.masked_fill_(failed != 0, math.nan), gap]).tolist()
-        return _Fit(sizes, rows, factor, neg_gradient, norms, *numbers)
+        return _RidgeFit(sizes, rows, factor, neg_gradient, norms, *numbers)
 
-    def _step(self, fit: _Fit) -> Tensor | None:
+    def _step(self, fit: _RidgeFit) -> Tensor | None:
         """The s ≥ 0 at which the model is least; None if too many features take part."""
         excess = fit.norms / self._strengths - 1
-        urgency = excess.masked_fill(fit.sizes > 0, math.inf)
-        n_used, n_wanted = len(fit.rows), int((urgency > 0).sum())
+        priority = excess.masked_fill(fit.sizes > 0, math.inf)
+        n_used, n_wanted = len(fit.rows), int((priority > 0).sum())
         if n_used > ENTERING / 2 and n_wanted > min(
             max(n_used + ENTERING, FEW_COLUMNS), MOST_COLUMNS
         ):
             return None
         count = min(n_wanted, n_used + ENTERING)
-        free = urgency.topk(count, sorted=False).indices
+        free = priority.topk(count, sorted=False).indices
         hessian = _columns(self._gram.index_select(0, free), free)
         if n_used:
             reach = torch.linalg.solve_triangular(fit.factor, _columns(fit.rows, free), upper=False)

@@ -21,9 +21,15 @@ from torchmtl.solvers._curvature import (
     local_curvature,
 )
 from torchmtl.solvers._objective import Iterate, LossBlock
-from torchmtl.solvers._plan import choose_hessian, has_unlike_tasks, step_cost, steps_by_label
+from torchmtl.solvers._plan import (
+    choose_hessian,
+    has_unlike_tasks,
+    large_means,
+    step_cost,
+    steps_by_label,
+)
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._splitting import RELAXATION, Consensus, imbalance, settled_dual
+from torchmtl.solvers._splitting import RELAXATION, Consensus, corrected_duals, imbalance
 
 CHECK_EVERY = 20
 # An epoch ends when the residual has fallen by the first factor, or by the second and now rises,
@@ -39,7 +45,7 @@ LOSS_RANGE = 300.0
 LABEL_RANGE = {torch.float64: 1e5, torch.float32: 100.0}
 
 # A weight, its bias and their scores.
-_Fit = tuple[Tensor, Tensor, Tensor]
+_Refit = tuple[Tensor, Tensor, Tensor]
 
 
 class _Pair(NamedTuple):
@@ -70,7 +76,7 @@ class DouglasRachford:
         rho = float(term.inner(derivatives, derivatives)) / null.scale if null.scale > 0 else 0.0
         self._rho = self._first_rho = rho if 0 < rho < math.inf else 1.0
         self._factors = derivatives.new_ones(())
-        self._by_label = steps_by_label(term, memory_limit)
+        self._by_label, self._means = steps_by_label(term, memory_limit), large_means(problem)
         if self._by_label is not None and has_unlike_tasks(term):
             own = term.loss.derivative_ratios(scores) / self._rho
             self._factors = own.where((own > 0) & own.isfinite(), 1)
@@ -80,10 +86,14 @@ class DouglasRachford:
         hessian, fits = self._by_label or fixed, fixed.memory <= memory_limit
         if self._factors.ndim:
             self._set_factors(self._factors)
+        elif fits:
+            self._curvature = fixed_curvature(term, fixed.form, self._means)
         else:
-            self._curvature = fixed_curvature(term, fixed.form) if fits else diagonal_bound(term)
+            self._curvature = diagonal_bound(term)
         # The iterations that cost as much as a change of the steps.
-        self._price = hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
+        self._refactoring = (
+            hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
+        )
         matrices = hessian.matrices if fits or self._by_label else "a diagonal bound"
         problem.record(f"Douglas–Rachford splitting on {matrices} in {problem.precision}", reason)
 
@@ -138,11 +148,11 @@ class DouglasRachford:
                     else anderson.review(image, residual)
                 )
             halpern = halpern != (length >= STALL and residual > SUFFICIENT)
-            if n_iter - tuned_at >= self._price:
+            if n_iter - tuned_at >= self._refactoring:
                 self._retune(tuned_pair, pair)
                 tuned_at, tuned_pair = n_iter, pair
 
-    def _step(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, _Fit]:
+    def _step(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, _Refit]:
         """The plain step from a point, the proxes' results, and the new fit."""
         term, consensus, curvature = self._term, self._consensus, self._curvature
         score_point, copy_point, weight, bias, fitted = unpack(point, self._shapes)
@@ -185,7 +195,7 @@ class DouglasRachford:
 
         return self._term.loss.map(prox, point)
 
-    def _begin_epoch(self, pair: _Pair, fit: _Fit) -> Tensor:
+    def _begin_epoch(self, pair: _Pair, fit: _Refit) -> Tensor:
         term, steps, rho = self._term, self._consensus.steps, self._rho
         self._loss_steps = 1 / (rho * self._factors)
         # Every rank holds the copies, and they must count once in a sum over the ranks.
@@ -202,15 +212,15 @@ class DouglasRachford:
         derivatives = (score_point - scores) / self._loss_steps
         return _Pair(scores, copies, derivatives, (copy_point - copies) / self._consensus.steps)
 
-    def _iterate(self, pair: _Pair, fit: _Fit, n_iter: int) -> Iterate:
+    def _iterate(self, pair: _Pair, fit: _Refit, n_iter: int) -> Iterate:
         weight, bias, _ = fit
-        parts = self._consensus.settled(pair.copies, self._curvature, weight)
+        parts = self._consensus.corrected_parts(pair.copies, self._curvature, weight)
         bias = bias + self._curvature.bias_step(parts.sum(0) - weight, torch.zeros_like(bias))
-        derivatives = settled_dual(self._problem, self._curvature, *pair[2:])
+        derivatives = corrected_duals(self._problem, self._curvature, *pair[2:])
         return Iterate(parts, bias, n_iter, derivatives=derivatives, subgradients=pair.subgradients)
 
     def _so_far(
-        self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Fit, n_iter: int
+        self, point: Tensor, scores: Tensor, copies: Tensor, fit: _Refit, n_iter: int
     ) -> Iterate:
         return self._iterate(self._pair(point, scores, copies), fit, n_iter)
 
@@ -233,7 +243,7 @@ class DouglasRachford:
             change = term.ranks.first(imbalance(primal, term.inner(pushed, pushed)))
             rho = self._rho * float(change)
             self._rho = min(max(rho, self._first_rho / LOSS_RANGE), self._first_rho * LOSS_RANGE)
-        self._consensus.follow(moved.copies, moved.subgradients)
+        self._consensus.adapt_steps(moved.copies, moved.subgradients)
         self._factorize()
 
     def _set_factors(self, factors: Tensor) -> None:
@@ -242,7 +252,9 @@ class DouglasRachford:
         if (alike := least_squares_outputs(self._term)) is not None:
             factors = factors.masked_fill(alike[:, None], 1 / self._rho)
         self._factors = factors
-        self._curvature = local_curvature(self._term, self._by_label.form, factors, factors)
+        self._curvature = local_curvature(
+            self._term, self._by_label.form, self._means, factors, factors
+        )
 
     def _factorize(self) -> None:
         self._shift = self._consensus.shift / self._rho

@@ -8,10 +8,11 @@ import torch
 
 from torchmtl.solvers._auto._outer_loop import Patience, default_steps
 from torchmtl.solvers._objective import Iterate, as_stored
+from torchmtl.solvers._plan import FLOAT32_GAP
 from torchmtl.solvers._problem import Problem
 
 # The warm start is solved to this share of the tolerance, and no further than float32 resolves.
-SHARE, FINEST = 0.8, 1e-5
+SHARE = 0.8
 # It ends soon once it stalls, and may take this share of `max_iter`.
 PATIENCE, BUDGET = Patience(rounds=1, length=300, fall=0.6, gain=0.03), 0.5
 
@@ -19,13 +20,13 @@ PATIENCE, BUDGET = Patience(rounds=1, length=300, fall=0.6, gain=0.03), 0.5
 def float32_start(problem: Problem, start: Iterate, max_iter: int, memory_limit: float) -> Iterate:
     """The float32 solution as it would be stored, or `start` if that is better."""
     before, budget, wide = problem.certify(start), int(max_iter * BUDGET), start.bias.dtype
-    if not budget or (before.gap or 0) <= problem.term.null_fit.threshold(FINEST):
+    if not budget:
         return start
 
     def report_progress(so_far: Callable[[], Iterate] | None) -> None:
         problem.report_progress(None if so_far is None else lambda: so_far().to(wide))
 
-    tol = max(SHARE * problem.tol, FINEST)
+    tol = max(SHARE * problem.tol, FLOAT32_GAP)
     single = replace(
         problem, term=problem.term.in_float32, tol=tol, report_progress=report_progress
     )

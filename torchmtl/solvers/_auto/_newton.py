@@ -9,26 +9,28 @@ from torch import Tensor
 
 from torchmtl._algorithms import backtrack
 from torchmtl.data import SparseMatrix
-from torchmtl.regularizers import ask
 from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
-from torchmtl.solvers._auto._model_descent import ModelDescent
-from torchmtl.solvers._auto._model_splitting import QuadraticSolver
+from torchmtl.solvers._auto._model_admm import MatrixSolver
+from torchmtl.solvers._auto._model_fista import ModelFISTA
 from torchmtl.solvers._curvature import (
-    Curvature,
     GramCurvature,
     ProductCurvature,
     fixed_curvature,
     local_curvature,
 )
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._plan import Hessian, product_dtype
+from torchmtl.solvers._plan import (
+    COLUMN_ROUNDS,
+    Hessian,
+    column_strengths,
+    large_means,
+    product_dtype,
+)
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._splitting import settled_dual
+from torchmtl.solvers._splitting import corrected_duals
 
 # How far a fully damped step may move a logit on account of its own label.
 LOGIT_REACH = 10
-# An error that outlasts this many models by column norms is rounding, which ADMM's dual evades.
-COLUMN_ROUNDS = 3
 # Below this share of the loss at W = 0, a model's gap is noise, and chasing it is in vain.
 FINEST_IN_FLOAT32 = 2e-6
 
@@ -46,7 +48,7 @@ class NewtonState:
     lipschitz: Tensor | None = None
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     """The loss to second order. `hessian_weights` is None where its curvature is 1."""
 
     derivatives: Tensor
@@ -68,7 +70,7 @@ class Newton(ABC):
         derivatives, hessian_weights = loss.derivatives(start.scores), None
         if not loss.quadratic:
             hessian_weights = self._damped_curvature(start.scores, derivatives)
-        model = Model(derivatives, hessian_weights, *term.gradient(derivatives))
+        model = LocalModel(derivatives, hessian_weights, *term.gradient(derivatives))
         step = self._minimize(start, model, error, target, max_iter - start.n_iter)
         if loss.quadratic:
             return step
@@ -92,7 +94,7 @@ class Newton(ABC):
 
     @abstractmethod
     def _minimize(
-        self, start: Iterate, model: Model, error: float, target: float, budget: int
+        self, start: Iterate, model: LocalModel, error: float, target: float, budget: int
     ) -> Iterate:
         """The model's minimiser, with its scores."""
 
@@ -134,23 +136,28 @@ class MatrixNewton(Newton):
     def __init__(self, problem: Problem, state: NewtonState, hessian: Hessian, reason: str) -> None:
         super().__init__(problem, state)
         self._hessian, self._reason, self._rounds = hessian, reason, 0
-        self._solver: QuadraticSolver | None = None
+        self._solver: MatrixSolver | None = None
         self._columns: ColumnNewton | None = None
+        self._means = None if hessian.form == "coupled" else large_means(problem)
         if problem.term.loss.quadratic:
-            self._curvature = fixed_curvature(problem.term, hessian.form)
-            self._columns = _column_newton(problem, self._curvature)
+            self._curvature = curvature = fixed_curvature(problem.term, hessian.form, self._means)
+            gram = curvature.shared if isinstance(curvature, GramCurvature) else None
+            if gram is not None and (strengths := column_strengths(problem)) is not None:
+                self._columns = ColumnNewton(gram, *strengths, problem.term.null_fit.scale)
 
     def _minimize(
-        self, start: Iterate, model: Model, error: float, target: float, budget: int
+        self, start: Iterate, model: LocalModel, error: float, target: float, budget: int
     ) -> Iterate:
         term, (derivatives, hessian_weights, gradient, bias_gradient) = self._problem.term, model
         if budget > MOST_STEPS and (quick := self._by_columns(start, model, target)) is not None:
             return quick
         hessian, problem = self._hessian, self._problem
         if hessian_weights is not None:
-            self._curvature = local_curvature(term, hessian.form, hessian_weights, derivatives)
+            self._curvature = local_curvature(
+                term, hessian.form, self._means, hessian_weights, derivatives
+            )
         if hessian_weights is not None or self._solver is None:
-            self._solver = QuadraticSolver(problem, self._curvature, hessian.refactoring)
+            self._solver = MatrixSolver(problem, self._curvature, hessian.refactoring)
             stage = f"proximal Newton with ADMM on {hessian.matrices} in {problem.precision}"
             problem.record(stage, self._reason)
         # The model may underestimate its gap; the last certificate tells by how much.
@@ -165,11 +172,13 @@ class MatrixNewton(Newton):
         change = term.scores(found.move, self._curvature.bias_step(found.move, bias_gradient))
         if hessian_weights is not None:
             change = term.loss.hessian_times(derivatives, hessian_weights, change)
-        dual = settled_dual(problem, self._curvature, change.add_(derivatives), found.subgradients)
+        dual = corrected_duals(
+            problem, self._curvature, change.add_(derivatives), found.subgradients
+        )
         scores = term.scores(step.weight, bias)
         return Iterate(step.parts, bias, step.n_iter, scores, dual, found.subgradients)
 
-    def _by_columns(self, start: Iterate, model: Model, target: float) -> Iterate | None:
+    def _by_columns(self, start: Iterate, model: LocalModel, target: float) -> Iterate | None:
         """The minimiser by Newton's method on the columns' norms, where that serves."""
         self._rounds += 1
         if self._columns is None or self._rounds > COLUMN_ROUNDS:
@@ -188,18 +197,6 @@ class MatrixNewton(Newton):
         return Iterate(weight[None], bias, start.n_iter + found[1], scores)
 
 
-def _column_newton(problem: Problem, curvature: Curvature) -> ColumnNewton | None:
-    first, *others = problem.penalty.terms
-    gram = curvature.shared if isinstance(curvature, GramCurvature) else None
-    norms = None if others or problem.certifier.free_space.blocks else ask.column_norms(first)
-    if gram is None or norms is None:
-        return None
-    strengths, ridge = norms
-    return ColumnNewton(
-        gram, gram.new_ones(len(gram)) * strengths, ridge, problem.term.null_fit.scale
-    )
-
-
 class ProductNewton(Newton):
     """Knows the Hessian only by its products, each of which is two products with X."""
 
@@ -208,11 +205,11 @@ class ProductNewton(Newton):
         design, self._squared, self._dtype = problem.term.design, None, product_dtype(problem.term)
         if isinstance(design.matrix, SparseMatrix):
             self._squared = replace(design, matrix=design.matrix.squared(), center=None)
-        self._solver = ModelDescent(problem, state.lipschitz)
+        self._solver = ModelFISTA(problem, state.lipschitz)
         self._curvature: ProductCurvature | None = None
 
     def _minimize(
-        self, start: Iterate, model: Model, error: float, target: float, budget: int
+        self, start: Iterate, model: LocalModel, error: float, target: float, budget: int
     ) -> Iterate:
         term, (derivatives, weights, *_) = self._problem.term, model
         if self._curvature is None or weights is not None:

@@ -10,6 +10,7 @@ from torchmtl.solvers._auto._newton import MatrixNewton, Newton, NewtonState, Pr
 from torchmtl.solvers._method import Steps
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import (
+    PRODUCT_SHARE,
     choose_hessian,
     choose_inner,
     defers_certificates,
@@ -23,8 +24,6 @@ from torchmtl.solvers._working_set import WorkingSet
 # The share of the error that an outer iteration is to leave: while the model may still change, once
 # it is exact, and for a non-smooth loss on a working set, whose dual point is not unique.
 INEXACT_MODEL, EXACT_MODEL, NON_SMOOTH = 1e-2, 1e-4, 0.1
-# An iteration of a Hessian-free Newton step costs this share of a first-order iteration.
-PRODUCT_SHARE = 0.4
 NO_PROGRESS = "it makes no more progress, most likely for rounding errors. Raise tol, or rescale X"
 
 
@@ -45,7 +44,7 @@ PATIENCE = Patience(rounds=12, length=2000, fall=0.9, gain=1e-3)
 
 
 @dataclass
-class _State(NewtonState):
+class _LoopState(NewtonState):
     """What outlives a working set. `spent` is the cost of the iterations without a Hessian."""
 
     smooth: bool = True
@@ -61,15 +60,15 @@ def default_steps(
 ) -> Steps:
     """One iterate for each outer iteration."""
     working, inner, term = WorkingSet(problem), None, problem.term
-    iterate, state = start, _State(smooth=starts_smooth(term))
-    least, lowest, stale, caution, n_rounds = math.inf, math.inf, 0, 1.0, 0
+    iterate, state = start, _LoopState(smooth=starts_smooth(term))
+    least, lowest, stale, tightening, n_rounds = math.inf, math.inf, 0, 1.0, 0
     while stale < patience.rounds:
         certificate = problem.certify(iterate)
         error, goal = problem.distances(certificate)
         changed = working.update(iterate, certificate.neg_gradient)
         if stale and not changed and _error_lies_outside(working, iterate, error):
             working.give_up()
-            changed, stale, caution = True, 0, 1.0
+            changed, stale, tightening = True, 0, 1.0
         if state.smooth and not term.loss.smooth:
             assert certificate.scores is not None
             state.smooth = stays_smooth(term, certificate.scores, n_rounds)
@@ -77,7 +76,7 @@ def default_steps(
             inner = _InnerSolver(working.problem, memory_limit, state, max_iter)
         elif error > patience.fall * least:
             falling = certificate.objective < lowest - patience.gain * min(error, 10 * goal)
-            stale, caution = 0 if falling else stale + 1, caution / (1 if falling else 10)
+            stale, tightening = 0 if falling else stale + 1, tightening / (1 if falling else 10)
         else:
             stale = 0
         least, lowest = min(least, error), min(lowest, certificate.objective)
@@ -88,7 +87,7 @@ def default_steps(
         elif not term.loss.quadratic and term.null_fit.unit:
             # The error is the largest task's, and the smallest task's model needs solving too.
             share *= math.sqrt(term.null_fit.unit / term.null_fit.scale)
-        target = caution * max(share * error, 0.5 * min(goal, error))
+        target = tightening * max(share * error, 0.5 * min(goal, error))
         begin = working.restrict(replace(iterate, scores=certificate.scores))
         end = min(max_iter, begin.n_iter + patience.length)
         found = inner.improve(begin, error, target, goal if working.complete else target, end)
@@ -108,7 +107,9 @@ def _error_lies_outside(working: WorkingSet, iterate: Iterate, error: float) -> 
 class _InnerSolver:
     """Improves iterates on one working set, by the method that the plan names at each call."""
 
-    def __init__(self, problem: Problem, memory_limit: float, state: _State, max_iter: int) -> None:
+    def __init__(
+        self, problem: Problem, memory_limit: float, state: _LoopState, max_iter: int
+    ) -> None:
         self._problem, self._memory_limit, self._state = problem, memory_limit, state
         self._hessian = choose_hessian(problem.term, fixed=problem.term.loss.quadratic)
         self._max_iter, self._method = max_iter, ""

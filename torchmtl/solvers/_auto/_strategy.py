@@ -10,6 +10,7 @@ from torchmtl.solvers._objective import Iterate, compressed
 from torchmtl.solvers._plan import (
     compresses_rows,
     passes_before_newton,
+    projects_duals,
     starts_in_float32,
     suits_blocks,
 )
@@ -45,7 +46,7 @@ class Auto(Method):
 
     def _prepare(self, problem: Problem) -> Problem:
         if suits_blocks(problem, self.memory_limit):
-            return replace(problem, in_blocks=True)
+            return replace(problem, in_blocks=True, projects_duals=projects_duals(problem.term))
         if compresses_rows(problem.term, self.memory_limit):
             term = compressed(problem.term, problem.tol)
             if term is not problem.term:
@@ -66,9 +67,12 @@ class Auto(Method):
             start = yield from quasi_newton_steps(problem, start, end, limit)
             if passes is None:
                 return NO_PROGRESS
-            bound, problem = problem.certifier.bound, replace(problem, in_blocks=False)
+            bound, problem = (
+                problem.certifier.bound,
+                replace(problem, in_blocks=False, projects_duals=True),
+            )
             problem.certifier.bound = bound
-        elif starts_in_float32(problem):
+        elif starts_in_float32(problem, start):
             warm = float32_start(problem, start, max_iter, limit)
             if warm is not start:
                 yield (start := warm)

@@ -20,7 +20,7 @@ from torchmtl.solvers._certificate._projection import (
     FreeCone,
     column_norms,
     gradient_rounding,
-    pack,
+    with_bias,
 )
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import (
@@ -33,13 +33,10 @@ from torchmtl.solvers._objective import (
     derivative_units,
 )
 
-# Where the rows are taken in blocks, up to this many dual variables are still projected at once.
-PROJECTED_DUALS = 2**23
-
 
 @dataclass(frozen=True)
 class Certificate:
-    """The verdict on one iterate.
+    """How far one iterate is from the optimum.
 
     Attributes:
         objective: The loss plus the penalty.
@@ -68,7 +65,7 @@ class Certifier:
     """Certifies the iterates of one problem, and remembers the best bound.
 
     Attributes:
-        dtype: If the rows are taken in blocks, the method's precision. A new bound is then paid for
+        dtype: If the rows are taken in blocks, the method's precision. A new bound is then products for
             only at an iterate with a `dual_point`, or where the gap may be below `threshold`.
     """
 
@@ -76,14 +73,15 @@ class Certifier:
         self,
         term: DataTerm,
         penalty: Penalty,
-        threshold: float = 0.0,
-        dtype: torch.dtype | None = None,
+        threshold: float,
+        dtype: torch.dtype | None,
+        projects: bool,
     ) -> None:
         self._term, self._penalty, self._threshold, self.dtype = term, penalty, threshold, dtype
-        like = term.zeros()
-        self.free_space = penalty.free_space(like)
-        self._projector = DualProjector(term, self.free_space)
-        self.free_cone = FreeCone(term, penalty, self.free_space)
+        self._projects, like = projects, term.zeros()
+        self.null_space = penalty.free_space(like)
+        self._projector = DualProjector(term, self.null_space)
+        self.free_cone = FreeCone(term, penalty, self.null_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
         self._by_output = term.summary.elementwise and term.design.tiles_are_outputs
@@ -91,22 +89,27 @@ class Certifier:
         self._evaluated: tuple[Iterate, Evaluation] | None = None
 
     @property
-    def has_free_moves(self) -> bool:
+    def free_space(self) -> FreeSpace:
+        return self.null_space
+
+    @property
+    def has_flat_directions(self) -> bool:
         """Whether the penalty is flat along some line or ray."""
-        return bool(self.free_space.blocks or self.free_cone.space.blocks)
+        return bool(self.null_space.blocks or self.free_cone.space.blocks)
 
     @property
     def needs_feasible_dual(self) -> bool:
         """Whether the duals are too many to project, so that a `dual_point` must not need it."""
-        many = self._term.n_scores > PROJECTED_DUALS
-        return many and bool(self.free_space.blocks) and not self.free_cone.space.blocks
+        return (
+            not self._projects and bool(self.null_space.blocks) and not self.free_cone.space.blocks
+        )
 
     @cached_property
     def gradient_rounding(self) -> Tensor:
         """What such a point's gradient may be in the null space, by feature and last in a bias."""
         term = self._term
         squares = term.summary.constant_derivative_squares(term.design.per_tile(term.null_fit.bias))
-        return gradient_rounding(column_norms(term) * squares.sqrt(), self.free_space, 4)
+        return gradient_rounding(column_norms(term) * squares.sqrt(), self.null_space, 4)
 
     def certify(self, iterate: Iterate) -> Certificate:
         if self._last is None or self._last[0] is not iterate:
@@ -150,8 +153,8 @@ class Certifier:
         penalty = self._penalty
         if self.bound is None:
             return neg_gradient.new_zeros(())
-        if self.free_space.blocks:
-            neg_gradient = neg_gradient - self.free_space.project(neg_gradient)
+        if self.null_space.blocks:
+            neg_gradient = neg_gradient - self.null_space.project(neg_gradient)
         shares = split_neg_gradient(
             penalty,
             neg_gradient,
@@ -159,13 +162,13 @@ class Certifier:
             lambda: self._steps if scales is None else penalty.steps(1 / scales),
         )
         value = penalty.value(iterate.parts) if value is None else value
-        paid = (neg_gradient * iterate.weight).sum(1, keepdim=True)
+        products = (neg_gradient * iterate.weight).sum(1, keepdim=True)
         # The loss lies about as far above its floor as the loss at W = 0 does.
         loss = self._term.null_fit.scale
         gaps = [
-            value + conjugate - paid.sum()
+            value + conjugate - products.sum()
             if scale is None
-            else value + conjugate - (scale * paid).sum() + loss * (1 - scale).square().mean()
+            else value + conjugate - (scale * products).sum() + loss * (1 - scale).square().mean()
             for scale, conjugate in scaled_conjugates(penalty, shares, self._by_output)
         ]
         return reduce(torch.minimum, gaps).nan_to_num(0, 0, 0)
@@ -185,14 +188,19 @@ class Certifier:
         objective, estimate = self._term.ranks.first(torch.stack(numbers)).tolist()
         if math.isfinite(objective) and (
             objective - self.bound <= 2 * self._threshold
-            or (estimate <= self._threshold and (not self.has_free_moves or iterate.parts.any()))
+            or (
+                estimate <= self._threshold
+                and (not self.has_flat_directions or iterate.parts.any())
+            )
         ):
             return None
         return Certificate(objective, self.bound, math.nan, None, neg_gradient, exact=False)
 
     def _certify(self, iterate: Iterate) -> Certificate:
         term, scores, duals = self._term, iterate.scores, iterate.derivatives
-        if self._takes_blocks(iterate) and (self.needs_feasible_dual or not self.has_free_moves):
+        if self._takes_blocks(iterate) and (
+            self.needs_feasible_dual or not self.has_flat_directions
+        ):
             return self._in_blocks(iterate)
         scores = term.scores(iterate.weight, iterate.bias) if scores is None else scores
         objective = term.loss.value(scores) + self._penalty.value(iterate.parts)
@@ -211,8 +219,11 @@ class Certifier:
             own = iterate.residual
             return Certificate(value, None, residual if own is None else own, scores, neg_gradient)
 
-        free = self.free_space
-        if self.has_free_moves and term.ranks.first(objective) <= self.bound + self._threshold / 2:
+        free = self.null_space
+        if (
+            self.has_flat_directions
+            and term.ranks.first(objective) <= self.bound + self._threshold / 2
+        ):
             # The old bound suffices, as for separable classes, where a projection is slowest.
             neg_gradient, feasible = term.gradient(duals)[0].neg_(), False
         elif self.free_cone.space.blocks:
@@ -224,7 +235,7 @@ class Certifier:
         return replace(certificate, scores=scores)
 
     def _in_blocks(self, iterate: Iterate) -> Certificate:
-        term, free, as_is = self._term, self.free_space, self.needs_feasible_dual
+        term, free, as_is = self._term, self.null_space, self.needs_feasible_dual
         # A gap that is never reported only says when to stop, and the method's dtype serves.
         wide = self._blocks(iterate.bias.dtype if term.reported or as_is else self.dtype)
         blocks, has_bias = (
@@ -234,12 +245,12 @@ class Certifier:
         duals = BlockDuals(iterate.dual_point or iterate, blocks, wide, has_bias and not as_is)
         gradient, on_bias, loss = duals.gradient(iterate)
         if as_is:
-            feasible = pack(free.project(gradient), on_bias).abs() <= self.gradient_rounding
+            feasible = with_bias(free.project(gradient), on_bias).abs() <= self.gradient_rounding
         else:
             feasible = on_bias.abs() <= duals.rounding
-        charge = (on_bias * iterate.bias).abs().where(feasible.all(), math.inf).sum()
+        slack = (on_bias * iterate.bias).abs().where(feasible.all(), math.inf).sum()
         objective = loss + self._penalty.value(iterate.parts)
-        return self._with_bound(iterate, objective, -gradient, free, duals.conjugates, charge)
+        return self._with_bound(iterate, objective, -gradient, free, duals.conjugates, slack)
 
     def _with_bound(
         self,
@@ -248,26 +259,26 @@ class Certifier:
         neg_gradient: Tensor,
         free: FreeSpace,
         conjugates: Callable[[Sequence[Tensor | None]], Tensor] | None,
-        charge: Tensor | float,
+        slack: Tensor | float,
     ) -> Certificate:
         """The certificate from dual variables whose gradient in `free` is 0 but for rounding.
 
         Args:
             conjugates: The loss's conjugate at multiples of them; None if they are not feasible.
-            charge: What the rounding errors of their gradient in the bias cost at this iterate.
+            slack: What the rounding errors of their gradient in the bias cost at this iterate.
         """
         term, allowed, numbers = self._term, neg_gradient, objective[None]
         if conjugates is not None:
             if free.blocks:
                 leftover = free.project(neg_gradient)
-                allowed, charge = (
+                allowed, slack = (
                     allowed - leftover,
-                    charge + (leftover * iterate.weight).sum().abs(),
+                    slack + (leftover * iterate.weight).sum().abs(),
                 )
             shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
             choices = scaled_conjugates(self._penalty, shares, self._by_output)
             scales, values = zip(*choices, strict=True)
-            numbers = torch.cat([numbers, conjugates(scales) + torch.stack(values) + charge])
+            numbers = torch.cat([numbers, conjugates(scales) + torch.stack(values) + slack])
         value, *found = term.ranks.first(numbers).tolist()
         assert self.bound is not None
         allowance = term.inexactness * term.null_fit.scale

@@ -5,6 +5,7 @@ precision. All that the bound rests on is in the wide dtype: their sums, product
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,8 +14,6 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.losses import weighted_sums
 from torchmtl.solvers._objective import Iterate, LossBlock, RowBlocks, WeightedLoss
 
-# Up to this many dual variables are kept between the passes. More are computed again.
-KEPT_DUALS = 2**22
 # What rounding may leave of a bias's gradient, in rounding errors of the dual variables' total.
 IMBALANCE = 1e4
 
@@ -32,9 +31,6 @@ class BlockDuals:
         self._affine = blocks.affine(point.weight, point.bias)
         self.rounding: Tensor | float = 0.0
         self._sums: Tensor | None = None
-        self._kept: list[Tensor] | None = None
-        if design.n_outputs * design.length <= KEPT_DUALS:
-            self._kept = [duals for _, duals in self]
         if not balance:
             return
         sums = point.bias.new_zeros(2, design.n_outputs)
@@ -43,16 +39,12 @@ class BlockDuals:
             sums[1] += weighted_sums(loss.map(_movable, duals), loss.weights)
         self._sums = design.ranks.sum(sums)[:, :, None].to(wide.dtype)
         self.rounding = IMBALANCE * torch.finfo(wide.dtype).eps * self._sums.abs().sum()
-        for index, (loss, duals) in enumerate(self if self._kept else ()):
-            self._kept[index] = self._balanced(loss, duals)  # type: ignore[index]
 
     def __iter__(self) -> Iterator[tuple[WeightedLoss, Tensor]]:
-        if self._kept is not None:
-            yield from zip(self._wide.losses(), self._kept, strict=True)
-            return
         for block, loss in zip(self._blocks, self._wide.losses(), strict=True):
             scores = block.scores(*self._affine).to(self._wide.dtype)
-            yield loss, self._balanced(loss, loss.derivatives(scores))
+            duals, sums = loss.derivatives(scores), self._sums
+            yield loss, duals if sums is None else loss.map(partial(_balance, sums), duals)
 
     def gradient(self, primal: Iterate) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients in the weight and the bias, and from the same pass the loss at `primal`."""
@@ -67,11 +59,6 @@ class BlockDuals:
         """The loss's conjugate at each multiple of the dual variables."""
         each = torch.stack([conjugates_at(loss, duals, scales) for loss, duals in self])
         return self._wide.design.ranks.sum(each.sum(0, dtype=self._wide.summary.weights.dtype))
-
-    def _balanced(self, loss: WeightedLoss, duals: Tensor) -> Tensor:
-        if (sums := self._sums) is None:
-            return duals
-        return loss.map(lambda block, u: _balance(block, u, *map(block.take, sums)), duals)
 
 
 def conjugates_at(loss: WeightedLoss, duals: Tensor, scales: Sequence[Tensor | None]) -> Tensor:
@@ -93,8 +80,9 @@ def _movable(block: LossBlock, duals: Tensor) -> Tensor:
     return duals.clamp_min(0) if probabilities is None else probabilities
 
 
-def _balance(block: LossBlock, duals: Tensor, excess: Tensor, movable: Tensor) -> Tensor:
+def _balance(sums: Tensor, block: LossBlock, duals: Tensor) -> Tensor:
     """Remove each output's weighted sum, `excess`, without leaving the conjugate's domain."""
+    excess, movable = map(block.take, sums)
     if (probabilities := block.coupling(duals)) is None:
         return shrink_heavier_sign(duals, movable, (movable - excess).clamp_min_(0))
     # Each row hands a share of the classes that are predicted too often to those that fall short

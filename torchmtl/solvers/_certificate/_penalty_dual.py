@@ -17,18 +17,18 @@ def split_neg_gradient(
     """Each term's share of the negative gradient. Within each part they add up to all of it."""
     if penalty.closed_form:
         return [neg_gradient] * len(penalty.terms)
-    wished = steps()
+    own_steps = steps()
     moved = torch.stack(
-        [part + step * neg_gradient for part, step in zip(iterate.parts, wished, strict=True)]
+        [part + step * neg_gradient for part, step in zip(iterate.parts, own_steps, strict=True)]
     )
     known = iterate.subgradients
     if known is None:
-        known = penalty.prox(moved, wished, None, sweeps=20)[1]
+        known = penalty.prox(moved, own_steps, None, sweeps=20)[1]
         assert known is not None
 
     shares = []
     for index, (group, span) in enumerate(zip(penalty.groups, penalty.spans, strict=True)):
-        own, step = list(known[span]), wished[index]
+        own, step = list(known[span]), own_steps[index]
         # The last term takes what its subdifferential allows: on a zero column, anything small.
         point = moved[index] - step * known[span][:-1].sum(0)
         own[-1] = (point - group[-1].prox(point, step)) / step

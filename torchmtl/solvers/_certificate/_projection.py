@@ -11,7 +11,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchmtl._algorithms import conjugate_gradients
+from torchmtl._algorithms import Operator, conjugate_gradients
 from torchmtl._numerics import divide_or_zero, pseudo_invert_psd, solve_factored
 from torchmtl.regularizers import FreeSpace, ask
 from torchmtl.solvers._certificate._in_blocks import shrink_heavier_sign
@@ -27,20 +27,18 @@ PRECONDITIONER_ENTRIES = 2**24
 # of the diagonal keeps the flat directions outside it from dominating.
 DAMPING = 0.1
 
-Linear = Callable[[Tensor], Tensor]
-
 
 class DualProjector:
     """Corrects dual variables as a Newton step in the bias and the null space would."""
 
-    def __init__(self, term: DataTerm, free_space: FreeSpace) -> None:
-        self._whole, self._free_space = term, free_space
+    def __init__(self, term: DataTerm, null_space: FreeSpace) -> None:
+        self._whole, self._null_space = term, null_space
 
     def project(self, duals: Tensor) -> tuple[Tensor, Tensor, bool]:
         """The corrected duals, their negative gradient, and whether the correction succeeded."""
         term, feasible = self._whole, True
         has_bias = term.design.center is not None
-        if self._free_space.blocks or (has_bias and term.loss.multiclass):
+        if self._null_space.blocks or (has_bias and term.loss.multiclass):
             duals, feasible = self._correct(duals)
         elif has_bias:
             duals = _balance(term, duals)
@@ -49,7 +47,7 @@ class DualProjector:
     @cached_property
     def _reduced(self) -> tuple[DataTerm, FreeSpace, Tensor]:
         """The term, the null space and the column norms on the features that it involves."""
-        term, space = self._whole, self._free_space
+        term, space = self._whole, self._null_space
         is_free = reduce(operator.or_, (b.features for b in space.blocks), term.zeros()[0].bool())
         if not is_free.all():
             space = FreeSpace(tuple(block.on(is_free) for block in space.blocks))
@@ -69,7 +67,7 @@ class DualProjector:
         stored = max(torch.finfo(term.dataset.dtype).eps / (64 * eps), 4)
         for remaining in reversed(range(ROUNDS + 1)):
             weight, bias = term.gradient(duals)
-            residual = pack(space.project(weight), bias)
+            residual = with_bias(space.project(weight), bias)
             if negligible(residual, 4 if remaining > ROUNDS // 2 else stored):
                 return duals, True
             if not (remaining and residual.isfinite().all()):
@@ -97,8 +95,8 @@ class DualProjector:
             return scores if barrier is None else term.loss.hessian_times(duals, barrier, scores)
 
         def times(step: Tensor) -> Tensor:
-            image = pack(*term.gradient(change(step))).addcmul_(ridge, step)
-            return pack(space.project(image[:, :-1]), image[:, -1])
+            image = with_bias(*term.gradient(change(step))).addcmul_(ridge, step)
+            return with_bias(space.project(image[:, :-1]), image[:, -1])
 
         def inner(first: Tensor, second: Tensor) -> float:
             return float(term.ranks.first((first * second).sum()))
@@ -114,17 +112,17 @@ class DualProjector:
         return change(step)
 
     @cached_property
-    def _fixed_system(self) -> tuple[Linear, Tensor]:
+    def _fixed_system(self) -> tuple[Operator, Tensor]:
         return self._system(None)
 
-    def _system(self, barrier: Tensor | None) -> tuple[Linear, Tensor]:
+    def _system(self, barrier: Tensor | None) -> tuple[Operator, Tensor]:
         """A preconditioner, and a tiny ridge that keeps the steps from chasing rounding errors."""
         term, space, _ = self._reduced
         design, weights = term.design, term.loss.weights
         weights = weights if barrier is None else weights * barrier
         totals = design.output_sums(weights)
         sizes = totals[:, None] * (feature_scales(term.squares) / term.task_weights.mean())
-        ridge = torch.finfo(totals.dtype).eps ** 0.75 * pack(sizes, totals)
+        ridge = torch.finfo(totals.dtype).eps ** 0.75 * with_bias(sizes, totals)
         first, *others = space.blocks or [None]
         if not others and first and first.entries is None and first.basis is not None:
             fits = design.n_features**2 <= PRECONDITIONER_ENTRIES
@@ -133,7 +131,7 @@ class DualProjector:
         narrowed = any(block.entries is not None for block in space.blocks)
         count = design.n_outputs if narrowed else design.n_grams(weights)
         if count * design.n_features**2 > PRECONDITIONER_ENTRIES:
-            return lambda r: pack(
+            return lambda r: with_bias(
                 space.project(divide_or_zero(r[:, :-1], sizes)), divide_or_zero(r[:, -1], totals)
             ), ridge
 
@@ -147,12 +145,12 @@ class DualProjector:
         def precondition(residual: Tensor) -> Tensor:
             reduced = gram.reduce(residual[:, :-1], residual[:, -1])
             weight = sum((inverse(reduced) for inverse in inverses), torch.zeros_like(reduced))
-            return pack(weight, gram.bias_step(weight, -residual[:, -1]))
+            return with_bias(weight, gram.bias_step(weight, -residual[:, -1]))
 
         return precondition, ridge
 
 
-def _tied_preconditioner(term: DataTerm, weights: Tensor, basis: Tensor, ridge: Tensor) -> Linear:
+def _tied_preconditioner(term: DataTerm, weights: Tensor, basis: Tensor, ridge: Tensor) -> Operator:
     """The inverse Hessian where all outputs move along one `basis` vector, as the tasks' mean does.
 
     It takes one Gram matrix, and not one for each output.
@@ -170,7 +168,7 @@ def _tied_preconditioner(term: DataTerm, weights: Tensor, basis: Tensor, ridge: 
     def precondition(residual: Tensor) -> Tensor:
         reduced = residual[:, :-1] - residual[:, -1:] * means
         weight = basis @ solve(reduced.T @ basis).T
-        return pack(weight, divide_or_zero(residual[:, -1], totals) - (weight * means).sum(1))
+        return with_bias(weight, divide_or_zero(residual[:, -1], totals) - (weight * means).sum(1))
 
     return precondition
 
@@ -185,21 +183,21 @@ class FreeCone:
         space: Their span. Its vectors are constant on sets of entries, as the mean of tasks is.
     """
 
-    def __init__(self, term: DataTerm, penalty: Penalty, free_space: FreeSpace) -> None:
-        self._term, self._free_space, like = term, free_space, term.zeros()
+    def __init__(self, term: DataTerm, penalty: Penalty, null_space: FreeSpace) -> None:
+        self._term, self._null_space, like = term, null_space, term.zeros()
         cones = (ask.shared_cone(group, like) for group in penalty.groups)
         self._cones = {part: cone for part, cone in enumerate(cones) if cone and cone.blocks}
         self.space = reduce(operator.or_, self._cones.values(), FreeSpace())
 
     def project(self, duals: Tensor, parts: Tensor) -> tuple[Tensor, Tensor, bool, FreeSpace]:
         """As `DualProjector.project`, and the directions in which the gradient is now 0."""
-        term, cone, whole = self._term, self.space, self.space | self._free_space
+        term, cone, whole = self._term, self.space, self.space | self._null_space
         neg_gradient = cone.project(term.gradient(duals)[0].neg_())
         moved = parts[list(self._cones)].sum(0) + neg_gradient / feature_scales(term.squares)
         # The share of each set's entries that stay at their bound.
         held = cone.project((moved <= 0).to(neg_gradient.dtype))
         loose = held < 0.5 / len(neg_gradient)
-        for block in self._free_space.blocks:
+        for block in self._null_space.blocks:
             loose = loose | block.features
         for remaining in reversed(range(ROUNDS)):
             space = whole.narrowed(self._agreed(loose)) if remaining else whole
@@ -214,7 +212,7 @@ class FreeCone:
         return self._term.ranks.first(mask.to(torch.uint8)).bool()
 
 
-def pack(weight: Tensor, bias: Tensor) -> Tensor:
+def with_bias(weight: Tensor, bias: Tensor) -> Tensor:
     return torch.cat([weight, bias[:, None]], 1)
 
 

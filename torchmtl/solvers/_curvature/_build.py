@@ -1,5 +1,7 @@
 """Building the Hessian in the form that the plan has chosen."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -13,15 +15,15 @@ from torchmtl.solvers._curvature._forms import (
     StackedCurvature,
     feature_scales,
 )
-from torchmtl.solvers._curvature._offset import OffsetCurvature, centered_if_offset
+from torchmtl.solvers._curvature._offset import OffsetCurvature
 from torchmtl.solvers._objective import DataTerm
 
 POWER_STEPS = 30
 
 
-def fixed_curvature(term: DataTerm, form: str) -> Curvature:
-    """The Hessian of ½ Σ weights·z²."""
-    return _by_output(term, form, term.loss.weights)
+def fixed_curvature(term: DataTerm, form: str, means: Tensor | None = None) -> Curvature:
+    """The Hessian of ½ Σ weights·z². Any `means` of the columns are split off."""
+    return _by_output(term, form, means, term.loss.weights)
 
 
 def diagonal_bound(term: DataTerm) -> Curvature:
@@ -39,11 +41,13 @@ def diagonal_bound(term: DataTerm) -> Curvature:
     return DiagonalCurvature(largest[:, None] * scales, largest * totals)
 
 
-def local_curvature(term: DataTerm, form: str, curvature: Tensor, derivatives: Tensor) -> Curvature:
+def local_curvature(
+    term: DataTerm, form: str, means: Tensor | None, curvature: Tensor, derivatives: Tensor
+) -> Curvature:
     """The Hessian at these second and first derivatives. Squared-loss outputs have the same."""
     design, weights = term.design, term.loss.weights * curvature
     if form != "coupled":
-        return _by_output(term, form, weights)
+        return _by_output(term, form, means, weights)
     grams, bias = design.grams(weights), design.center is not None
     first, *rest = (design.coupled_gram(*coupling) for coupling in term.loss.couplings(derivatives))
     return CoupledCurvature(grams, sum(rest, first), bias)
@@ -75,8 +79,8 @@ def least_squares_outputs(term: DataTerm) -> Tensor | None:
     return mask if 1 < len(weights) < len(mask) and not differ else None
 
 
-def _by_output(term: DataTerm, form: str, weights: Tensor) -> Curvature:
-    design = centered_if_offset(term.design) or term.design
+def _by_output(term: DataTerm, form: str, means: Tensor | None, weights: Tensor) -> Curvature:
+    design = term.design if means is None else replace(term.design, center=means)
     bias, is_own = design.center is not None, design is term.design
 
     def build(own: Tensor) -> Curvature:

@@ -7,10 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchmtl._algorithms import Operator
 from torchmtl._numerics import divide_or_zero, invert_psd, pseudo_invert_psd
 from torchmtl.regularizers import FreeBlock
-
-Linear = Callable[[Tensor], Tensor]
 
 
 class Curvature(ABC):
@@ -29,7 +28,7 @@ class Curvature(ABC):
         """H·weight."""
 
     @abstractmethod
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         """The inverse of H + diag(shift). A shift too small to survive rounding is raised.
 
         Callers solve for a step from a known point, so a raised shift only damps that step.
@@ -82,11 +81,11 @@ class GramCurvature(PerOutputCurvature):
     def times(self, weight: Tensor) -> Tensor:
         return _apply(weight, self._blocks)
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         inverse = invert_psd(_shifted(self._blocks, shift.maximum(self._noise)))
         return _multiplier(inverse)
 
-    def subspace_inverse(self, block: FreeBlock, ridge: Tensor) -> Linear:
+    def subspace_inverse(self, block: FreeBlock, ridge: Tensor) -> Operator:
         """(H + ridge)⁻¹ on a block of free directions, less what couples its basis vectors."""
         features, basis = block.features.nonzero()[:, 0], block.basis
         blocks = self._blocks[:, features[:, None], features]
@@ -133,7 +132,7 @@ class KernelCurvature(PerOutputCurvature):
             scores = scores - (scores * self._shares).sum(1, keepdim=True)
         return _apply(scores * self._weights, self._rows)
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         # Woodbury: (D + XᵀBBᵀX)⁻¹ = D⁻¹ − D⁻¹XᵀB(I + BᵀXD⁻¹XᵀB)⁻¹BᵀXD⁻¹.
         # Its rounding errors grow with the square of scales / shift.
         shift = shift.maximum(self.scales * torch.finfo(shift.dtype).eps ** 0.3)
@@ -176,7 +175,7 @@ class CoupledCurvature(Curvature):
     def times(self, weight: Tensor) -> Tensor:
         return (weight.flatten() @ self._matrix).view(weight.shape)
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         inverse = invert_psd(_shifted(self._matrix, shift.maximum(self._noise).flatten()))
         return lambda weight: (weight.flatten() @ inverse).view(weight.shape)
 
@@ -202,7 +201,7 @@ class DiagonalCurvature(PerOutputCurvature):
     def times(self, weight: Tensor) -> Tensor:
         return weight * self._diagonal
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         shifted = self._diagonal + shift
         return lambda weight: weight / shifted
 
@@ -218,7 +217,7 @@ class StackedCurvature(Curvature):
     def times(self, weight: Tensor) -> Tensor:
         return self._join([piece.times for piece in self._pieces], weight)
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         return partial(self._join, [piece.resolvent(shift) for piece in self._pieces])
 
     def reduce(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
@@ -251,7 +250,7 @@ def _apply(weight: Tensor, blocks: Tensor) -> Tensor:
     return _multiplier(blocks)(weight)
 
 
-def _multiplier(blocks: Tensor) -> Linear:
+def _multiplier(blocks: Tensor) -> Operator:
     """Multiplies each row of a weight by its own block, or by the one block."""
     if blocks.shape[0] > 1:
         return lambda weight: (weight[:, None] @ blocks)[:, 0]

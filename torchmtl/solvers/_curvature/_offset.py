@@ -1,35 +1,16 @@
-"""The Hessian of a model without a bias, on columns whose means dwarf their spreads.
+"""The Hessian of a model without a bias, on columns whose means far exceed their spreads.
 
 The means give one eigenvalue so large that a Gram matrix loses the others to rounding. So the
 matrix is that of the centred rows, and the means come back as an update of rank one.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchmtl._numerics import divide_or_zero, precise_dtype
+from torchmtl._algorithms import Operator
+from torchmtl._numerics import divide_or_zero
 from torchmtl.data import Design
-from torchmtl.solvers._curvature._forms import Curvature, Linear
-
-SAMPLE_ROWS = 32
-# A mean dwarfs a spread at this ratio. One such column is only a matter of scale.
-DWARFING = 30.0
-
-
-def centered_if_offset(design: Design) -> Design | None:
-    """The design with a bias, if it has none and needs the update."""
-    if design.center is not None:
-        return None
-    rows = design.matrix.rows(slice(0, SAMPLE_ROWS)).to(precise_dtype(design.outputs.device))
-    sums, squares = design.ranks.sum(rows.sum(0)), design.ranks.sum(rows.square().sum(0))
-    count = (
-        int(design.ranks.sum(sums.new_tensor(len(rows)))) if design.ranks.distributed else len(rows)
-    )
-    if count < 4 or int((sums.square() > squares * (count * (1 - DWARFING**-2))).sum()) < 2:
-        return None
-    return replace(design, center=sums / count)
+from torchmtl.solvers._curvature._forms import Curvature
 
 
 class OffsetCurvature(Curvature):
@@ -50,7 +31,7 @@ class OffsetCurvature(Curvature):
             self._along(weight) * self._totals, self._means
         )
 
-    def resolvent(self, shift: Tensor) -> Linear:
+    def resolvent(self, shift: Tensor) -> Operator:
         inverse = self._centered.resolvent(shift)
         image = inverse(self._means)
         update = image * (self._totals / (1 + self._totals * self._along(image)))
@@ -71,12 +52,12 @@ class OffsetCurvature(Curvature):
     def bias_step(self, weight_step: Tensor, bias_gradient: Tensor) -> Tensor:
         return torch.zeros_like(bias_gradient)
 
-    def settle(self, step: Tensor, sizes: Tensor) -> Tensor:
+    def steps_along_means(self, step: Tensor, sizes: Tensor) -> Tensor:
         """Steps for a weight's parts, in proportion to `sizes`, that add up to `step` along m."""
         directions = sizes * self._means
         return directions * divide_or_zero(self._along(step), self._along(directions.sum(0)))
 
-    def soft_part(self, gradient: Tensor) -> Tensor:
+    def without_means(self, gradient: Tensor) -> Tensor:
         """The gradient that is left after a step along m."""
         return gradient - self.derivative_sums(gradient)[:, None] * self._means
 

@@ -33,7 +33,7 @@ class QuasiNewton:
         self.model = QuadraticModel(problem, blocks, point.to(blocks.dtype), at, memory)
         self._value = problem.penalty.value(start.parts)
         self._objective = float(self._agreed(at.loss + self._value))
-        self._caution, self._gap_per_product = 1.0, 1.0
+        self._damping, self._gap_per_product = 1.0, 1.0
         self._least, self._idle, self._reports = math.inf, 0, 0
         self.error, self.stalled = math.inf, False
 
@@ -71,19 +71,19 @@ class QuasiNewton:
 
     def _step(self, noise: float) -> float:
         """Try a step. Return ⟨step, change of the gradient⟩; infinity if no solve may end here."""
-        trial = (proposal := self.model.propose(self._caution)).point
+        trial = (proposal := self.model.propose(self._damping)).point
         evaluation = self._blocks.evaluate(trial.weight, trial.bias)
         value = self._problem.penalty.value(trial.parts)
         objective = float(self._agreed(evaluation.loss + value))
         accept = objective <= self._objective + noise
         product = self.model.update(proposal, evaluation, accept)
         if not accept:
-            self._caution *= 2 if math.isfinite(objective) else 16
-            if self._caution > 16:
+            self._damping *= 2 if math.isfinite(objective) else 16
+            if self._damping > 16:
                 self.model.restart()
             return math.inf
         self._value, self._objective = value, objective
-        self._caution = max(self._caution / 4, 1.0)
+        self._damping = max(self._damping / 4, 1.0)
         # A shortened step lacks the prox's exact zeros and rank.
         return math.inf if proposal.shortened else abs(product)
 
@@ -91,7 +91,7 @@ class QuasiNewton:
         certifier, model = self._problem.certifier, self.model
         gap = certifier.estimate(model.point, -model.reduced, model.variances, self._value)
         # That leaves out the bias and the penalty's null space. The last step stands for those.
-        rest = product * (10.0 if certifier.has_free_moves else 0.1)
+        rest = product * (10.0 if certifier.has_flat_directions else 0.1)
         return max(float(self._agreed(gap)), 0.0) + rest
 
     def _so_far(self) -> Iterate:

@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 
 from torchmtl._algorithms import Partition, Secants
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks, stack
+from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
 from torchmtl.solvers._plan import choose_model
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian
 from torchmtl.solvers._quasi_newton._moments import covariance, moments_at
-from torchmtl.solvers._splitting import Consensus
+from torchmtl.solvers._splitting import Consensus, ModelADMM
 
 # The logistic loss's curvature changes by a factor of up to e^distance as its scores move. A step
 # is shortened beyond this distance, and the Hessian is measured again after it.
@@ -69,10 +69,6 @@ class QuadraticModel:
         variances: Those of the features, all positive.
     """
 
-    # ADMM's variable and the copies that it gives, which carry over from step to step.
-    _variable: Tensor
-    _copies: Tensor
-
     def __init__(
         self, problem: Problem, blocks: RowBlocks, point: Iterate, at: Evaluation, memory: float
     ) -> None:
@@ -88,7 +84,7 @@ class QuadraticModel:
         median = variances.median()
         variances = variances.where(variances > median * torch.finfo(like.dtype).eps ** 2, median)
         self.variances = variances
-        self._consensus = Consensus(problem.penalty, variances, problem.certifier.free_space)
+        self._consensus = Consensus(problem.penalty, variances, problem.certifier.null_space)
         metric, state = self._consensus.shift.expand_as(variances), term.solver_state
         known = state.hessian.basis.metric if isinstance(state, SolverState) else None
         if known is not None and known.dtype == metric.dtype and torch.equal(known, metric):
@@ -112,12 +108,12 @@ class QuadraticModel:
     def hessian(self) -> SharedHessian:
         return self._state.hessian
 
-    def propose(self, caution: float) -> Proposal:
-        """Minimise the model, with its curvature raised by the factor `caution`."""
+    def propose(self, damping: float) -> Proposal:
+        """Minimise the model, with its curvature raised by the factor `damping`."""
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
         basis, origin, descent = hessian.basis, point.weight, -self.gradient
-        self._follow_rho(caution * state.factor * state.typical)
-        lipschitz = state.lipschitz if caution == 1 else caution * state.lipschitz
+        self._adapt_rho(damping * state.factor * state.typical)
+        lipschitz = state.lipschitz if damping == 1 else damping * state.lipschitz
         diagonal = (self._tasks.pieces(hessian.diagonal[None]) * lipschitz).view_as(descent)
         shift = self._shift
         inverse = hessian.resolvent(diagonal, shift)
@@ -125,22 +121,20 @@ class QuadraticModel:
         right = descent.clone()
 
         def solve(target: Tensor) -> tuple[Tensor, Tensor]:
-            wished = basis.of_step(target - origin)
-            hessian.add_on_axes(descent[:, :-1], wished, consensus.rho[0], out=right[:, :-1])
+            wanted = basis.of_step(target - origin)
+            hessian.add_on_axes(descent[:, :-1], wanted, consensus.rho[0], out=right[:, :-1])
             step = hessian.by_output(resolvent(right))
             return basis.add_step(origin, step[:, :-1]), step[:, -1]
 
         for _ in range(MOST_ROUNDS):
-            for _ in range(ROUND):
-                residual, at_mean = consensus.step(self._variable, self._copies, solve)
-                self._variable = self._variable.add(residual, alpha=consensus.relaxation)
-                self._copies = consensus.prox(self._variable)
-            found = consensus.parts(self._copies)
+            image, residual, at_mean = self._admm.run(solve, ROUND)
+            self._admm.move_to(image)
+            found = consensus.parts(self._admm.copies)
             moved = found - point.parts
             rows, shift = hessian.of_step(moved[0] if len(moved) == 1 else moved.sum(0))
             copies = [residual, consensus.copies(moved)]
             error, length, distance = self._read(copies, self._distance(rows))
-            if not error * caution**2 > INEXACTNESS**2 * length:
+            if not error * damping**2 > INEXACTNESS**2 * length:
                 break
 
         step = hessian.pack(rows, at_mean)
@@ -151,8 +145,7 @@ class QuadraticModel:
             step, distance = step * share, distance * share
         trial = Iterate(self._agreed(found), self._agreed(bias), point.n_iter + 1)
         if not self._penalty.closed_form:
-            subgradients = (self._variable - self._copies) / consensus.steps
-            trial = replace(trial, subgradients=subgradients)
+            trial = replace(trial, subgradients=self._admm.subgradients)
         return Proposal(trial, step, distance, shortened)
 
     def update(self, proposal: Proposal, at: Evaluation, accept: bool) -> float:
@@ -171,7 +164,7 @@ class QuadraticModel:
         return total
 
     def restart(self) -> None:
-        """Drop the BFGS updates and ADMM's state, which have led astray."""
+        """Drop the BFGS updates and ADMM's state, after steps that failed."""
         self._state.secants.pairs.clear()
         self._start_admm()
 
@@ -213,13 +206,11 @@ class QuadraticModel:
         return (rows.square() @ self.hessian.basis.values).sqrt_().dot(self._distance_weights)
 
     def _start_admm(self) -> None:
-        """Guess the subgradients from one proximal gradient step."""
-        consensus, groups = self._consensus, self._penalty.groups
+        """ADMM then goes on from one model to the next."""
+        consensus = self._consensus
         self._set_rho(self._state.factor * self._state.typical)
-        guess = stack([self.reduced / -len(group) for group in groups for _ in group])
-        start = consensus.copies(self.point.parts)
-        self._variable = start.addcmul(consensus.steps, guess)
-        self._copies = consensus.prox(self._variable)
+        guess = consensus.split_gradient(self.reduced)
+        self._admm = ModelADMM(consensus, consensus.copies(self.point.parts), guess)
         self._read([], guess.new_zeros(()))
 
     def _read(self, copies: list[Tensor], number: Tensor) -> list[float]:
@@ -227,7 +218,8 @@ class QuadraticModel:
 
         It also takes |subgradient| / |weight| for the penalty's curvature.
         """
-        squares = torch.stack([self._copies, self._variable - self._copies, *copies]).square_()
+        admm = self._admm
+        squares = torch.stack([admm.copies, admm.point - admm.copies, *copies]).square_()
         sizes = squares.div_(self._consensus.steps).sum((1, 2, 3))
         primal, dual, *rest = self._agreed(torch.cat([sizes, number[None]])).tolist()
         self._penalty_curvature = (
@@ -235,11 +227,11 @@ class QuadraticModel:
         )
         return rest
 
-    def _follow_rho(self, curvature: float) -> None:
+    def _adapt_rho(self, curvature: float) -> None:
         ratio = min(1e2, max(1e-5, self._penalty_curvature / curvature))
         change = self._consensus.rho[0] / (RHO_FACTOR * curvature * math.sqrt(ratio))
         if not 0.8 < change < 1.25:
-            self._variable = self._copies.lerp(self._variable, change)
+            self._admm.point = self._admm.copies.lerp(self._admm.point, change)
             self._set_rho(self._consensus.rho[0] / change)
 
     def _set_rho(self, rho: float) -> None:

@@ -27,7 +27,7 @@ def minimize_in_null_space(problem: Problem, point: Iterate, hessian: SharedHess
 
     def project(weight: Tensor, bias: Tensor) -> Tensor:
         weight, bias = weight.to(point.bias), bias[:, None].to(point.bias)
-        return torch.cat([certifier.free_space.project(weight), bias * has_bias], 1)
+        return torch.cat([certifier.null_space.project(weight), bias * has_bias], 1)
 
     def gradient(x: Tensor) -> Tensor:
         assert blocks is not None

@@ -1,4 +1,4 @@
-"""Minimising a quadratic model plus the penalty, by Douglas–Rachford splitting (ADMM).
+"""Minimising a quadratic model plus the penalty, by ADMM on a factorised Hessian.
 
 The Hessian is inverted exactly, so bad conditioning costs little. No iteration touches the rows.
 """
@@ -13,14 +13,15 @@ from torch import Tensor
 from torchmtl._algorithms import Anderson
 from torchmtl.solvers._auto._check_schedule import CheckSchedule
 from torchmtl.solvers._curvature import Curvature, OffsetCurvature
-from torchmtl.solvers._objective import Iterate, stack
+from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._splitting import Consensus
+from torchmtl.solvers._splitting import Consensus, ModelADMM
 
 # Easy models are solved before Anderson acceleration would pay for its own cost.
 PLAIN_STEPS = 16
+# It mixes once in so many iterations.
 STRIDE = 2
-# The steps follow the iterates after each epoch: this many iterations, or this share of all so far.
+# The steps are adapted after each epoch: this many iterations, or this share of all so far.
 SHORTEST_EPOCH, EPOCH_SHARE = 16, 0.5
 RHO_RANGE = (1e-12, 1e12)
 # A new rho costs a factorisation, so it has to differ by more than this factor.
@@ -54,7 +55,7 @@ class _Epoch(NamedTuple):
     end: float
 
 
-class QuadraticSolver:
+class MatrixSolver:
     """Solves models with one Hessian, and keeps its steps and its factorisation between them.
 
     Attributes:
@@ -71,37 +72,29 @@ class QuadraticSolver:
         self, start: Iterate, gradient: Tensor, bias_gradient: Tensor, target: float, budget: int
     ) -> ModelSolution:
         """Minimise ⟨gradient, Δ⟩ + ½⟨Δ, HΔ⟩ + R(start + Δ), until the model's gap is `target`."""
-        report_progress = self._problem.report_progress
         gradient = self._curvature.reduce(gradient, bias_gradient)
-        consensus, origin = self._consensus, start.weight
+        consensus, origin, descent = self._consensus, start.weight, -gradient
         copies = consensus.copies(start.parts)
-        subgradients = self._first_subgradients(start, copies, gradient)
-        point = copies.addcmul(consensus.steps, subgradients)
-        schedule, descent = CheckSchedule(target, budget), -gradient
+        admm = ModelADMM(consensus, copies, self._first_subgradients(start, copies, gradient))
+        schedule = CheckSchedule(target, budget)
         anderson: Anderson | None = None
         self._epoch: _Epoch | None = None
 
         def so_far() -> Iterate:
-            moved = Iterate(consensus.parts(copies), start.bias, start.n_iter + schedule.count)
+            moved = Iterate(consensus.parts(admm.copies), start.bias, start.n_iter + schedule.count)
             bias_step = self._curvature.bias_step(moved.weight - origin, bias_gradient)
             return replace(moved, bias=start.bias + bias_step)
 
         def solve(target: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            schedule.count += 1
+            self._problem.report_progress(so_far)
             move = self._resolvent(descent.addcmul(target - origin, consensus.shift))
             return move + origin, (move, target)
 
         while True:
-            copies = consensus.prox(point)
-            step, (move, wanted) = consensus.step(point, copies, solve)
-            image = point.add(step, alpha=consensus.relaxation)
-            is_check = schedule.tick()
-            report_progress(so_far)
-            if not is_check:
-                point = image if anderson is None else anderson.advance(image)
-                continue
-
-            subgradients, smooth = (point - copies) / consensus.steps, move + origin
-            parts = consensus.settled(copies, self._curvature, smooth)
+            image, step, (move, wanted) = admm.run(solve, schedule.wait, anderson)
+            copies, subgradients, smooth = admm.copies, admm.subgradients, move + origin
+            parts = consensus.corrected_parts(copies, self._curvature, smooth)
             solution = ModelSolution(parts, move, subgradients, schedule.count)
             error = self._error(solution, smooth, (smooth - wanted) * consensus.shift)
             residual = self._measure(step).square().sum()
@@ -110,30 +103,28 @@ class QuadraticSolver:
                 return solution
 
             if self._retune(copies, subgradients, schedule.count):
-                point, anderson = copies.addcmul(consensus.steps, subgradients), None
+                admm, anderson = ModelADMM(consensus, copies, subgradients), None
             else:
-                point = image if anderson is None else anderson.review(image, residual)
+                admm.move_to(image if anderson is None else anderson.review(image, residual))
             if anderson is None and schedule.count >= PLAIN_STEPS:
-                anderson = Anderson(point, self._measure, STRIDE)
+                anderson = Anderson(admm.point, self._measure, STRIDE)
 
     def _measure(self, step: Tensor) -> Tensor:
         return step * self._metric
 
     def _first_subgradients(self, start: Iterate, copies: Tensor, gradient: Tensor) -> Tensor:
         """Subgradients near the negative gradient. The first model takes its steps from them."""
-        consensus, penalty = self._consensus, self._problem.penalty
-        guess = start.subgradients
-        if guess is None or penalty.closed_form:
+        consensus, guess = self._consensus, start.subgradients
+        if guess is None or self._problem.penalty.closed_form:
             if isinstance(self._curvature, OffsetCurvature):
-                gradient = self._curvature.soft_part(gradient)
-            guess = stack([gradient / -len(group) for group in penalty.groups for _ in group])
-        point = copies.addcmul(consensus.steps, guess)
-        moved = consensus.prox(point)
-        subgradients = (point - moved) / consensus.steps
+                gradient = self._curvature.without_means(gradient)
+            guess = consensus.split_gradient(gradient)
+        first = ModelADMM(consensus, copies, guess)
+        moved, subgradients = first.copies, first.subgradients
         if not self._tuned:
             consensus.set_rho(self._balanced_rho(moved, subgradients))
             # The sizes are a weaker hint than the moves that later changes go by.
-            consensus.follow(moved, subgradients, power=0.5)
+            consensus.adapt_steps(moved, subgradients, power=0.5)
             consensus.set_rho(self._balanced_rho(moved, subgradients))
             self._factorize()
         return subgradients
@@ -146,7 +137,7 @@ class QuadraticSolver:
         length = max(self._shortest_epoch, EPOCH_SHARE * count)
         self._epoch = _Epoch(copies, subgradients, count + length)
         if epoch is not None:
-            consensus.follow(copies - epoch.copies, subgradients - epoch.subgradients)
+            consensus.adapt_steps(copies - epoch.copies, subgradients - epoch.subgradients)
         else:
             rho = self._balanced_rho(copies, subgradients, 100.0)
             ratios = (new / old for new, old in zip(rho, consensus.rho, strict=True))

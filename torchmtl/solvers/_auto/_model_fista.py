@@ -23,7 +23,7 @@ SWEEPS = 3
 FORCING = 0.1
 
 
-class ModelDescent(Composite):
+class ModelFISTA(Composite):
     """Solves the models of one problem, and keeps each output's Lipschitz estimate between them.
 
     The variable is the weight's parts, and its image is the model's gradient.
@@ -63,7 +63,8 @@ class ModelDescent(Composite):
         while True:
             fista.advance()
             self.lipschitz = fista.lipschitz.clamp_min_(0.1)
-            is_check = schedule.tick()
+            schedule.count += 1
+            is_check = schedule.wait <= 0
             problem.report_progress(so_far)
             if first is not None and not is_check:
                 continue
