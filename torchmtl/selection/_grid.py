@@ -132,7 +132,7 @@ def _curvature_ratio(term: DataTerm, direction: Tensor, penalty: Regularizer) ->
     null = term.null_fit
     if not direction.any() or null.scale == 0:
         return 0.0
-    derivatives = term.summary.constant_derivative_squares(term.design.per_tile(null.bias))
+    derivatives = term.null_derivative_squares()
     change = term.summed(lambda loss, z: loss.squares(z), direction, null.bias * 0)
     # A parabola with these derivatives that falls by `null.scale` has this curvature.
     hessian_weights = derivatives / (2 * null.scale) * change

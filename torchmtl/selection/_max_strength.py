@@ -77,7 +77,7 @@ def max_multiple(term: DataTerm, norm: Regularizer, options: Mapping[str, Any]) 
         # The certificate's gradient has had one more Newton step in the unpenalised directions.
         multiple = dual_norm(problem.certify(start).neg_gradient) or multiple
         least_loss = free.objective
-    if multiple == 0 or all(b.loss.smooth or b.of_residual_norm for b in term.summary.blocks):
+    if multiple == 0 or all(b.loss.smooth or b.loss.of_residual_norm for b in term.summary.blocks):
         return multiple
 
     # m is the largest fall of the loss for each unit of the norm: Dinkelbach's method finds it.

@@ -21,7 +21,8 @@ class RidgePath:
 
     def __init__(self, term: DataTerm, strengths: Sequence[float], form: str) -> None:
         self._term, self._strengths = term, strengths
-        self.null_bias, derivatives = _null_fit(term)
+        self.null_bias = term.null_fit.bias
+        derivatives = term.loss.derivatives(term.design.constant_scores(self.null_bias))
         decompose = _by_kernel if form == "kernel" else _by_gram
         self._values, self._basis, self._means, self._coordinates = decompose(term, derivatives)
 
@@ -109,13 +110,3 @@ def _by_kernel(term: DataTerm, derivatives: Tensor) -> tuple[Tensor, Tensor, Ten
     values, left = eigh_psd(rows @ rows.mT)
     residuals = derivatives.gather(1, kept.expand(len(derivatives), -1)) * -weights.sqrt()
     return values, rows.mT @ left, means, residuals.view(len(rows), -1, rows.shape[1]) @ left
-
-
-def _null_fit(term: DataTerm) -> tuple[Tensor, Tensor]:
-    """The best bias at W = 0, and the loss derivatives there. `term.null_fit` takes more passes."""
-    design, bias = term.design, torch.zeros_like(term.output_weights)
-    derivatives = term.loss.derivatives(design.constant_scores(bias))
-    if design.center is None:
-        return bias, derivatives
-    bias = -divide_or_zero(design.output_sums(derivatives * term.loss.weights), term.output_weights)
-    return bias, derivatives.add_(design.per_tile(bias))

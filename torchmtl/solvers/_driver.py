@@ -22,7 +22,6 @@ from torchmtl.solvers._objective import (
     Iterate,
     Penalty,
     check_names,
-    ranks_agree,
 )
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._reporter import Reporter
@@ -65,8 +64,7 @@ def run(
             check_names(regularizer, term.dataset)
             penalty = Penalty.of(regularizer, term.zeros())
             start = starting_point(init, term, regularizer, penalty)
-        ranks_agree(
-            term.ranks,
+        term.ranks.check_same(
             "regularizer, method, tol, max_iter and kind of init",
             (regularizer, method, tol, max_iter, type(init)),
         )

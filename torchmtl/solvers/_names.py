@@ -76,7 +76,7 @@ def method_for(method: Method, problem: Problem) -> Method:
 
 
 def _handed_over(method: Method, problem: Problem) -> Method:
-    """Where the regularizer is not convex, `"auto"` stands for the first in the plan that serves."""
+    """Where the regularizer is not convex, `"auto"` is the plan's first method that serves."""
     if not isinstance(method, Auto) or problem.penalty.convex:
         return method
     limit = method.memory_limit
@@ -96,7 +96,7 @@ def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
 
 def _check_distributed(problem: Problem, method: Method) -> None:
     blocks = problem.term.summary.blocks
-    refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.of_residual_norm)]
+    refused = [repr(b.loss) for b in blocks if not (b.loss.smooth or b.loss.of_residual_norm)]
     if not (problem.penalty.convex or isinstance(method, Alternating | ReducedRank | SubsetSearch)):
         refused.append("a regularizer that is not convex")
     if refused:

@@ -113,7 +113,7 @@ def takes_row_blocks(term: DataTerm) -> bool:
 def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
     term = problem.term
-    if not any(block.least_at_infinity for block in term.summary.blocks):
+    if not any(block.loss.least_at_infinity for block in term.summary.blocks):
         return False
     if term.design.is_sparse and _holds_all_scores(term, memory_limit):
         return False
@@ -395,11 +395,8 @@ def large_means(problem: Problem) -> Tensor | None:
     if design.center is not None:
         return None
     rows = design.matrix.rows(slice(0, MEAN_ROWS)).to(precise_dtype(design.outputs.device))
-    sums, squares, count = (
-        total(rows.sum(0)),
-        total(rows.square().sum(0)),
-        problem.term.total(len(rows)),
-    )
+    sums, squares = total(rows.sum(0)), total(rows.square().sum(0))
+    count = problem.term.total(len(rows))
     if count < 4 or (sums.square() > squares * (count * (1 - LARGE_MEAN**-2))).sum() < 2:
         return None
     problem.record("large means split off", f"they exceed {LARGE_MEAN:.0f} times the spreads")
@@ -474,7 +471,7 @@ def starts_smooth(term: DataTerm) -> bool:
     loss, null = term.loss, term.null_fit
     if not loss.smooth:
         # The square-root loss is smooth but at an exact fit. Alone, splitting solves it faster.
-        return len(loss.blocks) > 1 and all(b.loss.smooth or b.pooled for b in loss.blocks)
+        return len(loss.blocks) > 1 and all(b.loss.smooth or b.loss.pooled for b in loss.blocks)
     is_tall = term.n_scores > TALL * term.design.n_outputs * term.design.n_features
     if loss.quadratic or is_tall or null.classifies.all():
         return True
@@ -492,7 +489,7 @@ def stays_smooth(term: DataTerm, scores: Tensor, n_rounds: int) -> bool:
             b.tasks
         ].all()
         for b in term.loss.blocks
-        if b.pooled
+        if b.loss.pooled
     )
 
 

@@ -18,7 +18,7 @@ from tests.solvers.certificate.test_random_paths import assert_true_gaps as asse
 from tests.solvers.certificate.test_random_problems import check, draw
 from tests.solvers.oracle import Oracle, make_problem
 from torchmtl import _numerics
-from torchmtl.data import DenseMatrix, SharedDesign
+from torchmtl.data import DenseMatrix, Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmtl.DataWarning")
 
@@ -32,7 +32,6 @@ def everything_is_large(monkeypatch):
     """Problems that CVXPY can judge take the path, in several blocks."""
     monkeypatch.setattr("torchmtl.solvers._plan.BLOCKS_FROM", 0)
     monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.FEWEST_ROWS", 25)
-    monkeypatch.setattr("torchmtl.solvers._objective._block.TALLY_FROM", 0)
     monkeypatch.setattr("torchmtl.data._matrix.CHUNK_ENTRIES", 16)
     monkeypatch.setattr("torchmtl.solvers._plan.PASSES_WITH_NULL_SPACE", -1)
 
@@ -40,8 +39,7 @@ def everything_is_large(monkeypatch):
 @pytest.fixture
 def labels_are_many(monkeypatch):
     """They stay as the user gave them, and each block of rows converts its own."""
-    for module in "data._dataset", "data._targets", "solvers._objective._weighting":
-        monkeypatch.setattr(f"torchmtl.{module}.MANY_LABELS", 0)
+    monkeypatch.setattr("torchmtl.data._dataset.MANY_LABELS", 0)
 
 
 def assert_true_gaps(fit, oracle):
@@ -76,9 +74,7 @@ def suitable(seed):
 
 @pytest.mark.usefixtures("everything_is_large")
 @pytest.mark.parametrize("seed", seeds(9, 2 * len(CONVEX) + len(SIGNS_AND_TASKS)))
-def test_every_check_has_a_true_gap_and_the_last_converges(seed, monkeypatch):
-    if seed % 2:
-        monkeypatch.setattr("torchmtl.solvers._objective._row_blocks.KEPT_LABELS", 0)
+def test_every_check_has_a_true_gap_and_the_last_converges(seed):
     arguments, oracle = suitable(seed)
     check_whole_and_cut_short(arguments, oracle, max_iter=1 + seed % 5)
 
@@ -98,7 +94,7 @@ FREE = {
 @pytest.mark.parametrize("bias", [True, False])
 def test_free_directions_without_an_array_of_all_duals(name, loss, bias, monkeypatch):
     monkeypatch.setattr("torchmtl.solvers._plan.PROJECTED_DUALS", 0)
-    monkeypatch.setattr(SharedDesign, "scores", None)
+    monkeypatch.setattr(Design, "scores", None)
     X, Y = make_problem(loss, n=200, d=4, n_tasks=2)
     X = (X + torch.randn(X.shape)).to(torch.float32 if bias else torch.float64)
     options = {"regularizer": FREE[name], "loss": loss, "bias": bias}
@@ -131,7 +127,7 @@ def classification(seed):
 @pytest.mark.parametrize("seed", seeds(5, 20))
 def test_labels_that_are_converted_block_by_block(seed, monkeypatch):
     refusal = property(lambda _: pytest.fail("all rows at once"))
-    monkeypatch.setattr("torchmtl.solvers._objective._weighting.LazyLoss.whole", refusal)
+    monkeypatch.setattr("torchmtl.solvers._objective._weighting.Weighting.whole", refusal)
     X, Y, options = classification(seed)
     assert_true_gaps(mtl.solve(X, Y, **options), Oracle(X, Y.astype(float), **options))
 
@@ -254,7 +250,7 @@ def test_a_host_x_is_streamed_through_the_device(monkeypatch):
         scores = fit.predict(X)
         assert fit.weight.device == scores.device == gpu.device
         weight, scores = fit.weight.cpu(), scores.cpu()
-    assert {(x.device.type, x.dtype) for x in sent} == {("cpu", torch.half)}
+    assert {x.dtype for x in sent if x.is_cpu} == {torch.half}
     assert max(map(len, sent)) <= 25
     expected = mtl.solve(X, Y, **options)
     assert abs(fit.objective - Oracle(X.double(), Y, **options).optimum()) <= fit.gap + 1e-7

@@ -91,9 +91,7 @@ class DouglasRachford:
         else:
             self._curvature = diagonal_bound(term)
         # The iterations that cost as much as a change of the steps.
-        self._refactoring = (
-            hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
-        )
+        self._price = hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
         matrices = hessian.matrices if fits or self._by_label else "a diagonal bound"
         problem.record(f"Douglas–Rachford splitting on {matrices} in {problem.precision}", reason)
 
@@ -148,7 +146,7 @@ class DouglasRachford:
                     else anderson.review(image, residual)
                 )
             halpern = halpern != (length >= STALL and residual > SUFFICIENT)
-            if n_iter - tuned_at >= self._refactoring:
+            if n_iter - tuned_at >= self._price:
                 self._retune(tuned_pair, pair)
                 tuned_at, tuned_pair = n_iter, pair
 
@@ -180,7 +178,7 @@ class DouglasRachford:
 
         def prox(block: LossBlock, v: Tensor) -> Tensor:
             step = block.take(self._loss_steps) if self._loss_steps.ndim else self._loss_steps
-            if not (block.least_at_infinity and block.loss.smooth):
+            if not (block.loss.least_at_infinity and block.loss.smooth):
                 return block.prox(v, step)
             z = block.take(fitted)
             u = block.derivatives(z)

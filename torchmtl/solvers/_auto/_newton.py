@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchmtl._algorithms import backtrack
-from torchmtl.data import SparseMatrix
 from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
 from torchmtl.solvers._auto._model_admm import MatrixSolver
 from torchmtl.solvers._auto._model_fista import ModelFISTA
@@ -82,7 +81,7 @@ class Newton(ABC):
         curvature = term.loss.curvature(scores, damping)
         # A floor keeps the model bounded where the loss is nearly linear.
         curvature = curvature.maximum(1e-6 * sizes.clamp_max(1) * (curvature < 1e-12))
-        if not any(block.classifies for block in term.loss.blocks):
+        if not any(block.loss.classifies for block in term.loss.blocks):
             return curvature
         # A saturated logit has no curvature. On the wrong side it may move by LOGIT_REACH, and on
         # the right side by about its margin, which is −log(curvature), before its loss changes.
@@ -202,9 +201,7 @@ class ProductNewton(Newton):
 
     def __init__(self, problem: Problem, state: NewtonState) -> None:
         super().__init__(problem, state)
-        design, self._squared, self._dtype = problem.term.design, None, product_dtype(problem.term)
-        if isinstance(design.matrix, SparseMatrix):
-            self._squared = replace(design, matrix=design.matrix.squared(), center=None)
+        self._dtype = product_dtype(problem.term)
         self._solver = ModelFISTA(problem, state.lipschitz)
         self._curvature: ProductCurvature | None = None
 
@@ -215,7 +212,7 @@ class ProductNewton(Newton):
         if self._curvature is None or weights is not None:
             weights = torch.ones_like(derivatives) if weights is None else weights
             self._curvature = ProductCurvature(
-                term, self._squared, self._dtype, weights, derivatives, self._state.damping**0.5
+                term, self._dtype, weights, derivatives, self._state.damping**0.5
             )
         gradient = self._curvature.pack(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)

@@ -6,7 +6,7 @@ from typing import ClassVar
 from torchmtl.solvers._auto._mixed_precision import float32_start
 from torchmtl.solvers._auto._outer_loop import NO_PROGRESS, default_steps
 from torchmtl.solvers._method import Method, Steps
-from torchmtl.solvers._objective import Iterate, compressed
+from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import (
     compresses_rows,
     passes_before_newton,
@@ -48,7 +48,7 @@ class Auto(Method):
         if suits_blocks(problem, self.memory_limit):
             return replace(problem, in_blocks=True, projects_duals=projects_duals(problem.term))
         if compresses_rows(problem.term, self.memory_limit):
-            term = compressed(problem.term, problem.tol)
+            term = problem.term.compressed(problem.tol)
             if term is not problem.term:
                 problem.record(f"rows compressed to {term.design.length}", "the Gram matrix pays")
                 return replace(problem, term=term)
@@ -67,10 +67,8 @@ class Auto(Method):
             start = yield from quasi_newton_steps(problem, start, end, limit)
             if passes is None:
                 return NO_PROGRESS
-            bound, problem = (
-                problem.certifier.bound,
-                replace(problem, in_blocks=False, projects_duals=True),
-            )
+            bound = problem.certifier.bound
+            problem = replace(problem, in_blocks=False, projects_duals=True)
             problem.certifier.bound = bound
         elif starts_in_float32(problem, start):
             warm = float32_start(problem, start, max_iter, limit)

@@ -25,8 +25,8 @@ from torchmtl.solvers._certificate._projection import (
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import (
     DataTerm,
-    Evaluation,
     Iterate,
+    LossAndGradient,
     Penalty,
     RowBlocks,
     Stored,
@@ -65,7 +65,7 @@ class Certifier:
     """Certifies the iterates of one problem, and remembers the best bound.
 
     Attributes:
-        dtype: If the rows are taken in blocks, the method's precision. A new bound is then products for
+        dtype: If the rows are taken in blocks, the method's precision. A new bound is then paid for
             only at an iterate with a `dual_point`, or where the gap may be below `threshold`.
     """
 
@@ -86,7 +86,7 @@ class Certifier:
         self.bound = term.null_fit.floor if has_dual else None
         self._by_output = term.summary.elementwise and term.design.tiles_are_outputs
         self._last: tuple[Iterate, Certificate] | None = None
-        self._evaluated: tuple[Iterate, Evaluation] | None = None
+        self._evaluated: tuple[Iterate, LossAndGradient] | None = None
 
     @property
     def free_space(self) -> FreeSpace:
@@ -108,7 +108,7 @@ class Certifier:
     def gradient_rounding(self) -> Tensor:
         """What such a point's gradient may be in the null space, by feature and last in a bias."""
         term = self._term
-        squares = term.summary.constant_derivative_squares(term.design.per_tile(term.null_fit.bias))
+        squares = term.null_derivative_squares()
         return gradient_rounding(column_norms(term) * squares.sqrt(), self.null_space, 4)
 
     def certify(self, iterate: Iterate) -> Certificate:
@@ -132,7 +132,7 @@ class Certifier:
         certificate = replace(certificate, objective=objective, scores=scores, rounding=added)
         return replace(point, scores=scores), certificate
 
-    def evaluate(self, iterate: Iterate) -> Evaluation:
+    def evaluate(self, iterate: Iterate) -> LossAndGradient:
         """The loss and its gradient from blocks of rows in `dtype`. Asking again costs nothing."""
         if self._evaluated is None or self._evaluated[0] is not iterate:
             found = self._blocks(self.dtype).evaluate(iterate.weight, iterate.bias)

@@ -73,7 +73,9 @@ def least_squares_outputs(term: DataTerm) -> Tensor | None:
     design, loss = term.design, term.summary
     if len(loss.blocks) == 1 or not design.shares_rows:
         return None
-    mask = loss.for_each_tile(lambda b: b.of_residual_norm and b.loss.smooth, term.output_weights)
+    mask = loss.for_each_tile(
+        lambda b: b.loss.of_residual_norm and b.loss.smooth, term.output_weights
+    )
     weights = loss.weights.expand(len(mask), -1)[mask := mask.bool()]
     differ = term.total(bool((weights != weights[:1]).any()))
     return mask if 1 < len(weights) < len(mask) and not differ else None

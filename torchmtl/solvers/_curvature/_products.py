@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.data import Design
 from torchmtl.solvers._curvature._forms import feature_scales
 from torchmtl.solvers._objective import DataTerm
 
@@ -26,13 +25,12 @@ class ProductCurvature:
     def __init__(
         self,
         term: DataTerm,
-        squared: Design | None,
         dtype: torch.dtype,
         hessian_weights: Tensor,
         derivatives: Tensor,
         damping: float,
     ) -> None:
-        """`squared` is the design of a sparse X's squared entries, and `dtype` that of products."""
+        """`dtype` is that of the products."""
         self._dtype = dtype
         self._term, design, loss = term, term.design, term.loss
         # A rare label that is scored wrong has a derivative and hardly any curvature. Without
@@ -42,13 +40,14 @@ class ProductCurvature:
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
-        self._layout = _for_products if squared else Tensor.to
+        self._layout = _for_products if design.is_sparse else Tensor.to
         weights = self._layout(weights / self._size, self._dtype)
         self._means = term.zeros()
         if design.center is not None:
             sums = design.adjoint(weights)[0].contiguous().to(totals) * self._size
             self._means = divide_or_zero(sums, totals[:, None])
-        if squared is None:  # A dense X has no rare features, so the outputs' diagonals are alike.
+        if (squared := design.squared) is None:
+            # A dense X has no rare features, so the outputs' diagonals are alike.
             squares = totals[:, None] * (term.squares / term.output_weights.mean())
         else:
             squares = design.scaled(squared.adjoint(weights)[0].contiguous().to(totals))

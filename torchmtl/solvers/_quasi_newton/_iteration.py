@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
+from torchmtl.solvers._objective import Iterate, LossAndGradient, RowBlocks
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._quasi_newton._model import QuadraticModel
 
@@ -26,7 +26,12 @@ class QuasiNewton:
     """
 
     def __init__(
-        self, problem: Problem, blocks: RowBlocks, start: Iterate, at: Evaluation, memory: float
+        self,
+        problem: Problem,
+        blocks: RowBlocks,
+        start: Iterate,
+        at: LossAndGradient,
+        memory: float,
     ) -> None:
         self._problem, self._blocks, self._agreed = problem, blocks, problem.term.ranks.first
         self._wide, point = start.bias.dtype, Iterate(start.parts, start.bias, start.n_iter)

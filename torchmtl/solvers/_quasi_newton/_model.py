@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchmtl._algorithms import Partition, Secants
 from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import Evaluation, Iterate, RowBlocks
+from torchmtl.solvers._objective import Iterate, LossAndGradient, RowBlocks
 from torchmtl.solvers._plan import choose_model
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._quasi_newton._hessian import Basis, SharedHessian
@@ -70,13 +70,18 @@ class QuadraticModel:
     """
 
     def __init__(
-        self, problem: Problem, blocks: RowBlocks, point: Iterate, at: Evaluation, memory: float
+        self,
+        problem: Problem,
+        blocks: RowBlocks,
+        point: Iterate,
+        at: LossAndGradient,
+        memory: float,
     ) -> None:
         term, like = problem.term, point.bias
         self._penalty, self._blocks, self._agreed = problem.penalty, blocks, term.ranks.first
         self._plan = plan = choose_model(term, blocks.dtype.itemsize, memory)
         self._tasks = Partition(term.widths, like)
-        limits = term.summary.for_each_tile(lambda block: block.least_at_infinity, like)
+        limits = term.summary.for_each_tile(lambda block: block.loss.least_at_infinity, like)
         self._distance_weights = limits / limits.sum()
 
         variances = feature_scales((term.squares / term.output_weights.mean()).to(like))
@@ -148,7 +153,7 @@ class QuadraticModel:
             trial = replace(trial, subgradients=self._admm.subgradients)
         return Proposal(trial, step, distance, shortened)
 
-    def update(self, proposal: Proposal, at: Evaluation, accept: bool) -> float:
+    def update(self, proposal: Proposal, at: LossAndGradient, accept: bool) -> float:
         """Learn from a step, move there if asked, and return ⟨step, change of the gradient⟩."""
         (trial, step, distance, _), before = proposal, self.gradient
         if accept and self._move(trial, distance):

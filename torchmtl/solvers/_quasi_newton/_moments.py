@@ -52,9 +52,9 @@ def covariance(blocks: RowBlocks, share: float) -> Tensor:
     design, size = blocks.design, blocks.design.n_features
     second = blocks.summary.weights.new_zeros(size, size, dtype=blocks.dtype)
     total, center = second.new_zeros(()), blocks.center(blocks.dtype)
-    for x, loss in _sample(blocks, share):
-        assert isinstance(x, Tensor)
-        weights = loss.weights.sum(0).expand(len(x))
+    for block in _sample(blocks, share):
+        x = block.x.rows(slice(None))
+        weights = block.loss.weights.sum(0).expand(len(x))
         x = (x if center is None else x - center) * weights.sqrt()[:, None]
         total += weights.sum()
         second.addmm_(x.T, x)
