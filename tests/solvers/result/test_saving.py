@@ -57,6 +57,8 @@ def test_names_that_came_from_numpy_and_pandas(names):
     assert_same(fit, reloaded(fit), frame, task=task)
     fit = mtl.solve(frame, dict(zip(names, Y.T, strict=True)), mtl.L21(0.1))
     assert_same(fit, reloaded(fit), frame)
+    fit = mtl.solve(frame, dict(zip(names, Y.T, strict=True)), mtl.LearnedSharing())
+    assert reloaded(fit).sharing.names == tuple(names)
 
 
 @pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")

@@ -11,28 +11,29 @@ preconditioned by M never need M⁺, and never leave that structure.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl._algorithms import conjugate_gradients
+from torchmtl._algorithms import conjugate_gradients, pack, unpack
 from torchmtl.regularizers import ask
 from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
+from torchmtl.solvers._plan import backward_uses_grams
 
 # Conjugate gradients may take this many steps for each unknown, since rounding slows them.
 STEPS_EACH = 10
-# Gram matrices up to this size stand in for the rows.
-GRAM_ENTRIES = 2**22
+
+Outcome = Literal["solved", "singular", "slow"]
 
 
 class Adjoint(NamedTuple):
-    """u and v, packed, and how the search for them ended: "solved", "flat" or "slow"."""
+    """u and v, packed, and how conjugate gradients ended."""
 
     u: Tensor
     v: Tensor
-    outcome: str
+    outcome: Outcome
 
 
 class FixedPoint:
@@ -43,30 +44,21 @@ class FixedPoint:
         self.scores = term.scores(iterate.weight, iterate.bias)
         self.derivatives = term.loss.derivatives(self.scores)
         # Any steps have the same fixed point. These, about 1 / diag(H), also precondition.
-        total = term.inner(*[self.scores.new_ones(()).expand_as(self.scores)] * 2)
-        curvature = term.loss.curvature(self.scores)
+        total, curvature = term.output_weights.sum(), term.loss.curvature(self.scores)
         mean = (term.inner(curvature, torch.ones_like(curvature)) / total).clamp_min(1e-8)
         self.steps = penalty.steps(1 / (mean * feature_scales(term.squares)))
         parts = iterate.parts
         steps = torch.stack([step.expand(parts.shape[1:]) for step in self.steps])
         self.point = parts - steps * term.gradient(self.derivatives)[0]
         bias_step = term.design.n_outputs / (mean * total)
-        self._steps = self.pack(steps, bias_step.expand_as(iterate.bias))
+        self._steps = pack(steps, bias_step.expand_as(iterate.bias))
 
-    def pack(self, parts: Tensor, bias: Tensor) -> Tensor:
-        return torch.cat([parts.flatten(), bias])
-
-    def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.point.numel()
-        return vector[:size].view_as(self.point), vector[size:]
-
-    def derivative_change(self, change: Tensor) -> Tensor:
-        """How the loss derivatives move when the scores move by `change`."""
-        return self._derivative_jacobian(change)
+    def unpack(self, vector: Tensor) -> list[Tensor]:
+        return unpack(vector, [self.point.shape, self.iterate.bias.shape])
 
     def solve(self, g: Tensor, tol: float) -> Adjoint:
         """The adjoint of a packed gradient, to the relative residual `tol`."""
-        flat, outcome = torch.finfo(g.dtype).eps ** 0.65, "flat"
+        flat = torch.finfo(g.dtype).eps ** 0.65
 
         # A direction is stacked on the vector that M maps to it, which stands for M⁺·direction.
         def precondition(residual: Tensor) -> Tensor:
@@ -80,6 +72,7 @@ class FixedPoint:
         def inner(stacked: Tensor, residual: Tensor) -> float:
             return float(self.term.ranks.first(stacked[0].dot(residual)))
 
+        outcome: Outcome = "singular"  # The steps end by themselves at a flat direction.
         for count, found in enumerate(conjugate_gradients(times, precondition, g, inner)):
             if (solved := not found.error > tol**2) or count >= STEPS_EACH * len(g) + 100:
                 outcome = "solved" if solved else "slow"
@@ -102,7 +95,7 @@ class FixedPoint:
     def _precondition(self, vector: Tensor) -> Tensor:
         parts, bias = self.unpack(vector)
         has_bias = self.term.design.center is not None
-        return self.pack(self._prox_jacobian(parts), bias * has_bias).mul_(self._steps)
+        return pack(self._prox_jacobian(parts), bias * has_bias).mul_(self._steps)
 
     def _hessian_times(self, vector: Tensor, everywhere: bool = False) -> Tensor:
         """H·vector for a vector within the structure; unless `everywhere`, on its features only."""
@@ -118,12 +111,12 @@ class FixedPoint:
             weight, bias = both[:, 1:], both[:, 0]
         if features is not None:
             weight = torch.zeros_like(parts[0]).index_copy_(1, features, weight)
-        return self.pack(weight.expand_as(parts), bias)
+        return pack(weight.expand_as(parts), bias)
 
     @cached_property
     def _on_support(self) -> tuple[DataTerm, Tensor | None]:
         """The term on the features that the prox lets move."""
-        moving = self._prox_jacobian(uneven(self.point)).flatten(0, 1).any(0)
+        moving = self._prox_jacobian(patternless(self.point)).flatten(0, 1).any(0)
         features = self.term.ranks.first(moving.to(self.point.dtype)).nonzero()[:, 0]
         if not 0 < len(features) < len(moving):
             return self.term, None
@@ -133,21 +126,19 @@ class FixedPoint:
     def _grams(self) -> Tensor | None:
         """A quadratic loss's Hessian on the support, where that is smaller than the rows."""
         term = self._on_support[0]
-        size, rows = term.design.n_features, term.n_scores / term.design.n_outputs
-        small = size < rows and term.design.n_grams(term.loss.weights) * size**2 <= GRAM_ENTRIES
-        return term.grams() if term.loss.quadratic and small else None
+        return term.grams() if backward_uses_grams(term) else None
 
     @cached_property
     def _prox_jacobian(self) -> Callable[[Tensor], Tensor]:
         return _transposed_jacobian(lambda w: self.penalty.prox(w, self.steps, None)[0], self.point)
 
     @cached_property
-    def _derivative_jacobian(self) -> Callable[[Tensor], Tensor]:
-        # A loss's `curvature` only steers the solver, and need not be exact.
+    def derivative_change(self) -> Callable[[Tensor], Tensor]:
+        """How the loss derivatives move with the scores. A loss's `curvature` need not be exact."""
         return _transposed_jacobian(self.term.loss.derivatives, self.scores)
 
 
-def uneven(like: Tensor) -> Tensor:
+def patternless(like: Tensor) -> Tensor:
     """Numbers without a pattern that a problem could share, drawn from no random stream."""
     counts = torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device)
     return (counts.sqrt() * 1e3).sin().view(like.shape)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchmtl._algorithms import pack
 from torchmtl._numerics import solving
 from torchmtl._warnings import ConvergenceWarning, DataWarning, warn
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._implicit._data_gradients import feature_gradient, target_gradient
-from torchmtl.solvers._implicit._fixed_point import Adjoint, FixedPoint, uneven
+from torchmtl.solvers._implicit._fixed_point import Adjoint, FixedPoint, patternless
 from torchmtl.solvers._implicit._inputs import check_differentiable, tracked_data
 from torchmtl.solvers._objective import DataTerm, Penalty
 from torchmtl.solvers._result import Solution
@@ -77,7 +78,7 @@ class _Solved(torch.autograd.Function):
             to_bias = _pinned(term, to_bias)
             if term.design.center is not None:
                 to_parts = to_parts - to_bias.outer(term.design.center)
-            gradient = point.pack(term.design.scaled(to_parts), to_bias)
+            gradient = pack(term.design.scaled(to_parts), to_bias)
             adjoint = _adjoint(point, gradient, ADJOINT_TOL[ctx.dtype])
             u, u_bias = point.unpack(adjoint.u)
             change = term.scores(u.sum(0), u_bias)
@@ -103,7 +104,7 @@ def _adjoint(point: FixedPoint, gradient: Tensor, tol: float) -> Adjoint:
         "The solution is not unique, as with repeated features, a task without labels, or more "
         "free weights than rows"
     )
-    if adjoint.outcome == "flat":
+    if adjoint.outcome == "singular":
         raise RuntimeError(f"{cause}, so it has no gradient. Add a small Ridge to the regularizer.")
     if adjoint.outcome == "slow":
         warn(
@@ -113,9 +114,9 @@ def _adjoint(point: FixedPoint, gradient: Tensor, tol: float) -> Adjoint:
         )
     elif not point.surely_unique:
         # This gradient may happen to miss a flat direction. One without a pattern cannot.
-        parts, bias = point.unpack(uneven(gradient))
-        probe = point.pack(point.term.design.scaled(parts), _pinned(point.term, bias))
-        if point.solve(probe, PROBE_TOL).outcome == "flat":
+        parts, bias = point.unpack(patternless(gradient))
+        probe = pack(point.term.design.scaled(parts), _pinned(point.term, bias))
+        if point.solve(probe, PROBE_TOL).outcome == "singular":
             warn(
                 f"{cause}. The gradient holds only for changes that treat all solutions alike. "
                 "Add a small Ridge to the regularizer.",

@@ -1,36 +1,56 @@
-"""The smooth function that the factors descend on."""
+"""The smooth function that L-BFGS minimises under a limit: the loss plus the ridges."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmtl.solvers._low_rank._ridge import TotalRidge
+from torchmtl._numerics import divide_or_zero
+from torchmtl.regularizers import Regularizer, Ridge, ask, summands
 from torchmtl.solvers._objective import DataTerm, Iterate
-from torchmtl.solvers._plan import takes_row_blocks
+from torchmtl.solvers._plan import gradient_dtype, takes_row_blocks
 
 # After each round the smoothing shrinks by this factor, down to this share of its first width.
 SHARPEN, SHARPEST = 0.3, 1e-4
-# Down to this share of the loss at W = 0, the work on the rows starts in the precision of X.
-FLOAT32_DOWN_TO = 1e-5
 
 
-class Linearization(NamedTuple):
-    """The function's value, its gradient in the weight, and that in the bias."""
+class TotalRidge(NamedTuple):
+    """½·Σ strength·(W − center)². Both are `(1 or n_outputs, n_features)`."""
 
-    value: float
-    weight: Tensor
-    bias: Tensor
+    strength: Tensor
+    center: Tensor
+
+    def value(self, weight: Tensor) -> Tensor:
+        return ((weight - self.center).square() * self.strength).sum() / 2
+
+    def on(self, columns: Tensor) -> "TotalRidge":
+        return TotalRidge(self.strength[:, columns], self.center[:, columns])
+
+    def regularizer(self) -> Ridge:
+        """In its simplest form, which has the fastest methods."""
+        least, most = torch.stack(self.strength.aminmax()).tolist()
+        strength = most if least == most else self.strength.squeeze(0)
+        return Ridge(strength, self.center if self.center.any() else None)
 
 
-class Smooth:
+def split_ridge(regularizer: Regularizer, like: Tensor) -> tuple[TotalRidge, list[Regularizer]]:
+    """The finite ridges added up, apart from a constant, and the other terms."""
+    strength = shift = torch.zeros_like(like[:1])
+    others = []
+    for term in (ask.for_solving(term, like) for term in summands(regularizer)):
+        if (ridge := ask.ridge(term)) is None:
+            others.append(term)
+            continue
+        own, center = ridge
+        strength, shift = strength + own, shift + own * (0 if center is None else center)
+    return TotalRidge(strength, divide_or_zero(shift, strength)), others
+
+
+class SmoothObjective:
     """The loss plus a ridge. A non-smooth loss gives way to its augmented Lagrangian."""
 
-    def __init__(self, term: DataTerm, ridge: TotalRidge, goal: float) -> None:
-        self.term, self.ridge = term, ridge
-        # The closed form needs an exact gradient.
-        in_float32 = goal >= FLOAT32_DOWN_TO * term.null_fit.scale and not term.loss.quadratic
-        self._dtype = term.dataset.dtype if in_float32 else term.task_weights.dtype
+    def __init__(self, term: DataTerm, ridge: TotalRidge, threshold: float) -> None:
+        self.term, self.ridge, self._dtype = term, ridge, gradient_dtype(term, threshold)
         if not term.loss.smooth:
             derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
             self._multipliers = torch.zeros_like(derivatives)
@@ -46,25 +66,26 @@ class Smooth:
         before, self._dtype = self._dtype, self.term.task_weights.dtype
         return before != self._dtype
 
-    def __call__(self, weight: Tensor, bias: Tensor) -> Linearization:
+    def __call__(self, weight: Tensor, bias: Tensor) -> tuple[float, Tensor, Tensor]:
+        """The value, and the gradients in the weight and in the bias."""
         blocks = self.term.row_blocks(self._dtype) if takes_row_blocks(self.term) else None
         value, gradient, bias_gradient = (blocks.evaluate if blocks else self._loss)(weight, bias)
         gradient.addcmul_(weight - self.ridge.center, self.ridge.strength)
-        return Linearization(self.read(value + self.ridge.value(weight)), gradient, bias_gradient)
+        return self.read(value + self.ridge.value(weight)), gradient, bias_gradient
 
-    def hessian_weights(self, point: Iterate) -> Tensor | None:
-        """About the second derivative in each score. None is 1."""
-        term, loss = self.term, self.term.loss
+    def hessian_weights(self, point: Iterate) -> Tensor:
+        """Each label's weight times about the second derivative in its score."""
+        loss = self.term.loss
         if loss.quadratic:
-            return None
+            return loss.weights
         if not loss.smooth:
-            return 1 / self._width
-        scores = term.scores(point.weight, point.bias)
-        hessian_weights = loss.diagonal(loss.derivatives(scores), loss.curvature(scores, 1.0))
-        return hessian_weights.clamp_min(torch.finfo(scores.dtype).eps)
+            return loss.weights / self._width
+        scores = self.term.scores(point.weight, point.bias)
+        diagonal = loss.diagonal(loss.derivatives(scores), loss.curvature(scores, 1.0))
+        return loss.weights * diagonal.clamp_min(torch.finfo(scores.dtype).eps)
 
-    def settle(self, point: Iterate) -> float:
-        """Renew the multipliers, and say how far the loss lies above their linear model."""
+    def renew_multipliers(self, point: Iterate) -> float:
+        """Take a dual step, and say how far the loss lies above the multipliers' linear model."""
         term = self.term
         if term.loss.smooth:
             return 0.0

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchmtl.losses import Probabilistic
 from torchmtl.regularizers import Regularizer, ask
-from torchmtl.solvers._certificate import Certificate
+from torchmtl.solvers._certificate import Certificate, split_neg_gradient
+from torchmtl.solvers._curvature import feature_scales
 from torchmtl.solvers._objective import DataTerm, Iterate, as_stored
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._result._readouts import term_shares
 from torchmtl.solvers._result._solution import Record, Solution
 
 
@@ -60,7 +60,7 @@ def to_solution(
         path=path,
         feature_scale=None if scale is None else scale.to(dtype),
         _flat=dataset.flat_targets,
-        _shares=term_shares(problem, iterate, certificate),
+        _shares=_term_shares(problem, iterate, certificate),
     )
 
 
@@ -91,3 +91,15 @@ def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:
     tasks = torch.cat([block.tasks for block in blocks])
     levels = term.loss.task_values(scores) / term.task_weights.sqrt()
     return torch.full_like(levels, torch.nan).index_copy_(0, tasks, levels[tasks])
+
+
+def _term_shares(
+    problem: Problem, iterate: Iterate, certificate: Certificate
+) -> tuple[Tensor, ...] | None:
+    """For each part, its terms' stacked subgradients; None if every part came from one prox."""
+    penalty = problem.penalty
+    if penalty.closed_form or not penalty.convex:
+        return None
+    steps = penalty.steps(1 / feature_scales(problem.term.squares))
+    shares = split_neg_gradient(penalty, certificate.neg_gradient, iterate, lambda: steps)
+    return tuple(torch.stack(shares[span]) for span in penalty.spans)

@@ -1,19 +1,12 @@
-"""What is read off a solved weight: its rank and factors, and its outlier tasks."""
-
-from __future__ import annotations
+"""The rank and the factors of a solved weight."""
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, precise_dtype, svd, svdvals
 from torchmtl._rank import count_above_rounding
 from torchmtl.regularizers import Regularizer, ask
-from torchmtl.solvers._certificate import Certificate, split_neg_gradient
-from torchmtl.solvers._curvature import feature_scales
-from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._problem import Problem
 
 
 class Factors(NamedTuple):
@@ -31,18 +24,6 @@ class Factors(NamedTuple):
 
     loadings: Tensor
     directions: Tensor
-
-
-def term_shares(
-    problem: Problem, iterate: Iterate, certificate: Certificate
-) -> tuple[Tensor, ...] | None:
-    """For each part, its terms' stacked subgradients; None if every part came from one prox."""
-    penalty = problem.penalty
-    if penalty.closed_form or not penalty.convex:
-        return None
-    steps = penalty.steps(1 / feature_scales(problem.term.squares))
-    shares = split_neg_gradient(penalty, certificate.neg_gradient, iterate, lambda: steps)
-    return tuple(torch.stack(shares[span]) for span in penalty.spans)
 
 
 def factorize(

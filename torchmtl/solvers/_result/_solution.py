@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -84,11 +84,13 @@ class Sharing:
         """The tasks that are most like this one or its opposite, with their `similarity`."""
         if task not in self.names:
             raise ValueError(f"task is {task!r}, which is not among {self.names[:10]}.")
-        values = dict(
-            zip(self.names, self.similarity[self.names.index(task)].tolist(), strict=True)
-        )
+        row = self.similarity[self.names.index(task)]
+        values = dict(zip(self.names, row.tolist(), strict=True))
         del values[task]
         return dict(sorted(values.items(), key=lambda item: -abs(item[1]))[:count])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"names": _plain_names(self.names)}
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -119,7 +121,7 @@ class Solution:
         probabilistic: For each task, whether its scores are logits.
         noise: With the calibrated loss, each task's root mean square residual (NaN for a task
             with another loss).
-        path: With `"foba"`, `path[k]` is the best model with k features that it met.
+        path: Under `MaxFeatures(k)`, `path[j]` is the best model with j features that was met.
         feature_scale: With `standardize=True`, each feature's standard deviation, and 0 for one
             that was left out. The regularizer saw `weight * feature_scale`.
         prior: Under `LearnedSharing`, the `Ridge` that it settled on. A solve under it with the
@@ -271,9 +273,7 @@ class Solution:
                 return {key: moved(entry) for key, entry in value.items()}
             return tuple(map(moved, value)) if type(value) is tuple else value
 
-        return replace(
-            self, **{each.name: moved(getattr(self, each.name)) for each in fields(self)}
-        )
+        return replace(self, **moved(vars(self)))
 
     @property
     def training_prior(self) -> Ridge | None:
@@ -292,15 +292,8 @@ class Solution:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """NumPy's scalars become Python's equals, which `torch.load` admits."""
-        state = dict(vars(self))
-        for key in ("task_names", "feature_names"):
-            if state[key] is not None:
-                state[key] = tuple(
-                    name.item() if isinstance(name, np.number | np.str_ | np.bool_) else name
-                    for name in state[key]
-                )
-        return state
+        names = {key: _plain_names(getattr(self, key)) for key in ("task_names", "feature_names")}
+        return vars(self) | names
 
     def __repr__(self) -> str:
         gap = "None" if self.gap is None else f"{self.gap:.1e}"
@@ -310,3 +303,9 @@ class Solution:
             f"objective={self.objective:.6g}, gap={gap}, converged={self.converged}, "
             f"method={self.method!r}, n_iter={self.n_iter})"
         )
+
+
+def _plain_names(names: tuple[Hashable, ...] | None) -> tuple[Hashable, ...] | None:
+    """NumPy's scalars become Python's equals, which `torch.load` admits."""
+    scalars = np.number | np.str_ | np.bool_
+    return names and tuple(name.item() if isinstance(name, scalars) else name for name in names)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._sharing._columns import Batch, Columns
-from torchmtl.solvers._sharing._model import MOST_STEPS, SETTLED, Model, Shared
+from torchmtl.solvers._sharing._columns import Columns, OutputBatch
+from torchmtl.solvers._sharing._model import MOST_STEPS, TOLERANCE, HierarchicalModel, Shared
 from torchmtl.solvers._sharing._posterior import Posterior
 
 # At most this many outputs lend their weights, so that the cost stays linear in the tasks. Their
@@ -15,7 +15,7 @@ from torchmtl.solvers._sharing._posterior import Posterior
 MOST_LENDERS, MOST_SCORES = 512, 2**26
 
 
-def choose_lenders(model: Model) -> Tensor:
+def choose_lenders(model: HierarchicalModel) -> Tensor:
     """The outputs that have learnt most from their labels."""
     dof, n_rows = model.posterior.dof[:, 0], model.sample.design.matrix.shape[0]
     count = min(MOST_LENDERS, max(MOST_SCORES // n_rows, 16), int((dof > 0).sum()))
@@ -30,32 +30,34 @@ class LentScores:
     did. Only the rest is taken out, since any more would give away the lender's noise.
     """
 
-    _rest: Tensor | None = None
-
-    def __init__(self, model: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> None:
+    def __init__(
+        self, model: HierarchicalModel, lent: Tensor, held_out: Tensor, lends: Tensor
+    ) -> None:
         self._sample, self.lent, self._lends = model.sample, lent, lends.to(lent.dtype)
         self._shares = divide_or_zero(self._lends, self._lends.sum(1, keepdim=True))
         self._held_out = held_out.contiguous()
         self._scores = model.sample.scores_of(lent).contiguous() if model.sample.overlaps else None
-        self.follow(model.posterior)
+        self._make_columns(self._rest_in(model.posterior))
 
     def follow(self, posterior: Posterior) -> None:
         """Make the columns anew if the tasks' own weights have come to undo more, or less."""
-        sample, scores, dof = self._sample, self._scores, posterior.dof[:, 0]
-        rest = (
-            (posterior.slack[:, 0] / (dof * (1 - dof / sample.counts))).nan_to_num(1).clamp(1e-6, 1)
-        )
-        if self._rest is not None and (
-            scores is None or (rest / self._rest).log().abs().mean() < SETTLED
-        ):
-            return
-        held_out, lends = self._held_out, self._lends
+        rest = self._rest_in(posterior)
+        if self._scores is not None and not (rest / self._rest).log().abs().mean() < TOLERANCE:
+            self._make_columns(rest)
 
-        def scores_of(batch: Batch) -> Tensor:
+    def _rest_in(self, posterior: Posterior) -> Tensor:
+        dof = posterior.dof[:, 0]
+        rest = posterior.slack[:, 0] / (dof * (1 - dof / self._sample.counts))
+        return rest.nan_to_num(1).clamp(1e-6, 1)
+
+    def _make_columns(self, rest: Tensor) -> None:
+        sample, scores, held_out, lends = self._sample, self._scores, self._held_out, self._lends
+
+        def scores_of(batch: OutputBatch) -> Tensor:
             rows, share = batch.take(sample.rows), rest[batch.outputs, None, None]
             return held_out[rows] if scores is None else scores[rows].lerp(held_out[rows], share)
 
-        def deviations_of(batch: Batch) -> Tensor:
+        def deviations_of(batch: OutputBatch) -> Tensor:
             return (each.of(batch) - batch.take(means)).mul_(lends[batch.outputs, None])
 
         each = Columns(scores_of, len(self.lent), sample.batches)
@@ -77,16 +79,13 @@ class LentScores:
             return self.shared(multiple, variances)
 
         groups = [(mean, variances[0]), (deviations, variances[1])]
-        return Shared(
-            groups,
-            multiple * self.means[..., 0],
-            self.lent,
-            mix,
-            None if self._scores is None else following,
-        )
+        offset, follows = multiple * self.means[..., 0], None if self._scores is None else following
+        return Shared("borrowed weights", groups, offset, self.lent, mix, follows)
 
 
-def borrow(alone: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> Model:
+def borrow(
+    alone: HierarchicalModel, lent: Tensor, held_out: Tensor, lends: Tensor
+) -> HierarchicalModel:
     """The model with the weights `lent` as further features. `lends[t, u]` says who may use which.
 
     Task t takes a multiple of its lenders' mean, near one that all tasks share, and a little of
@@ -101,8 +100,8 @@ def borrow(alone: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> Model
     for step in range(MOST_STEPS):
         model.shared = scores.shared(multiple, variances)
         selecting = model.selects and step % 4 == 1
-        found = model.condition("information" * selecting)
-        if moved < SETTLED or step == MOST_STEPS - 1:
+        found = model.condition("information" if selecting else None)
+        if moved < TOLERANCE or step == MOST_STEPS - 1:
             break
         model.update(selecting)
         norms, dof = found.norms[:, 2:].sum(0), found.dof[:, 2:].sum(0)
@@ -113,6 +112,7 @@ def borrow(alone: Model, lent: Tensor, held_out: Tensor, lends: Tensor) -> Model
             norms[0] = (multiples - shift * found.dof[:, 2]).square().sum() / variances[0]
         ratios = torch.where(dof > 0, norms / dof, 1).clamp(0.1, 10)
         moves = ratios.log().abs() * (dof / len(lends)).clamp_max(1)
-        variances, moved = variances * ratios, model.moved + float(moves.sum()) if step else moved
+        variances = variances * ratios
+        moved = model.moved + float(moves.sum()) if step else torch.inf
         scores.follow(found)
     return model

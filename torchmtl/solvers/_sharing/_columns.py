@@ -13,7 +13,7 @@ MOST_KEPT = 2**24
 SHORTEST, FEWEST_ENTRIES = 0.75, 2**15
 
 
-class Batch(NamedTuple):
+class OutputBatch(NamedTuple):
     """Some outputs, and the most labels that one of them has."""
 
     outputs: Tensor
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
         return values if len(values) == 1 else values[self.outputs]
 
 
-def batches_of(counts: Tensor, n_features: int) -> list[Batch]:
+def batches_of(counts: Tensor, n_features: int) -> list[OutputBatch]:
     """Batches for outputs with these numbers of labels. The longest comes first."""
     ranked, order = counts.clamp_min(1).sort(descending=True, stable=True)
     lengths, found, start = ranked.tolist(), [], 0
@@ -35,12 +35,12 @@ def batches_of(counts: Tensor, n_features: int) -> list[Batch]:
         most = next(chunks(len(lengths) - start, size, device=counts.device)).stop
         alike = sum(other > SHORTEST * length for other in lengths[start : start + most])
         stop = start + min(most, max(alike, FEWEST_ENTRIES // length**2))
-        found.append(Batch(order[start:stop], length))
+        found.append(OutputBatch(order[start:stop], length))
         start = stop
     return found
 
 
-def joined(batches: Sequence[Batch], pieces: Sequence[Tensor]) -> Tensor:
+def joined(batches: Sequence[OutputBatch], pieces: Sequence[Tensor]) -> Tensor:
     """The batches' results in the order of the outputs, padded with zeros along the labels."""
     whole = pieces[0].new_zeros(sum(len(batch.outputs) for batch in batches), *pieces[0].shape[1:])
     for batch, piece in zip(batches, pieces, strict=True):
@@ -52,21 +52,25 @@ class Columns:
     """Some columns F. `of(batch)` is `(outputs, labels, width)`, or one for all if `alike`."""
 
     def __init__(
-        self, of: Callable[[Batch], Tensor], width: int, batches: list[Batch], alike: bool = False
+        self,
+        of: Callable[[OutputBatch], Tensor],
+        width: int,
+        batches: list[OutputBatch],
+        alike: bool = False,
     ) -> None:
         self._of, self.width, self.batches, self._alike = of, width, batches, alike
         self._n_labels = sum(b.length * len(b.outputs) for b in batches) if not alike else 0
         self._kept: dict[tuple[str, int], Tensor] = {}
 
-    def of(self, batch: Batch) -> Tensor:
+    def of(self, batch: OutputBatch) -> Tensor:
         return self._cached("columns", batch, self._of, self._n_labels * self.width <= MOST_KEPT)
 
-    def kernel(self, batch: Batch) -> Tensor:
+    def kernel(self, batch: OutputBatch) -> Tensor:
         keep = self.width > batch.length or self._n_labels * batch.length <= MOST_KEPT
         return self._cached("kernel", batch, lambda _: (f := self.of(batch)) @ f.mT, keep)
 
     def _cached(
-        self, kind: str, batch: Batch, make: Callable[[Batch], Tensor], keep: bool
+        self, kind: str, batch: OutputBatch, make: Callable[[OutputBatch], Tensor], keep: bool
     ) -> Tensor:
         key = kind, batch.length if self._alike else id(batch)
         if (found := self._kept.get(key)) is None:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchmtl._numerics import divide_or_zero, eigh_psd, svd
 from torchmtl.solvers._sharing._columns import Columns
-from torchmtl.solvers._sharing._model import MOST_STEPS, SETTLED, Model, Shared
+from torchmtl.solvers._sharing._model import MOST_STEPS, TOLERANCE, HierarchicalModel, Shared
 
 # The length of a scoring step. The Kronecker form of the Fisher matrix makes a whole one overshoot.
 STEP = 0.7
@@ -17,7 +17,7 @@ STEP = 0.7
 MARGIN = 1.2
 
 
-def fit_factors(alone: Model, rival: float) -> Model | None:
+def fit_factors(alone: HierarchicalModel, rival: float) -> HierarchicalModel | None:
     """Fit `w_t = mean + a_t·directions + own part` by Fisher scoring, with `a_t ~ N(0, I)`.
 
     The result is None unless its evidence, less the number of its parameters, exceeds `rival`.
@@ -40,10 +40,9 @@ def fit_factors(alone: Model, rival: float) -> Model | None:
         gain, before = model.evidence - before, model.evidence
         loadings = model.shared.mix(found.duals)
         excess = model.evidence - rival - dof * _dependence(alone, loadings)
-        settled = (abs(gain) < dof / 20 and model.moved < SETTLED) or (
-            step > 2 and excess + 4 * abs(gain) < 0
-        )
-        if settled or step == MOST_STEPS - 1:
+        settled = abs(gain) < dof / 20 and model.moved < TOLERANCE
+        hopeless = step > 2 and excess + 4 * abs(gain) < 0
+        if settled or hopeless or step == MOST_STEPS - 1:
             break
 
         # In these coordinates the mean output's information, with the prior's, is the identity.
@@ -62,7 +61,7 @@ def fit_factors(alone: Model, rival: float) -> Model | None:
     return model if excess > 0 else None
 
 
-def _as_shared(model: Model, lent: Tensor) -> Shared:
+def _as_shared(model: HierarchicalModel, lent: Tensor) -> Shared:
     """`lent` is the mean, and then the directions."""
     scores = model.features.times((lent / model.relevance.sqrt()).T[None])
     factors = Columns(
@@ -72,7 +71,7 @@ def _as_shared(model: Model, lent: Tensor) -> Shared:
     def mix(duals: Tensor) -> Tensor:
         return pad(factors.project(duals), (1, 0), value=1.0)
 
-    return Shared([(factors, lent.new_ones(()))], scores[..., 0], lent, mix)
+    return Shared("factors", [(factors, lent.new_ones(()))], scores[..., 0], lent, mix)
 
 
 def _scored(directions: Tensor, surplus: Tensor, ratio: float) -> Tensor:
@@ -94,7 +93,7 @@ def _scored(directions: Tensor, surplus: Tensor, ratio: float) -> Tensor:
     return torch.cat([directions, (vectors[:, new] * (values[new] - 1).sqrt()).T])
 
 
-def _dependence(model: Model, loadings: Tensor) -> float:
+def _dependence(model: HierarchicalModel, loadings: Tensor) -> float:
     """The number of factors, each times the share by which common noise in a row inflates its fit.
 
     That is the variance of a row's summed gradients over the sum of their variances, as in

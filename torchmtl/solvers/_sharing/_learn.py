@@ -9,18 +9,17 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import BesideTasks, LearnedSharing
 from torchmtl.solvers._objective import DataTerm, term_of
+from torchmtl.solvers._plan import tries_factors
 from torchmtl.solvers._result import Sharing, Solution
 from torchmtl.solvers._sharing._borrowing import borrow, choose_lenders
 from torchmtl.solvers._sharing._factors import fit_factors
-from torchmtl.solvers._sharing._model import Model
-from torchmtl.solvers._sharing._pooling import common_prior
-from torchmtl.solvers._sharing._sample import Sample
-from torchmtl.solvers._sharing._validation import WORTH, Folds, LeaveOneOut, Run
+from torchmtl.solvers._sharing._model import HierarchicalModel
+from torchmtl.solvers._sharing._sample import LabelSample
+from torchmtl.solvers._sharing._validation import LEAST_GAIN, Folds, LeaveOneOut, Run
+from torchmtl.solvers._sharing._variances import common_prior
 
+# The Newton steps on the bias under its own prior.
 BIAS_STEPS = 6
-# Factors take matrices of features × features. They are tried where borrowing gains half a nat for
-# each parameter of a weight, or this many for each label.
-MOST_FEATURES_FOR_FACTORS, STRONG = 2048, 0.05
 
 
 def learn_sharing(
@@ -39,12 +38,14 @@ def learn_sharing(
     fit = run(term, prior, **options, data_warnings=False)
     weight = term.design.unscaled(fit.weight.to(unit))
     bias = fit.bias if term.design.center is None else _shrunk_bias(model, term, weight, fit.bias)
+    found = "no sharing" if model.shared is None else model.shared.name
+    check = "leave-one-out" if model.sample.complete else "folds"
     return replace(
         fit,
         bias=bias,
         objective=float(term.task_losses(fit.weight, bias).sum() + prior(weight)),
         gap=None,
-        plan=f"empirical Bayes; then {fit.plan}",
+        plan=f"empirical Bayes with {found}, checked by {check}; then {fit.plan}",
         regularizer=regularizer,
         prior=prior,
         sharing=_describe(model, term, weight / unit, center),
@@ -64,10 +65,10 @@ def _check(term: DataTerm) -> None:
         )
 
 
-def _estimate(term: DataTerm, run: Run, known: Tensor | None) -> Model:
+def _estimate(term: DataTerm, run: Run, known: Tensor | None) -> HierarchicalModel:
     """The best of three models: no sharing, borrowing from other tasks' weights, and factors."""
-    sample = Sample(term)
-    alone = Model(sample)
+    sample = LabelSample(term)
+    alone = HierarchicalModel(sample)
     alone.fit()
     validation = LeaveOneOut(alone) if sample.complete else Folds(alone, term, run)
     unshared = validation.tuned(alone)
@@ -83,18 +84,17 @@ def _estimate(term: DataTerm, run: Run, known: Tensor | None) -> Model:
     lent = validation.lend(unshared, lenders) if known is None else _in_one_unit(sample, known)
     borrowing = borrow(unshared.model, *lent, lends)
     shared = validation.tuned(borrowing, unshared)
-    if shared.loss > unshared.loss + WORTH:
+    if shared.loss > unshared.loss + LEAST_GAIN:
         return unshared.model
 
-    n_features = term.design.n_features
-    parameters = min(n_features, float(alone.posterior.dof[:, 0].sum()))
-    strong = unshared.loss - shared.loss > min(parameters / 2, STRONG * float(sample.counts.sum()))
-    if strong and sample.complete and known is None and n_features <= MOST_FEATURES_FOR_FACTORS:
+    dof, n_labels = float(alone.posterior.dof[:, 0].sum()), float(sample.counts.sum())
+    gain = unshared.loss - shared.loss
+    if sample.complete and known is None and tries_factors(term, gain, dof, n_labels):
         return fit_factors(unshared.model, borrowing.evidence) or shared.model
     return shared.model
 
 
-def _in_one_unit(sample: Sample, weight: Tensor) -> tuple[Tensor, Tensor]:
+def _in_one_unit(sample: LabelSample, weight: Tensor) -> tuple[Tensor, Tensor]:
     """Weights of unknown units, scaled so that their scores are about 1, and those scores."""
     scores = sample.scores_of(weight)
     logs = scores.square().mean(0).log()
@@ -109,19 +109,19 @@ def _within(
     """New tasks whose weights lie in the span of the rows of `basis`."""
     dataset, basis = term.dataset, basis.to(term.task_weights)
     features = term.design.matrix.times(basis).T.to(dataset.dtype).contiguous()
-    dataset, biased = (
-        replace(dataset, features=features, feature_names=None),
-        term.design.center is not None,
-    )
+    dataset = replace(dataset, features=features, feature_names=None)
+    bias = term.design.center is not None
     inner = term_of(
-        dataset, term.losses, term.reduction, biased, term.ranks, standardize=term.standardize
+        dataset, term.losses, term.reduction, bias, term.ranks, standardize=term.standardize
     )
     fit = learn_sharing(inner, BesideTasks(known.to(basis) @ basis.T, None), run, **options)
     weight = (fit.weight.to(basis) @ basis).to(fit.weight)
     return replace(fit, weight=weight, feature_scale=None, prior=None)
 
 
-def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor) -> Tensor:
+def _shrunk_bias(
+    model: HierarchicalModel, term: DataTerm, weight: Tensor, unshrunk: Tensor
+) -> Tensor:
     """The bias under its own prior, which is finite for a task with one class or no label."""
     sample, unit = model.sample, model.sample.unit
     coefficients = weight / model.relevance.sqrt() / unit[:, None]
@@ -136,7 +136,7 @@ def _shrunk_bias(model: Model, term: DataTerm, weight: Tensor, unshrunk: Tensor)
     return torch.where(sample.n_labels > sample.weights.shape[1], unshrunk, shrunk)
 
 
-def _describe(model: Model, term: DataTerm, weight: Tensor, center: Tensor) -> Sharing:
+def _describe(model: HierarchicalModel, term: DataTerm, weight: Tensor, center: Tensor) -> Sharing:
     spread, relevance, dtype = term.squares.sqrt(), model.relevance, term.dataset.dtype
     weight, center, count = weight * spread, center * spread, len(weight)
     # The mean of unrelated weights is not 0 either, so what chance gives it does not count.

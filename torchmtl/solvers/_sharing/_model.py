@@ -10,13 +10,12 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import Ridge
 from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._sharing._columns import Columns
-from torchmtl.solvers._sharing._features import feature_variances
-from torchmtl.solvers._sharing._pooling import common_prior, pooled_variances
-from torchmtl.solvers._sharing._posterior import Posterior, condition
-from torchmtl.solvers._sharing._sample import Sample
+from torchmtl.solvers._sharing._posterior import Posterior, Wanted, condition
+from torchmtl.solvers._sharing._sample import LabelSample
+from torchmtl.solvers._sharing._variances import common_prior, feature_variances, pooled_variances
 
 # An iteration ends once no variance moves by this share any more, or after so many steps.
-SETTLED, MOST_STEPS = 0.1, 20
+TOLERANCE, MOST_STEPS = 0.1, 20
 
 
 class Shared(NamedTuple):
@@ -26,6 +25,7 @@ class Shared(NamedTuple):
     posterior's duals. `following` makes all this anew for the posterior under other variances.
     """
 
+    name: str
     groups: list[tuple[Columns, Tensor]]
     offset: Tensor
     lent: Tensor
@@ -33,13 +33,15 @@ class Shared(NamedTuple):
     following: Callable[[Posterior], "Shared"] | None = None
 
 
-class Model:
+class HierarchicalModel:
     """`w_t ~ N(center_t, own_t·diag(relevance))` and `b_t ~ N(bias_t, bias_variance_t)`.
 
     All is in the sample's units. The variances rise along the marginal likelihood by the updates of
     MacKay, "Bayesian Interpolation". No tensor is changed in place, so a shallow copy is a copy.
 
     Attributes:
+        scores: Where the losses are approximated by `targets` with the precisions `h`.
+        selects: Whether the features differ in `relevance`.
         noise: Each output's factor on the variance of its observations.
         evidence: The log marginal likelihood at the last step.
         moved: The mean change of the log variances in the last update.
@@ -48,7 +50,7 @@ class Model:
     posterior: Posterior
     shared: Shared | None = None
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: LabelSample) -> None:
         self.sample, design = sample, sample.design
         self.scores = sample.start
         self.targets, self.h = sample.observations(self.scores)
@@ -72,15 +74,15 @@ class Model:
         """Find the variances, and the scores at which the losses are approximated."""
         for step in range(MOST_STEPS):
             selecting = step == 2 or (self.selects and step % 2 == 0)
-            self.condition("information" * selecting)
+            self.condition("information" if selecting else None)
             fitted = self.fitted()
             self.update(selecting)
             self.linearize(fitted)
-            if step > 2 and not selecting and self.moved < SETTLED:
+            if step > 2 and not selecting and self.moved < TOLERANCE:
                 break
         self.condition("influence")
 
-    def condition(self, wanted: str = "") -> Posterior:
+    def condition(self, wanted: Wanted = None) -> Posterior:
         """Find the posterior under the present variances."""
         groups = [(self.features, self.own), (self._intercept, self.bias_variance)]
         targets, h = self.targets - self.bias[:, None], self.h / self.noise[:, None]
@@ -117,28 +119,20 @@ class Model:
 
     def weight(self) -> Tensor:
         """The posterior mean of the weight, less its centre."""
-        return (
-            self.features.project(self.posterior.duals) * self.own[:, None] * self.relevance.sqrt()
-        )
+        projected = self.features.project(self.posterior.duals)
+        return projected * self.own[:, None] * self.relevance.sqrt()
 
     def update(self, selecting: bool = False) -> None:
         """One step on the variances. `selecting` takes the features' in place of the outputs'."""
-        sample, (duals, norms, dof, *_, information, _) = self.sample, self.posterior
+        sample, (duals, norms, dof, *_) = self.sample, self.posterior
         own, noise = self.own.clone(), self.noise.clone()
-        bias, bias_variance = self.bias.clone(), self.bias_variance.clone()
         residuals = divide_or_zero(duals.square(), self.h).sum(1) * noise
         left = (sample.counts - dof.sum(1)).clamp_min(0)
-        # What each output's labels alone say of its bias, in the user's units.
-        means = (bias + bias_variance * duals.sum(1) / dof[:, 1]) * sample.unit
-        errors = bias_variance * (1 / dof[:, 1] - 1).clamp_min(0) * sample.unit**2
         for kind in sample.kinds:
             own[kind] = pooled_variances(own[kind], norms[kind, 0], dof[kind, 0])
             noise[kind] = pooled_variances(noise[kind], residuals[kind], left[kind])
-            if sample.design.center is not None:
-                unit = sample.unit[kind]
-                mean, spread = common_prior(means[kind], errors[kind], unit.median() ** 2)
-                bias[kind], bias_variance[kind] = mean / unit, spread / unit**2
-        self.bias, self.bias_variance = bias, bias_variance
+        if sample.design.center is not None:
+            self._update_bias_prior()
         # The duals' rounding error grows as eps / noise², so an exact fit must keep some noise.
         least = torch.finfo(own.dtype).eps ** (1 / 3)
         noise = noise.clamp_min(least).masked_fill(sample.classifies, 1)
@@ -146,12 +140,22 @@ class Model:
         if selecting:
             root = self.own[:, None].sqrt()
             coefficients = root * self.features.project(duals)
-            found = feature_variances(self.relevance, coefficients, root**2 * information)
+            each_dof = root**2 * self.posterior.information
+            found = feature_variances(self.relevance, coefficients, each_dof)
             if found is not None:
                 self.relevance, self.selects, own = found, True, self.own
                 self.features = sample.features(found.sqrt())
         # A variance that leaves its output no degree of freedom no longer matters.
-        moves = (own / self.own).log().abs() * dof[:, 0].clamp_max(1) + (
-            noise / self.noise
-        ).log().abs()
+        moves = (own / self.own).log().abs() * dof[:, 0].clamp_max(1)
+        moves += (noise / self.noise).log().abs()
         self.own, self.noise, self.moved = own, noise, float(moves.mean())
+
+    def _update_bias_prior(self) -> None:
+        """Pool what each output's labels alone say of its bias, in the user's units."""
+        unit, duals, dof = self.sample.unit, self.posterior.duals, self.posterior.dof[:, 1]
+        means = (self.bias + self.bias_variance * duals.sum(1) / dof) * unit
+        errors = self.bias_variance * (1 / dof - 1).clamp_min(0) * unit**2
+        for kind in self.sample.kinds:
+            floor = unit[kind].median() ** 2
+            means[kind], errors[kind] = common_prior(means[kind], errors[kind], floor)
+        self.bias, self.bias_variance = means / unit, errors / unit**2

@@ -4,14 +4,16 @@ Output t observes `targets` with precisions `h`. Its columns come in groups, and
 group g are independent with variance `v_g`. So the targets' covariance is K = 1/h + Σ v_g·F_g·F_gᵀ.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, invert_psd
-from torchmtl.solvers._sharing._columns import Batch, Columns, joined
+from torchmtl.solvers._sharing._columns import Columns, OutputBatch, joined
+
+# The one of the last three fields of a posterior that is worked out. The others may be empty.
+Wanted = Literal["influence", "information", "total_information"] | None
 
 
 class Posterior(NamedTuple):
@@ -40,9 +42,9 @@ class Posterior(NamedTuple):
 
 
 def condition(
-    groups: Sequence[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: str = ""
+    groups: list[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: Wanted
 ) -> Posterior:
-    """The posterior. `wanted` names the one of its last three fields that the caller needs."""
+    """The posterior, by whichever of the kernel and the Gram matrix is smaller."""
     batches, width = groups[0].batches, sum(group.width for group in groups)
     found, total = [], h.new_zeros(())
     for batch in batches:
@@ -69,12 +71,13 @@ def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Ten
 
 
 def _by_kernel(
-    groups: Sequence[Columns], batch: Batch, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+    groups: list[Columns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
 ) -> tuple[Tensor, ...]:
+    """The fields of a `Posterior` for one batch, from K⁻¹."""
     root, kernels = h.sqrt(), [group.kernel(batch) for group in groups]
     scale = root[:, :, None] * root[:, None]
     matrix = torch.zeros_like(scale)
-    for kernel, variance in zip(kernels, variances.T, strict=True):
+    for kernel, variance in zip(kernels, v.T, strict=True):
         matrix.addcmul_(kernel, variance[:, None, None])
     inverse, half_log_det, slack = _factorize(matrix.mul_(scale))
     unexplained = inverse.diagonal(dim1=1, dim2=2).clone()
@@ -85,7 +88,7 @@ def _by_kernel(
     dof, duals = torch.stack(leverages, 2).sum(1), duals[:, 0]
     influence, information, total = y[:, :0], y[:, :0], y.new_zeros(())
     if wanted == "influence":
-        influence = _influence(variances[:, :1] * leverages[0], 1 - unexplained, duals, h)
+        influence = _influence(v[:, :1] * leverages[0], 1 - unexplained, duals, h)
     elif wanted:
         columns = groups[0].of(batch)
         solved = inverse @ columns
@@ -93,19 +96,20 @@ def _by_kernel(
             total = columns.expand_as(solved).flatten(0, 1).T @ solved.flatten(0, 1)
         information = solved.mul_(columns).sum(1)
     evidence = -(duals * y).sum(1, keepdim=True) / 2 - half_log_det
-    return duals, norms * variances, dof * variances, evidence, slack, influence, information, total
+    return duals, norms * v, dof * v, evidence, slack, influence, information, total
 
 
 def _by_gram(
-    groups: Sequence[Columns], batch: Batch, variances: Tensor, y: Tensor, h: Tensor, wanted: str
+    groups: list[Columns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
 ) -> tuple[Tensor, ...]:
+    """The same from the coefficients' covariance, in units of their prior."""
     widths, root = [group.width for group in groups], h.sqrt()
-    pieces = zip(groups, variances.sqrt().T, strict=True)
-    columns = torch.cat([g.of(batch) * (root * v[:, None])[..., None] for g, v in pieces], 2)
+    pieces = zip(groups, v.sqrt().T, strict=True)
+    columns = torch.cat([g.of(batch) * (root * s[:, None])[..., None] for g, s in pieces], 2)
     inverse, half_log_det, slack = _factorize(columns.mT @ columns)
     coefficients = (root * y)[:, None] @ columns @ inverse
     duals = h * y - root * (coefficients @ columns.mT)[:, 0]
-    first, own = widths[0], variances[:, :1]
+    first, own = widths[0], v[:, :1]
     each = torch.stack([coefficients[:, 0].square(), 1 - inverse.diagonal(dim1=1, dim2=2)])
     norms, dof = torch.stack([piece.sum(2) for piece in each.split(widths, 2)], 2)
     influence, total = y[:, :0], y.new_zeros(())
@@ -116,5 +120,5 @@ def _by_gram(
         total = (1 / own).sum().expand(first).diag()
         total = total - (inverse[:, :first, :first] / own[..., None]).sum(0)
     evidence = -(duals * y).sum(1, keepdim=True) / 2 - half_log_det
-    information = each[1, :, : first if wanted.endswith("information") else 0] / own
+    information = each[1, :, : 0 if wanted in (None, "influence") else first] / own
     return duals, norms, dof, evidence, slack, influence, information, total

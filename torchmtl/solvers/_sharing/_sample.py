@@ -8,17 +8,12 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.data import Dataset, lay_out
 from torchmtl.solvers._objective import DataTerm
-from torchmtl.solvers._sharing._columns import Batch, Columns, batches_of
-from torchmtl.solvers._sharing._pooling import common_prior
-
-# A sample has this many labels of each task. It takes up to twice as many if it is then complete,
-# and an iteration's factorisations stay within that many multiplications.
-LABELS, MULTIPLICATIONS = 256, 2**30
-# Beyond this many outputs a partial sample is half as long, since each output keeps its kernels.
-MANY_OUTPUTS = 128
+from torchmtl.solvers._plan import sharing_sample_size
+from torchmtl.solvers._sharing._columns import Columns, OutputBatch, batches_of
+from torchmtl.solvers._sharing._variances import common_prior
 
 
-class Sample:
+class LabelSample:
     """Up to a number of labels for each output. Scores are in each output's `unit`.
 
     Attributes:
@@ -40,11 +35,8 @@ class Sample:
         has = ~dataset.counted_targets().isnan()
         has &= (term.task_weights > 0)[slice(None) if has.ndim == 2 else dataset.task_index]
         rows, counts = _rows_by_task(has, dataset)
-        most = rows.shape[1]
-        work = design.n_outputs * most * min(most, design.n_features) ** 2
-        self.complete = most <= (2 * LABELS if work <= MULTIPLICATIONS else LABELS)
-        if not self.complete:
-            rows = rows[:, : LABELS if design.n_outputs <= MANY_OUTPUTS else LABELS // 2]
+        size = sharing_sample_size(term, rows.shape[1])
+        self.complete, rows = size == rows.shape[1], rows[:, :size]
         is_real = torch.arange(rows.shape[1], device=rows.device) < counts[:, None]
         labels = _on_rows(dataset, rows, is_real)
         layout = lay_out(labels, term.widths, design.center is not None, term.ranks)
@@ -125,7 +117,7 @@ class Sample:
         design = self.design
         scale = design.scaled(scale)
 
-        def of(batch: Batch) -> Tensor:
+        def of(batch: OutputBatch) -> Tensor:
             rows = design.matrix.rows(batch.take(self.rows))
             return rows * scale if design.center is None else (rows - design.center).mul_(scale)
 
@@ -153,9 +145,8 @@ def _rows_by_task(has: Tensor, dataset: Dataset) -> tuple[Tensor, Tensor]:
         return order[places[:, : int(counts.max())]], counts
     task = dataset.task_index.masked_fill(~has, dataset.n_tasks)
     counts = task.bincount(minlength=dataset.n_tasks)[: dataset.n_tasks]
-    places = (counts.cumsum(0) - counts)[:, None] + torch.arange(
-        int(counts.max()), device=has.device
-    )
+    starts = counts.cumsum(0) - counts
+    places = starts[:, None] + torch.arange(int(counts.max()), device=has.device)
     return order[task[order].argsort(stable=True)][places.clamp_max(len(has) - 1)], counts
 
 
@@ -163,9 +154,9 @@ def _on_rows(dataset: Dataset, rows: Tensor, is_real: Tensor) -> Dataset:
     """Those labels as a table with one column for each task, and a feature of zeros."""
 
     def table(values: Tensor) -> Tensor:
-        return (
-            values[rows.T] if values.ndim == 1 else values.expand(dataset.y.shape).gather(0, rows.T)
-        )
+        if values.ndim == 1:
+            return values[rows.T]
+        return values.expand(dataset.y.shape).gather(0, rows.T)
 
     y = table(dataset.targets).masked_fill(~is_real.T, torch.nan)
     soft = map(dataset.probabilities_of, range(len(rows))) if dataset.probabilities else ()

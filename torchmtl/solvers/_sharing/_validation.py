@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchmtl.solvers._objective import DEFAULT_TOL, DataTerm
 from torchmtl.solvers._result import Solution
-from torchmtl.solvers._sharing._model import Model
+from torchmtl.solvers._sharing._model import HierarchicalModel
 from torchmtl.solvers._sharing._sample import shuffled
 
 Run = Callable[..., Solution]
 
 # The tasks' own variances move by this factor, for as long as a move gains that many nats.
-FACTOR, WORTH, MOST_MOVES = 3.0, 1.0, 8
+FACTOR, LEAST_GAIN, MOST_MOVES = 3.0, 1.0, 8
 NEWTON_STEPS = 2
 N_FOLDS, FOLD_TOL = 3, 1e-3
 
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     """A model whose own variances are `multiple` times the proposed ones, and its held-out loss."""
 
     loss: float
-    model: Model
+    model: HierarchicalModel
     multiple: float
     fits: tuple[Solution, ...] = ()
 
@@ -37,14 +37,14 @@ class Trial(NamedTuple):
 class Validation(ABC):
     """Judges models by their loss on held-out labels, in nats at the error that `alone` expects."""
 
-    def __init__(self, alone: Model) -> None:
+    def __init__(self, alone: HierarchicalModel) -> None:
         self._sample = sample = alone.sample
         left = 1 - alone.posterior.dof.sum(1) / sample.counts.clamp_min(1)
         error = (alone.noise / left.clamp_min(1e-6)).masked_fill(sample.classifies, torch.nan)
         # A task that is fitted all but exactly must not outvote the rest.
         self._error = error.maximum(error.nanmedian()).nan_to_num(1)
 
-    def tuned(self, model: Model, near: Trial | None = None) -> Trial:
+    def tuned(self, model: HierarchicalModel, near: Trial | None = None) -> Trial:
         """The best multiple of the model's own variances, from that of `near` onwards."""
 
         def attempt(start: Trial, factor: float) -> Trial:
@@ -57,18 +57,19 @@ class Validation(ABC):
         above = attempt(best, FACTOR)
         below: Trial | None = None
         for _ in range(MOST_MOVES):
-            if above.loss < best.loss - WORTH:
+            if above.loss < best.loss - LEAST_GAIN:
                 below, best, above = best, above, attempt(above, FACTOR)
-            elif (below := below or attempt(best, 1 / FACTOR)).loss < best.loss - WORTH:
+            elif (below := below or attempt(best, 1 / FACTOR)).loss < best.loss - LEAST_GAIN:
                 above, best = best, below
                 below = None
             elif self._sample.complete and best.multiple == 1:
                 break  # The marginal likelihood of all labels has found the finer optimum.
             else:
                 # The parabola through the three losses may promise more between them.
-                slope, bend = (above.loss - below.loss) / 2, above.loss + below.loss - 2 * best.loss
-                if bend > 0 and slope**2 / (2 * bend) > WORTH:
-                    between = attempt(best, FACTOR ** min(max(-slope / bend, -1), 1))
+                slope = (above.loss - below.loss) / 2
+                curvature = above.loss + below.loss - 2 * best.loss
+                if curvature > 0 and slope**2 / (2 * curvature) > LEAST_GAIN:
+                    between = attempt(best, FACTOR ** min(max(-slope / curvature, -1), 1))
                     return between if between.loss < best.loss else best
                 break
         return best
@@ -88,7 +89,8 @@ class LeaveOneOut(Validation):
     def _judge(self, trial: Trial) -> Trial:
         model = trial.model
         following = None if model.shared is None else model.shared.following
-        for _ in range(following is not None if self._sample.quadratic else NEWTON_STEPS):
+        # A quadratic loss needs no Newton step, but the lent scores must follow the variances.
+        for _ in range(int(following is not None) if self._sample.quadratic else NEWTON_STEPS):
             found = model.condition()
             model.linearize(model.fitted())
             if following is not None:
@@ -106,7 +108,7 @@ class LeaveOneOut(Validation):
 class Folds(Validation):
     """By solves on folds of the rows, where the labels are too many for the sample."""
 
-    def __init__(self, alone: Model, term: DataTerm, run: Run) -> None:
+    def __init__(self, alone: HierarchicalModel, term: DataTerm, run: Run) -> None:
         super().__init__(alone)
         self._term, self._run, given = term, run, term.dataset.sample_weight
         self._tol = max(FOLD_TOL * float(self._error.amin()), DEFAULT_TOL[term.dataset.dtype])

@@ -1,6 +1,5 @@
 """A trained layer cut to a budget, so that its outputs on some rows change least."""
 
-from collections import deque
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,18 +10,16 @@ from torchmtl._algorithms import conjugate_gradients
 from torchmtl.data import DenseMatrix, Ranks, SharedDesign
 from torchmtl.regularizers import Regularizer, feature_budget, largest
 from torchmtl.solvers._objective import Iterate
+from torchmtl.solvers._plan import choose_cut
 from torchmtl.solvers._subset._hessian import HessianRows
 from torchmtl.solvers._subset._method import sizes
-from torchmtl.solvers._subset._model import Fit, Minimum, Model
+from torchmtl.solvers._subset._model import Fit, Minimum, QuadraticModel
 from torchmtl.solvers._subset._search import Search, objective
 
 # Added to the features' correlations, which are singular for a small sample or dead units.
 DAMPING = 1e-2
 # The candidates are the largest weights' columns: twice as many as stay, and at least this many.
 FEWEST_CANDIDATES = 512
-# A cut to more features than the first only eliminates. To more than the second, or with matrices
-# of more numbers than the third, it takes the largest weights.
-MOST_TO_SWAP, MOST_TO_SEARCH, MOST_NUMBERS = 64, 384, 2**24
 # The takeover need not be exact, since a refit or more training follows.
 TAKEOVER_STEPS = 12
 
@@ -74,25 +71,12 @@ def cut_features(
     sized = ranks.first(scaled * variance.sqrt())
     support = (limit.prox(sized, 1.0) != 0) | kept
     support = support if each is not None else support.any(0, keepdim=True)
-    promise = sized.square().sum(0).masked_fill_(support.any(0), torch.inf)
-    pool = largest(promise, max(2 * int(support.any(0).sum()), FEWEST_CANDIDATES))
-    width = int(pool.sum())
-    damping = DAMPING * variance
-    too_many = width * max(width, len(support) * (each or 0)) > MOST_NUMBERS
-    if too_many or (each or total) > MOST_TO_SEARCH:
-        # The largest weights stay. Conjugate gradients let them take over from the rest.
-        steps = conjugate_gradients(
-            lambda v: (covariance.times(v) + damping * v) * support,
-            lambda r: r / variance,
-            covariance.times(scaled * ~support) * support,
-            lambda a, b: float(ranks.first((a * b).sum())),
-        )
-        for step in islice(steps, TAKEOVER_STEPS):
-            if step.error < DAMPING**2:
-                break
-        return Cut(
-            support, ranks.first((weight * support + step.x / scale).to(given)), mean.to(given)
-        )
+    priority = sized.square().sum(0).masked_fill_(support.any(0), torch.inf)
+    pool = largest(priority, max(2 * int(support.any(0).sum()), FEWEST_CANDIDATES))
+    damping, how = DAMPING * variance, choose_cut(total, each, int(pool.sum()), len(support))
+    if how == "largest":
+        new = weight * support + _takeover(covariance, variance, scaled, support, ranks) / scale
+        return Cut(support, ranks.first(new.to(given)), mean.to(given))
 
     columns = pool.nonzero()[:, 0]
     hessian = HessianRows(design.columns(columns), shares, damping[columns], complete=True)
@@ -100,17 +84,34 @@ def cut_features(
     zero = Iterate(torch.zeros_like(weight)[None], weight.new_zeros(len(weight)))
     origin = Fit(kept.expand_as(support), 0.0, zero)
     least = 1e-6 * float(ranks.first((linear * scaled[:, columns]).sum().abs()))
-    model = Model(hessian, linear, scale, origin, columns, kept[columns], least, ranks.first)
-    search = Search(model)
-    if each is not None and each > MOST_TO_SWAP // 4:
-        fit = Minimum(model, support[:, columns]).fit()
+    model = QuadraticModel(
+        hessian, linear, scale, origin, columns, kept[columns], least, ranks.first
+    )
+    if each is not None and how == "swaps":
+        *_, fit = Search(model).per_output(origin, each, total)
     elif each is not None:
-        fit = deque(search.per_output(origin, each, total), 1)[0]
+        fit = Minimum(model, support[:, columns]).fit()
     else:
-        start = largest(promise, 2 * total if total > MOST_TO_SWAP else 4 * total)[None, columns]
+        start = largest(priority, (4 if how == "swaps" else 2) * total)[None, columns]
         start = start.index_fill(1, model.backward(start, int(start.sum()) - total), False)
-        fit = Minimum(model, start).fit()
-        if total <= MOST_TO_SWAP:
+        fit, search = Minimum(model, start).fit(), Search(model)
+        if how == "swaps":
             starts = fit, search.resized(origin, total)
             fit = min((search.swapped(start, total) for start in starts), key=objective)
     return Cut(fit.support, ranks.first(fit.point.weight).to(given), mean.to(given))
+
+
+def _takeover(
+    covariance: HessianRows, variance: Tensor, weight: Tensor, support: Tensor, ranks: Ranks
+) -> Tensor:
+    """The change on the support that best stands in for the weight outside it."""
+    steps = conjugate_gradients(
+        lambda v: (covariance.times(v) + DAMPING * variance * v) * support,
+        lambda r: r / variance,
+        covariance.times(weight * ~support) * support,
+        lambda a, b: float(ranks.first((a * b).sum())),
+    )
+    for step in islice(steps, TAKEOVER_STEPS):
+        if step.error < DAMPING**2:
+            break
+    return step.x

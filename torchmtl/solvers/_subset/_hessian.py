@@ -85,8 +85,8 @@ class HessianRows:
         """`times` without the shift, for a weight that is 0 outside these columns."""
         if not len(used):
             return torch.zeros_like(weight)
-        design, narrow = self._for_outputs(len(weight)), weight[:, used].to(self._weights)
-        scores = design.columns(used).scores(narrow, narrow.new_zeros(len(weight)))
+        design, restricted = self._for_outputs(len(weight)), weight[:, used].to(self._weights)
+        scores = design.columns(used).scores(restricted, restricted.new_zeros(len(weight)))
         product = design.adjoint(scores.mul_(self._weights))[0].to(weight)
         return product.addcmul_((weight * self._sums).sum(1, keepdim=True), self.means, value=-1)
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torchmtl.regularizers import MaxFeatures, Regularizer, Sum, ask, feature_budget, without_budget
+from torchmtl.solvers._auto import Auto
 from torchmtl.solvers._low_rank import ReducedRank
 from torchmtl.solvers._method import Demands, Method, Steps
 from torchmtl.solvers._objective import Iterate, Penalty
 from torchmtl.solvers._plan import subset_memory
 from torchmtl.solvers._problem import Problem
-from torchmtl.solvers._subset._model import Fit
+from torchmtl.solvers._subset._model import Fit, columns_of
 from torchmtl.solvers._subset._refitting import Refitting, on_support
 from torchmtl.solvers._subset._search import objective
 
@@ -55,10 +56,8 @@ class SubsetSearch(Method):
         total, each = sizes(budget, term.design.n_features)
         if ask.terms(rest):
             penalty = on_support(rest, (like := term.zeros())[:1] == 0, like)
-            if penalty is None or not (
-                penalty.convex
-                or not (each or ReducedRank().demands(replace(problem, penalty=penalty)).objection)
-            ):
+            refit = Auto() if each or penalty is None or penalty.convex else ReducedRank()
+            if penalty is None or refit.demands(replace(problem, penalty=penalty)).objection:
                 return Demands(f"cannot refit the features of {budget!r} under {rest!r}")
         return Demands(None, subset_memory(term, each is not None, each or total))
 
@@ -69,7 +68,6 @@ class SubsetSearch(Method):
         total, each = sizes(budget, kept.shape[1])
         kept = kept if each is None else kept.expand_as(used)
         search = Refitting(problem, rest, kept, each or total, self.memory_limit)
-        problem.record("subset search" + ("" if search.exact else " with refits"))
         best = search.solved(Fit(kept | (used if each else used.any(0)), math.inf, start))
 
         path: list[Fit] = []
@@ -87,7 +85,8 @@ class SubsetSearch(Method):
                 met = _points(path, rest) if n_iter == max_iter else ()
                 yield _scored(problem, best, n_iter=n_iter, residual=math.inf, earlier=met)
         best = search.solved(best)
-        path[-1:] = [best] * bool(path)
+        if path:
+            path[-1] = best
         yield _scored(problem, best, n_iter=n_iter + 1, earlier=_points(path, rest))
         return "the fit on the chosen features makes no more progress. Raise tol"
 
@@ -128,7 +127,7 @@ def _read(penalty: Penalty) -> tuple[MaxFeatures | None, Regularizer]:
 
 def _scored(problem: Problem, fit: Fit, **fields: Any) -> Iterate:
     """The fit's point with its scores, which cost little on the support alone."""
-    point, used = fit.point, fit.support.any(0).nonzero()[:, 0]
+    point, used = fit.point, columns_of(fit.support)
     if len(used):
         fields["scores"] = problem.term.restrict(used).scores(point.weight[:, used], point.bias)
     return replace(point, **fields)

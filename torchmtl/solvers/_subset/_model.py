@@ -17,7 +17,7 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._subset._hessian import HessianRows
 
-_divide = partial(torch.linalg.solve_triangular, upper=False)
+_solve_lower = partial(torch.linalg.solve_triangular, upper=False)
 
 
 class Fit(NamedTuple):
@@ -39,7 +39,7 @@ class Minimum:
         whitened: L⁻¹·b for each output. The minimum is minus half its square.
     """
 
-    def __init__(self, model: "Model", support: Tensor, slots: int = 0) -> None:
+    def __init__(self, model: "QuadraticModel", support: Tensor, slots: int = 0) -> None:
         slots = min(max(int(support.count_nonzero(1).amax()), slots, 1), support.shape[1])
         self.model, self.support, linear = model, support > 0, model.linear
         filled, self.index = support.to(linear.dtype).topk(slots)
@@ -56,20 +56,22 @@ class Minimum:
     @cached_property
     def weight(self) -> Tensor:
         """`(n_outputs, m)`."""
-        return _divide(self.factor, self.whitened, left=False).flatten(0, 1)
+        return _solve_lower(self.factor, self.whitened, left=False).flatten(0, 1)
 
     @cached_property
     def inverse_factor(self) -> Tensor:
-        return _divide(self.factor, torch.diag_embed(torch.ones_like(self.factor[:, 0])))
+        return _solve_lower(self.factor, torch.diag_embed(torch.ones_like(self.factor[:, 0])))
 
     def residuals(self) -> tuple[Tensor, Tensor, Tensor]:
         """L⁻¹·rows, minus the gradient, and the curvature that the support leaves to a feature."""
-        half, hessian = (
-            _divide(self.factor, self._rows * self._filled[..., None]),
-            self.model.hessian,
+        projections = _solve_lower(self.factor, self._rows * self._filled[..., None])
+        hessian = self.model.hessian
+        curvature = (hessian.diagonal - projections.square().sum(1)).maximum(hessian.shift)
+        return (
+            projections,
+            self.model.linear - (self.whitened @ projections).flatten(0, 1),
+            curvature,
         )
-        curvature = (hessian.diagonal - half.square().sum(1)).maximum(hessian.shift)
-        return half, self.model.linear - (self.whitened @ half).flatten(0, 1), curvature
 
     def fit(self) -> Fit:
         """The minimum over all features. Its objective holds for a model around W = 0."""
@@ -89,7 +91,7 @@ class Minimum:
         """The inverse Hessian times gradients in the bias and in the support's columns."""
         (slots, means), scale = self._in_use, self.model.scale
         reduced = gradient.addcmul(bias_gradient[:, None], means, value=-1).gather(1, slots)
-        step = _divide(self.factor, self._whitened(reduced / scale), left=False).flatten(0, 1)
+        step = _solve_lower(self.factor, self._whitened(reduced / scale), left=False).flatten(0, 1)
         step = torch.zeros_like(gradient).scatter_add_(1, slots, step / scale)
         bias_step = divide_or_zero(bias_gradient, (self.model.hessian.totals * scale**2)[:, 0])
         return step, bias_step - (step * means).sum(1)
@@ -104,24 +106,30 @@ class Minimum:
     def _whitened(self, vectors: Tensor) -> Tensor:
         """L⁻¹ times each output's vector, in one group for each matrix."""
         grouped = (vectors * self._filled).view(len(self.factor), -1, vectors.shape[1])
-        return _divide(self.factor, grouped.mT).mT
+        return _solve_lower(self.factor, grouped.mT).mT
 
     def _fits(self, supports: Tensor, weights: Tensor, falls: Tensor) -> list[Fit]:
         model, hessian, origin = self.model, self.model.hessian, self.model.around.point
-        narrow = weights.new_zeros(len(weights), *model.linear.shape)
-        narrow.scatter_(2, self.index.expand_as(weights), weights / model.scale)
-        biases = origin.bias - ((narrow - origin.weight[:, model.columns]) * hessian.means).sum(2)
-        falls = model.agreed(falls + (narrow.square() * hessian.damping).sum((1, 2)))
+        restricted = weights.new_zeros(len(weights), *model.linear.shape)
+        restricted.scatter_(2, self.index.expand_as(weights), weights / model.scale)
+        biases = origin.bias - ((restricted - origin.weight[:, model.columns]) * hessian.means).sum(
+            2
+        )
+        falls = model.agreed(falls + (restricted.square() * hessian.damping).sum((1, 2)))
         return [
             Fit(support, model.around.objective - fall / 2, Iterate(weight[None], bias))
             for support, fall, weight, bias in zip(
-                model.widened(supports), falls.tolist(), model.widened(narrow), biases, strict=True
+                model.widened(supports),
+                falls.tolist(),
+                model.widened(restricted),
+                biases,
+                strict=True,
             )
         ]
 
 
 @dataclass(frozen=True)
-class Model:
+class QuadraticModel:
     """Σ_t ½·v_tᵀH_t·v_t − b_tᵀv_t, where H is `hessian`, b is `linear` and v is `scale·W`.
 
     Attributes:
@@ -174,14 +182,14 @@ class Model:
         may enter.
         """
         found = Minimum(self, support, size)
-        half, neg_gradient, curvature = found.residuals()
-        coefficients = found.inverse_factor.mT @ half
+        projections, neg_gradient, curvature = found.residuals()
+        coefficients = found.inverse_factor.mT @ projections
         # Emptying a slot gives back to each feature what that slot explained of it.
         inverse = found.inverse_factor.square().sum(1)
         curvature = torch.addcdiv(curvature[:, None], coefficients.square(), inverse[..., None])
         freed = found.weight / inverse
         costs = (found.weight * freed)[..., None]
-        if len(half) == 1:  # The sum over the outputs needs no array with all three axes.
+        if len(projections) == 1:  # The sum over the outputs needs no array with all three axes.
             squares = coefficients * freed.square().sum(0)[:, None] + 2 * freed.T @ neg_gradient
             gains = (squares * coefficients + neg_gradient.square().sum(0)) / curvature
             gains -= costs.sum(0)
@@ -238,3 +246,8 @@ def swap(support: Tensor, index: Tensor, at: Tensor) -> Tensor:
     """The support after one swap in each row, given by its place in the flattened `swap_gains`."""
     leaves, enters = index.gather(1, at // support.shape[1]), at % support.shape[1]
     return support.scatter(1, leaves, False).scatter_(1, enters, True)
+
+
+def columns_of(support: Tensor) -> Tensor:
+    """The indices of the features that any row uses."""
+    return support.any(0).nonzero()[:, 0]

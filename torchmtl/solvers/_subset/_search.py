@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import largest
-from torchmtl.solvers._subset._model import Fit, Minimum, Model, swap
+from torchmtl.solvers._subset._model import Fit, Minimum, QuadraticModel, swap
 
 # A swap among m features costs about m² for each candidate, so a round has this over m² at most.
 SWAP_WORK = 2**22
@@ -16,7 +16,7 @@ SWAP_WORK = 2**22
 FEWEST_EXTRA, SHORTER = 8, 4
 # The single swaps that a refit tests in each of the last rounds. Another round follows if one
 # adds this share to what the features gain over W = 0.
-PROBES, WORTH = 8, 1e-3
+PROBES, LEAST_GAIN = 8, 1e-3
 
 
 class Search:
@@ -30,18 +30,18 @@ class Search:
 
     exact, floor = True, -math.inf
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: QuadraticModel) -> None:
         self._model, self.origin, self.least = model, model.around, model.least
 
-    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> Model:
+    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> QuadraticModel:
         """A model around a fit, for supports of this size. It may leave out all but the pool."""
         return self._model
 
-    def refit(self, found: Minimum, rough: bool = False) -> Fit:
-        """The best point on a model's support. A `rough` one only serves for the next model."""
+    def refit(self, found: Minimum, loose: bool = False) -> Fit:
+        """The best point on a model's support. A `loose` one only serves for the next model."""
         return found.fit()
 
-    def resized(self, fit: Fit, size: int, rough: bool = False) -> Fit:
+    def resized(self, fit: Fit, size: int, loose: bool = False) -> Fit:
         """Forward selection, or backward elimination and swaps. An inexact model is renewed."""
         while (count := int(fit.support.sum())) != size:
             step = size if self.exact else min(max(size, 2 * count // 3), 2 * count + 1)
@@ -54,7 +54,7 @@ class Search:
                 support = support.index_fill(1, added, True)
             else:
                 break
-            fit = self.refit(Minimum(model, support), rough or step != size)
+            fit = self.refit(Minimum(model, support), loose or step != size)
         return fit
 
     def one_by_one(self, fit: Fit, size: int) -> Iterator[Fit]:
@@ -93,19 +93,24 @@ class Search:
     def shared(self, fit: Fit, size: int) -> Iterator[Fit]:
         """The best shared support after each round.
 
-        An excursion adds many features and drops as many, which can undo what no swap can. An
-        inexact model favours the features that it was fitted on, so its excursions go further.
+        An excursion adds many features and drops as many (plus-l, take-away-r selection), which can
+        undo what no swap can. An inexact model favours the features that it was fitted on, so its
+        excursions go further, and single swaps with refits follow.
         """
         fit, extra = self.resized(fit, size), max(size if self.exact else 2 * size, FEWEST_EXTRA)
-        yield (fit := self.swapped(fit, size) if self.exact else fit)
+        if self.exact:
+            fit = self.swapped(fit, size)
+        yield fit
         while extra > 1 and int(fit.support.sum()) == size < fit.support.shape[1]:
-            larger = self.resized(fit, min(size + extra, fit.support.shape[1]), rough=True)
+            larger = self.resized(fit, min(size + extra, fit.support.shape[1]), loose=True)
             yield (fit := min(fit, self.resized(larger, size), key=objective))
             extra = (int(larger.support.sum()) - size) // SHORTER
         while not self.exact and 0 < size == int(fit.support.sum()) and fit.objective > self.floor:
             before, fit = fit.objective, self._probed(fit, size)
             yield fit
-            if before - fit.objective <= max(WORTH * (self.origin.objective - before), self.least):
+            if before - fit.objective <= max(
+                LEAST_GAIN * (self.origin.objective - before), self.least
+            ):
                 return
 
     def _probed(self, fit: Fit, size: int) -> Fit:
@@ -151,17 +156,17 @@ class Search:
             staying = count - min((count - total + 2) // 3, count // 8 + 1)
             allowed = model.agreed(largest(costs.masked_fill_(~allowed, -torch.inf), staying))
             support = self._proposals(model, support & allowed, size, model.widened(allowed))[0]
-            fit = self.refit(Minimum(model, support), rough=staying > total)
+            fit = self.refit(Minimum(model, support), loose=staying > total)
         return self.swapped(fit, size, used)
 
     def _filled(self, fit: Fit, size: int, pool: Tensor | None) -> Fit:
         """One round of additions or swaps, unchecked."""
         model = self.model(fit, size, pool)
         support = self._proposals(model, fit.support[:, model.columns], size, pool)[0]
-        return self.refit(Minimum(model, support), rough=True)
+        return self.refit(Minimum(model, support), loose=True)
 
     def _proposals(
-        self, model: Model, support: Tensor, size: int, pool: Tensor | None
+        self, model: QuadraticModel, support: Tensor, size: int, pool: Tensor | None
     ) -> list[Tensor]:
         """Supports that the model prefers, with ever fewer changes. The last is the given one."""
         moves = model.swaps(support, size, pool)
