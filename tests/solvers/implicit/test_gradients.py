@@ -92,6 +92,18 @@ def test_the_gradient_in_the_labels(loss):
     check(lambda Y: outputs(X, Y, mtl.L21(0.05), loss=loss), Y.sigmoid().clamp(0.1, 0.9))
 
 
+class Leaning(mtl.losses.Logistic):
+    """Unlike its base, it is not linear in the label."""
+
+    def value(self, z, y):
+        return super().value(z, y) * (2 + y)
+
+
+def test_the_gradient_in_the_labels_of_a_subclass_with_its_own_value():
+    X, Y = make_problem("logistic", d=3, n_tasks=1)
+    check(lambda y: outputs(X, y, mtl.Ridge(0.1), loss=Leaning()), 0.2 + 0.6 * Y)
+
+
 def test_hard_labels_have_the_gradient_of_soft_ones_beside_them():
     X, Y = make_problem("logistic", n=30, d=6)
     found = [

@@ -80,6 +80,7 @@ def test_without_room_for_a_matrix_it_finds_the_same():
     X, Y = make_problem(n=60, n_tasks=4)
     fit = mtl.solve(X, Y, mtl.MaxRank(2), method=mtl.solvers.Auto(memory_limit=0))
     assert fit.converged
+    assert "in a diagonal metric" in fit.plan
     torch.testing.assert_close(fit.weight, reduced_rank_regression(X, Y, 2), atol=1e-3, rtol=0)
 
 

@@ -42,6 +42,18 @@ def test_unrelated_tasks_share_nothing():
     assert error(fit, weight) < 1.01 * best_error(X, y, weight, mtl.Ridge, task=task)
 
 
+@pytest.mark.parametrize(
+    ("shape", "plan"),
+    [
+        ((1, 30, 4), "no sharing, checked by leave-one-out"),
+        ((3, 600, 4), "checked by folds"),
+    ],
+)
+def test_the_plan_names_the_prior_and_its_check(shape, plan):
+    X, y, task, _ = make(shape=shape)
+    assert f"{plan}; then " in mtl.solve(X, y, LEARNED, task=task).plan
+
+
 @pytest.mark.parametrize("n_rows", [60, 700])
 def test_noise_that_tasks_have_in_common_does_not_pass_for_sharing(n_rows):
     X = torch.randn(n_rows, 30, dtype=torch.float64)

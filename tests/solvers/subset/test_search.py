@@ -92,6 +92,11 @@ def test_per_output_gives_each_task_its_own_best_subset(loss):
     assert fit.converged
 
 
+def test_per_output_beside_a_bare_constraint_converges():
+    fit = mtl.solve(*make_problem(), mtl.MaxFeatures(2, per_output=1) + mtl.NonNegative())
+    assert (fit.converged, float(fit.weight.min())) == (True, 0)
+
+
 def test_per_output_within_a_total_is_the_best_of_all_choices():
     X, Y = correlated(d=8, n_tasks=6)
     pairs = {S: [least_squares(X, y[:, None], S) for y in Y.T] for S in combinations(range(8), 2)}
@@ -140,6 +145,7 @@ def test_50000_sparse_features_within_a_small_memory_limit(budget):
     Y = X.tocsr()[:, true] @ rng.uniform(1, 2, (4, 3)) + 0.1 * rng.normal(size=(200, 3))
     fit = mtl.solve(X.tocsr(), Y, budget, method=SubsetSearch(memory_limit=2**22))
     assert (list(fit.selected_features), fit.converged) == (true, True)
+    assert "candidates screened" in fit.plan
 
 
 def test_no_feature_is_added_once_the_classes_are_separated():

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import chunks, moments
-from torchmtl.losses import Logistic
 from torchmtl.solvers._implicit._fixed_point import FixedPoint
 from torchmtl.solvers._objective import DataTerm
 
@@ -46,14 +45,13 @@ def feature_gradient(point: FixedPoint, u: Tensor, change: Tensor, to_scale: Ten
 def target_gradient(point: FixedPoint, change: Tensor) -> Tensor | None:
     """The gradient in this rank's targets; None for class ids."""
     term, dataset = point.term, point.term.dataset
-    # The logistic derivative is linear in the label, and hard labels take a shortcut that hides it.
+    # Hard labels take a shortcut without a gradient. Where a loss is linear in them, ½ stands in.
     soft = torch.zeros_like(term.task_weights, dtype=torch.bool)
     for block in term.loss.blocks:
-        soft.index_fill_(0, block.tasks, isinstance(block.loss.given, Logistic))
-    soft = (
-        soft if dataset.task_index is None else soft[dataset.task_index]
-    ) & ~dataset.targets.isnan()
-    targets = dataset.targets.masked_fill(soft, 0.5).requires_grad_()
+        soft.index_fill_(0, block.tasks, block.loss.linear_in_label)
+    if dataset.task_index is not None:
+        soft = soft[dataset.task_index]
+    targets = dataset.targets.masked_fill(soft & ~dataset.targets.isnan(), 0.5).requires_grad_()
     with torch.enable_grad():
         loss = DataTerm(replace(dataset, y=targets), term.layout, term.losses, term.reduction).loss
         derivatives = loss.weights * loss.derivatives(point.scores)

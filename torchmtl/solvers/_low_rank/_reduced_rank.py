@@ -65,7 +65,8 @@ class ReducedRank(Method):
         """Rounds of one projected Newton step, and then L-BFGS on the factors."""
         term, goal = problem.term, problem.threshold
         hessian = choose_mean_hessian(term, self.memory_limit)
-        problem.record(f"projected Newton steps in a {hessian.form} metric, with L-BFGS on factors")
+        form = hessian.form.replace("gram", "Gram")
+        problem.record(f"projected Newton steps in a {form} metric, with L-BFGS on the factors")
         smooth, metric = SmoothObjective(term, ridge, goal), None
         point, length, due, objective = start, FIRST_ROUND, 0, math.inf
         values: deque[float] = deque([math.inf], WINDOW + 1)

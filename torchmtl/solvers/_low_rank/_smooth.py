@@ -52,10 +52,9 @@ class SmoothObjective:
     def __init__(self, term: DataTerm, ridge: TotalRidge, threshold: float) -> None:
         self.term, self.ridge, self._dtype = term, ridge, gradient_dtype(term, threshold)
         if not term.loss.smooth:
-            derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
-            self._multipliers = torch.zeros_like(derivatives)
-            # The curvature of a parabola with these derivatives that falls to the loss's floor.
-            width = 2 * term.null_fit.scale / term.inner(derivatives, derivatives)
+            self._multipliers = term.task_weights.new_zeros(())
+            # The inverse curvature of the parabola with the loss's height and slope at W = 0.
+            width = 2 * term.null_fit.scale / term.null_derivative_squares()
             self._first_width = self._width = torch.where(width > 0, width.nan_to_num(1, 1), 1)
 
     def read(self, number: Tensor) -> float:

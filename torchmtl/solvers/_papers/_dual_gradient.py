@@ -92,7 +92,7 @@ class _OnDual(LineSearch):
         if term.null_fit.floor is None:
             return "needs a loss with a conjugate"
         blocks = term.loss.blocks
-        if term.design.center is not None and not all(b.of_residual_norm for b in blocks):
+        if term.design.center is not None and not all(b.loss.of_residual_norm for b in blocks):
             return "needs bias=False, unless the loss is the squared or the calibrated one"
         return None
 

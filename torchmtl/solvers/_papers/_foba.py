@@ -14,7 +14,7 @@ from torchmtl.solvers._inner_solve import relative_error, solve_inner
 from torchmtl.solvers._method import Steps
 from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, Unpenalized
 from torchmtl.solvers._papers._options import CheckedMethod, number
-from torchmtl.solvers._papers._scales import feature_means, null_derivatives_squared
+from torchmtl.solvers._papers._scales import feature_means
 from torchmtl.solvers._problem import Problem
 
 # Refits are solved to this share of the tolerance, so that their losses can be compared.
@@ -117,7 +117,7 @@ class _Search:
         self._means, self._scales = feature_means(term), feature_scales(term.squares)
         # Gains and squared gradients below this share of those at W = 0 are rounding errors.
         self._noise = torch.finfo(self._scales.dtype).eps ** 0.9
-        self._least_gradient = self._noise * null_derivatives_squared(term)
+        self._least_gradient = self._noise * float(term.null_derivative_squares())
         # The chosen features in the order of their arrival, and the term and the fit on them.
         self._features, self._term = term.design.outputs.new_empty(0), term
         origin = problem.origin()

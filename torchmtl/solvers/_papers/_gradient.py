@@ -111,7 +111,7 @@ class _Plain(OnPrimal):
 
 
 def _loss_curvature(problem: Problem) -> float | None:
-    bounds = [block.max_curvature for block in problem.term.loss.blocks]
+    bounds = [block.loss.max_curvature for block in problem.term.loss.blocks]
     return max(filter(None, bounds)) if all(bounds) else None
 
 

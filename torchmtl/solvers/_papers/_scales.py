@@ -6,15 +6,9 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.solvers._objective import DataTerm
 
 
-def null_derivatives_squared(term: DataTerm) -> float:
-    """The squared size of the loss derivatives at W = 0."""
-    derivatives = term.loss.derivatives(term.design.constant_scores(term.null_fit.bias))
-    return float(term.inner(derivatives, derivatives))
-
-
 def typical_curvature(term: DataTerm) -> float:
     """The curvature of the parabola that has the loss's height and derivatives at W = 0."""
-    height, derivatives = term.null_fit.scale, null_derivatives_squared(term)
+    height, derivatives = term.null_fit.scale, float(term.null_derivative_squares())
     is_known = height > term.null_fit.rounding and derivatives > 0
     return derivatives / (2 * height) if is_known else 1.0
 

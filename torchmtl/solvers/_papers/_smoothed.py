@@ -13,7 +13,7 @@ from torchmtl.solvers._objective import DataTerm, Iterate
 from torchmtl.solvers._papers._gradient import Accelerated, BarzilaiBorwein, OnPrimal
 from torchmtl.solvers._papers._iterative import Due, Iterates
 from torchmtl.solvers._papers._options import number
-from torchmtl.solvers._papers._scales import null_derivatives_squared, typical_curvature
+from torchmtl.solvers._papers._scales import typical_curvature
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 
@@ -69,7 +69,7 @@ def _smoothing_share(problem: Problem, iterate: Iterate) -> float:
     assert scores is not None
     if certificate.gap is None:
         off = scores - term.loss.prox(scores + derivatives, scores.new_ones(()))
-        own, whole = term.inner(off, off), certificate.residual**2 * null_derivatives_squared(term)
+        own, whole = term.inner(off, off) / term.null_derivative_squares(), certificate.residual**2
     else:
         conjugate = term.loss.conjugate(derivatives)
         assert conjugate is not None

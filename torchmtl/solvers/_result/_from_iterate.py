@@ -85,7 +85,7 @@ def _judged(problem: Problem, earlier: Iterate, last: Certificate) -> tuple[Iter
 
 
 def _noise(term: DataTerm, scores: Tensor | None) -> Tensor | None:
-    blocks = [block for block in term.summary.blocks if block.pooled and block.of_residual_norm]
+    blocks = [b for b in term.summary.blocks if b.loss.pooled and b.loss.of_residual_norm]
     if not blocks or scores is None:
         return None
     tasks = torch.cat([block.tasks for block in blocks])

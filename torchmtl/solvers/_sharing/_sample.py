@@ -51,8 +51,8 @@ class LabelSample:
         self.overlaps = bool(has.ndim == 2 and has.sum(1).amax() > 1)
         self._totals = weights.sum(1)
         self.weights = weights * divide_or_zero(self.counts, self._totals)[:, None]
-        self.classifies = small.loss.for_each_tile(lambda b: b.classifies, self.counts) > 0
-        is_log = small.loss.for_each_tile(lambda b: b.least_at_infinity, self.counts) > 0
+        self.classifies = small.loss.for_each_tile(lambda b: b.loss.classifies, self.counts) > 0
+        is_log = small.loss.for_each_tile(lambda b: b.loss.least_at_infinity, self.counts) > 0
         self._measures = ~(is_log | self.classifies)
         kinds = self.classifies, is_log & ~self.classifies, self._measures
         self.kinds = [kind.nonzero()[:, 0] for kind in kinds if kind.any()]

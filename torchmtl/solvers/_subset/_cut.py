@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._algorithms import conjugate_gradients
-from torchmtl.data import DenseMatrix, Ranks, SharedDesign
+from torchmtl.data import DenseMatrix, Design, Ranks
 from torchmtl.regularizers import Regularizer, feature_budget, largest
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import choose_cut
@@ -58,7 +58,7 @@ def cut_features(
     shares = shares[None] / ranks.sum(shares.sum())
     matrix, outputs = DenseMatrix(x, device=weight.device), torch.arange(1, device=weight.device)
     mean = ranks.sum(matrix.transposed_times(shares))[0] * centred
-    design = SharedDesign(matrix, mean if centred else None, outputs, 1, ranks)
+    design = Design(matrix, mean if centred else None, outputs, 1, ranks)
     covariance = HessianRows(design, shares, weight.new_zeros(()), complete=False)
     # The variances are drawn towards a typical one, so that a dead feature is not blown up.
     variance = (covariance.diagonal - covariance.shift)[0]
