@@ -42,7 +42,7 @@ def _fit_cone(group: Sequence[Regularizer], shares: list[Tensor], neg_gradient: 
     cones = {i: cone for i, term in enumerate(group) if (cone := ask.free_cone(term, neg_gradient))}
     if not cones:
         return
-    (index, cone), alone = cones.popitem(), ask.flat_space(group, neg_gradient)
+    (index, cone), alone = cones.popitem(), ask.unsigned_free_space(group, neg_gradient)
     along = cone.project(shares[index])
     held = along.clamp_max(0)
     has, needs = alone.project(held), alone.project(neg_gradient).clamp_max(0)
@@ -58,7 +58,7 @@ def _absorb(group: Sequence[Regularizer], shares: list[Tensor], rest: Tensor) ->
     order = sorted(range(len(group)), key=lambda index: -index)
     order.sort(key=lambda index: not _has_full_domain(group[index], rest))
     for index in order:
-        free = ask.flat_space([group[index]], rest)
+        free = ask.unsigned_free_space([group[index]], rest)
         passed = free.project(rest)
         shares[index] = shares[index] + (rest - passed)
         rest = passed
