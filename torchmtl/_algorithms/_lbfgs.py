@@ -52,14 +52,15 @@ class Secants:
             return inverse
         known = torch.stack([pair[side] for side in (0, 1) for pair in self.pairs])
         steps, changes = blocks.pieces(known).split(count, 1)
-        products, shifted = steps @ changes.mT, blocks.pieces(known[:count] * -shift)
+        products, shifted = steps @ changes.mT, blocks.pieces(known[:count] * shift)
         known[:count].mul_(diagonal)
         solved = blocks.pieces(inverse(known))
 
         # Uᵀ·inverse·U for U = [diagonal·steps, changes], less the compact form's middle matrix.
         across = solved @ changes.mT
         across[:, :count].sub_(products.tril_(-1))
-        left = torch.cat([solved[:, :count] @ shifted.mT, across[:, :count].mT], 1)
+        corner = products.baddbmm_(solved[:, :count], shifted.mT, beta=0, alpha=-1)
+        left = torch.cat([corner, across[:, :count].mT], 1)
         middle = blocks.sums(torch.cat([left, across], 2))
         of_steps, of_changes = middle.diagonal(dim1=1, dim2=2).split(count, 1)
         of_steps.sub_(torch.finfo(middle.dtype).eps ** 2)  # A skipped pair has only zeros there.

@@ -166,12 +166,12 @@ class Certifier:
         # The loss lies about as far above its floor as the loss at W = 0 does.
         loss = self._term.null_fit.scale
         gaps = [
-            value + conjugate - products.sum()
+            conjugate - products.sum()
             if scale is None
-            else value + conjugate - (scale * products).sum() + loss * (1 - scale).square().mean()
+            else (conjugate - (scale * products).sum()).add((1 - scale).square().mean(), alpha=loss)
             for scale, conjugate in scaled_conjugates(penalty, shares, self._by_output)
         ]
-        return reduce(torch.minimum, gaps).nan_to_num(0, 0, 0)
+        return (value + reduce(torch.minimum, gaps)).nan_to_num(0, 0, 0)
 
     def _takes_blocks(self, iterate: Iterate) -> bool:
         # After a hand-over to Newton's method, the whole arrays are there anyway.
