@@ -83,7 +83,7 @@ class Factored:
             return (sample, squares), sample.value
 
         # If no step lowers the objective, one of length 0 still factorises the weight.
-        found = backtrack(projected, value, 0.0, shrink=1 / 4, trials=6) or projected(0.0)
+        found = backtrack(projected, value, 0.0, shrink=1 / 4, trials=7) or projected(0.0)
         self._first, squares = found[0]
         floor = WEAKEST * squares[:1].clamp_min(smooth.term.null_fit.scale or 1.0)
         self._squares = squares.maximum(floor)

@@ -16,7 +16,7 @@ from torchmtl.solvers._objective import DataTerm, Iterate, Penalty, stack
 from torchmtl.solvers._papers._iterative import Due, Iterates, IterativeMethod
 from torchmtl.solvers._papers._options import choice, count, number
 from torchmtl.solvers._papers._scales import typical_curvature
-from torchmtl.solvers._plan import choose_hessian
+from torchmtl.solvers._plan import choose_hessian, large_means
 from torchmtl.solvers._primal import Primal
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._splitting import Consensus
@@ -151,11 +151,13 @@ class _LinearSolves:
     def __init__(self, method: ADMM, problem: Problem, start: Iterate) -> None:
         term, penalty, known = problem.term, problem.penalty, problem.certify(start)
         self._term, self._relaxation, self._weight = term, method.relaxation, start.weight
-        self._curvature = fixed_curvature(term, choose_hessian(term, fixed=True).form)
+        self._curvature = fixed_curvature(
+            term, choose_hessian(term, fixed=True).form, large_means(problem)
+        )
         self._factorized_at: tuple[float, float] | None = None
         rho, scales = method.rho or typical_curvature(term), self._curvature.scales
         scales = scales if method.rho is None else torch.ones_like(scales)
-        self._consensus = consensus = Consensus(penalty, scales, problem.certifier.free_space)
+        self._consensus = consensus = Consensus(penalty, scales, problem.certifier.null_space)
         # At a warm start the multipliers are equal shares of the negative gradient.
         neg_gradient, shape = torch.where(start.parts.any(), known.neg_gradient, 0), consensus.steps
         self.weights = _Split(
