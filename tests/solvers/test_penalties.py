@@ -51,6 +51,13 @@ def test_the_refit_under_limits_and_signs_is_certified():
     torch.testing.assert_close(fit.weight, best, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("others", [NN, NN + mtl.Ridge(0.1)], ids=repr)
+def test_kept_features_stay_in_under_signs(others):
+    X, _ = make_problem()
+    y = X[:, [1, 6, 7]] @ X.new_tensor([3.0, 1.0, 1.0])
+    assert mtl.solve(X, y, mtl.MaxFeatures(1, keep=[6, 7]) + others).selected_features == (1, 6, 7)
+
+
 def test_a_sign_that_the_gradient_breaks_is_never_certified():
     assert NN.conjugate(torch.tensor([[-1.0, 1e-3]])).isinf()
     assert (NN + mtl.Fused(9.0)).conjugate(torch.tensor([[-1.0], [1.1]])).isinf()

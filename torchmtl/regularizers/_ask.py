@@ -225,9 +225,6 @@ def unsigned_free_space(members: Iterable[Regularizer], w: Tensor) -> FreeSpace:
     return reduce(operator.and_, spaces)
 
 
-flat_space = unsigned_free_space
-
-
 def shared_cone(members: Sequence[Regularizer], w: Tensor) -> FreeSpace | None:
     """`free_cone` of a sum."""
     one_sided = any(free_cone(member, w) is not None for member in members)

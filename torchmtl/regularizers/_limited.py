@@ -82,10 +82,11 @@ def join_limit(terms: list[Regularizer], w: Tensor) -> list[Regularizer]:
     if len(terms) != 2:
         return terms
     norm, limit = terms
-    if type(_bare(limit)) is MaxFeatures:
+    kind = type(limit.term if isinstance(limit, Ridged) else limit)
+    if kind is MaxFeatures:
         fits = isinstance(norm, Nests) and norm.column_values(w) is not None
     else:
-        fits = type(_bare(limit)) is MaxRank and type(norm) is Trace
+        fits = kind is MaxRank and type(norm) is Trace
     return [Limited(norm, limit)] if fits else terms
 
 
@@ -96,7 +97,7 @@ def feature_budget(regularizer: Regularizer | None) -> MaxFeatures | None:
     if len(holders) != 1:
         return None
     sizes = {limit.of: limit.size for limit in _feature_limits(holders[0])}
-    keep = own.keep if isinstance(own := _bare(holders[0]), MaxFeatures) else ()
+    keep = next((own.keep for own in ask.members(holders[0]) if isinstance(own, MaxFeatures)), ())
     return MaxFeatures(sizes.get("features"), sizes.get("per_output"), keep)
 
 
@@ -115,7 +116,3 @@ def summands(regularizer: Regularizer) -> list[Regularizer]:
 
 def _feature_limits(regularizer: Regularizer) -> list[Limit]:
     return [each for each in ask.limits(regularizer) if each.of != "rank" and each.part is None]
-
-
-def _bare(term: Regularizer) -> Regularizer:
-    return term.term if isinstance(term, Ridged) else term

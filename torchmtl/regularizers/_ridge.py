@@ -61,9 +61,8 @@ class Ridge(Quadratic, HasFreeSpace):
     def check_shape(self, w: Tensor) -> None:
         for name, value in (("strength", self.strength), ("center", self.center)):
             shape = tuple(getattr(value, "shape", ()))
-            if any(
-                own not in (1, size) for own, size in zip(shape[::-1], w.shape[::-1], strict=False)
-            ):
+            sizes = zip(shape[::-1], w.shape[::-1], strict=False)
+            if any(own not in (1, size) for own, size in sizes):
                 raise ValueError(
                     f"{name} has shape {shape}, but the weight has {len(w)} rows and {w.shape[1]} "
                     "features; give a single number, one for each feature, or a matrix like it."
