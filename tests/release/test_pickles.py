@@ -15,7 +15,6 @@ import torchmtl as mtl
 from tests.lightning import runs
 from tests.regularizers.cases import CASES, weight
 from torchmtl import datasets, lightning, losses, metrics, solvers
-from torchmtl.losses._names import LOSSES
 from torchmtl.sklearn import MultiTaskClassifier, MultiTaskRegressor
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -125,7 +124,15 @@ MAKERS = {
     "selections": make_selections,
     "regularizers": lambda X, Y: [*CASES, mtl.TaskVariance(0.7) + mtl.Ridge(0.1), mtl.Sum([])],
     "losses": lambda X, Y: [
-        *LOSSES.values(),
+        losses.Squared(),
+        losses.Logistic(),
+        losses.Hinge(),
+        losses.Huber(),
+        losses.Absolute(),
+        losses.Quantile(),
+        losses.Poisson(),
+        losses.Calibrated(),
+        losses.CrossEntropy(),
         losses.Huber(2.0),
         losses.Quantile(0.8),
         losses.Logistic(pos_weight=[1.0, 2.0, 5.0]),

@@ -5,23 +5,35 @@ import torch
 from sklearn.linear_model import MultiTaskLassoCV
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GroupKFold, KFold
-from torchmetrics import MeanSquaredError
+from torchmetrics import MeanSquaredError, Metric
 
 import torchmtl as mtl
 from tests.accelerator import Accelerator
 from tests.solvers.oracle import LOSSES, Oracle, make_problem, to_lists, to_long
 from tests.versions import so_many_alphas
-from torchmtl.selection._folds import make_folds
-from torchmtl.solvers import read_term
 
 anywhere = pytest.mark.filterwarnings("ignore::torchmtl.GridWarning")
 GRID = [mtl.L21(0.3), mtl.L21(0.05)]
 
 
-def fold_ids(X, y, cv=5, groups=None, seed=0, **options):
-    folds = make_folds(read_term(X, y, **options), cv, groups, seed)
-    assert (sum(fold.test.long() for fold in folds) == 1).all()
-    return sum(number * fold.test for number, fold in enumerate(folds))
+def fold_ids(X, y, **options):
+    """Each row's fold, as a metric sees it. A row's weight tells which it is."""
+    seen = []
+
+    class Spy(Metric):
+        higher_is_better = False
+
+        def update(self, *scores_and_labels, sample_weight):
+            seen.append(sample_weight.round().long() - 1)
+
+        def compute(self):
+            return torch.zeros(())
+
+    weights = torch.arange(len(X)) + 1.0
+    mtl.cross_validate(X, y, [mtl.Ridge(1.0)], metric=Spy(), sample_weight=weights, **options)
+    rows, order = torch.cat(seen).sort()
+    assert rows.tolist() == list(range(len(X)))
+    return torch.repeat_interleave(torch.tensor([len(fold) for fold in seen]))[order]
 
 
 @pytest.mark.parametrize("n", [60, 1200])
