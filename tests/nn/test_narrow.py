@@ -1,4 +1,4 @@
-"""`narrow` gives a smaller network of plain modules, with the same outputs."""
+"""`narrow` drops the units that a network does not use, and keeps its outputs."""
 
 import copy
 import pickle
@@ -9,15 +9,14 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torchmtl as mtl
-
-KEPT = [1, 4, 6]
-
-
-def sparse_head(tasks=3, kept=KEPT, **options):
-    head = mtl.MultiTaskLinear(8, tasks, **options)
-    for matrix in head.parts.values() or [head.weight]:
-        matrix.data[:, [unit for unit in range(8) if unit not in kept]] = 0
-    return head
+from tests.nn.sparse_models import (
+    HEADS,
+    KEPT,
+    assert_plain_and_equal,
+    count,
+    scrambled,
+    sparse_head,
+)
 
 
 def network(head):
@@ -28,14 +27,6 @@ def network(head):
         nn.init.normal_(parameter)
     model(torch.randn(20, 5))
     return model.eval()
-
-
-HEADS = {
-    "counted": {},
-    "named": {"tasks": {"kind": 3, 'a "b"': 1}, "bias": False},
-    "parts": {"regularizer": mtl.Decomposed(shared=mtl.L21(0.1), own=mtl.L1(0.1))},
-    "empty": {"kept": []},
-}
 
 
 @pytest.mark.parametrize("options", HEADS.values(), ids=HEADS)
@@ -74,26 +65,6 @@ def test_units_pass_through_every_elementwise_activation_and_no_other():
         small = mtl.narrow(model)
         assert small[0].out_features == (8 if name in mixing else 3), name
         torch.testing.assert_close(small(x), model(x))
-
-
-def count(model):
-    return sum(parameter.numel() for parameter in model.parameters())
-
-
-def assert_plain_and_equal(small, model, x):
-    stored = pickle.dumps(small)
-    assert b"torchmtl" not in stored
-    for form in (small, pickle.loads(stored)):
-        torch.testing.assert_close(form(x), model(x))
-
-
-def scrambled(*layers, x):
-    """A network in which every unit has numbers and running statistics of its own."""
-    model = nn.Sequential(*layers)
-    for parameter in model[:-1].parameters():
-        nn.init.normal_(parameter, std=0.5)
-    model(x)
-    return model.eval()
 
 
 @pytest.mark.parametrize("kept", [KEPT, []])
@@ -151,56 +122,12 @@ def test_where_units_must_stay_the_head_selects_its_columns(name, options):
     assert_plain_and_equal(small, model, x)
 
 
-class TwoHeads(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layer, self.heads = (
-            nn.Linear(5, 8),
-            nn.ModuleList([sparse_head(), sparse_head(2, [0])]),
-        )
-
-    def forward(self, x):
-        return [head(self.layer(x)) for head in self.heads]
-
-
-def test_any_model_gets_small_heads():
-    model, x = TwoHeads(), torch.randn(4, 5)
-    small = mtl.narrow(model)
-    assert [head.linear.in_features for head in small.heads] == [3, 1]
-    torch.testing.assert_close(small(x), model(x))
-
-
-@pytest.mark.parametrize("tasks", [12, {"a": 5, "b": 7}], ids=["counted", "named"])
-@pytest.mark.parametrize("norm", [nn.Identity(), nn.LayerNorm(8)], ids=["dropping", "selecting"])
-def test_a_low_rank_head_becomes_two_thin_layers(tasks, norm):
-    head, x = mtl.MultiTaskLinear(8, tasks, regularizer=mtl.MaxRank(2)), torch.randn(4, 5)
-    head.weight.data = torch.randn(12, 2) @ torch.randn(2, 8) * (torch.arange(8) > 1)
-    model = nn.Sequential(nn.Linear(5, 8), norm, head)
-    assert count(mtl.narrow(model)[-1]) == 2 * (6 + 12) + 12
-    assert count(mtl.narrow(model, factor=False)[-1]) == 6 * 12 + 12
-    head.regularizer = mtl.Trace(0.1)
-    assert count(mtl.narrow(model)[-1]) == 6 * 12 + 12
-    small = mtl.narrow(model, factor=True)
-    assert count(small[-1]) == 2 * (6 + 12) + 12
-    assert_plain_and_equal(small, model, x)
-
-
-def test_a_head_of_full_rank_stays_one_layer():
-    assert type(mtl.narrow(mtl.MultiTaskLinear(8, 3), factor=True)) is nn.Linear
-
-
 def test_pruned_layers_are_taken_as_they_are_now():
     model, x = nn.Sequential(nn.Linear(5, 8), nn.Tanh(), sparse_head()), torch.randn(4, 5)
     for layer in model[::2]:
         prune.random_unstructured(layer, "weight", 0.2)
         layer.weight_orig.data *= 2  # as a step does, after the last forward pass
     assert_plain_and_equal(mtl.narrow(model), model, x)
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated")
-def test_named_tasks_can_be_scripted_once_narrow():
-    model, x = nn.Sequential(nn.LayerNorm(8), sparse_head({"a": 2, "b": 1})), torch.randn(4, 8)
-    torch.testing.assert_close(torch.jit.script(mtl.narrow(model))(x), model(x))
 
 
 def test_what_cannot_be_narrowed_is_refused(subtests):
@@ -213,48 +140,6 @@ def test_what_cannot_be_narrowed_is_refused(subtests):
     ]:
         with subtests.test(message), pytest.raises((TypeError, ValueError), match=message):
             mtl.narrow(*modules)
-
-
-class Cosine(mtl.MultiTaskLinear):
-    def forward(self, x):
-        return super().forward(nn.functional.normalize(x, dim=-1)) / 0.07
-
-
-class FirstToken(mtl.MultiTaskLinear):
-    def forward(self, x):
-        return super().forward(x[:, 0] if x.ndim == 3 else x)
-
-
-def patched(head):
-    head.forward = lambda x: 2 * x[..., :3]
-
-
-CHANGES = {
-    "subclass": lambda head: setattr(head, "__class__", Cosine),
-    "pooling subclass": lambda head: setattr(head, "__class__", FirstToken),
-    "clamping hook": lambda head: head.register_forward_hook(lambda _, x, z: z.clamp(-30, 30)),
-    "pre-hook": lambda head: head.register_forward_pre_hook(lambda _, x: x[0] - x[0].mean()),
-    "wrapping hook": lambda head: head.register_forward_hook(lambda _, x, z: {"logits": z}),
-    "patched forward": patched,
-}
-
-
-@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
-def test_a_head_that_does_more_than_a_linear_layer_stays_whole(change):
-    model, x = nn.Sequential(nn.Linear(5, 8), sparse_head()), 100 * torch.randn(4, 2, 5)
-    change(model[1])
-    with pytest.warns(UserWarning, match="change its scores"):
-        small = mtl.narrow(model)
-    torch.testing.assert_close(small(x), model(x))
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_hook_that_only_watches_the_head_is_left_out_with_a_word():
-    model, x = nn.Sequential(nn.Linear(5, 8), sparse_head()), torch.randn(4, 5)
-    model[1].register_forward_hook(lambda *_: None)
-    with pytest.warns(UserWarning, match="leaves them out"):
-        assert mtl.narrow(model)[0].out_features == 3
-    assert_plain_and_equal(mtl.narrow(model, example=x), model, x)
 
 
 @pytest.mark.parametrize("place", ["0", "0.0", "0.1", ""])
@@ -288,22 +173,6 @@ def test_what_was_frozen_stays_frozen_and_the_rest_trains(frozen, mode):
     assert flags[0] == flags[1]
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
-@pytest.mark.parametrize("large", ["task", "feature"])
-def test_factors_keep_tasks_and_features_in_any_units(large, dtype):
-    head, x = mtl.MultiTaskLinear(64, 20, False, mtl.MaxRank(4)), torch.randn(200, 64)
-    weight = torch.randn(20, 3) @ torch.randn(3, 64) / 14
-    if large == "task":
-        weight[0] = 100 * torch.randn(64)
-    else:
-        weight[:, 0], x[:, 0] = torch.randn(20) / 1000, 1000 * x[:, 0]
-    head.weight.data = weight
-    small = mtl.narrow(head.to(dtype))
-    assert small[0].out_features == 4
-    found, wanted = small.double()(x.double()), head.double()(x.double())
-    assert ((found - wanted).norm(dim=0) < 3 * torch.finfo(dtype).eps * wanted.norm(dim=0)).all()
-
-
 DECODERS = {
     "transposed": lambda: [nn.ConvTranspose2d(2, 8, 3, 2, 1, output_padding=1), nn.BatchNorm2d(8)],
     "upsampled": lambda: [nn.Conv2d(2, 8, 1), nn.ReLU(), nn.Upsample(None, 2, "bilinear")],
@@ -320,38 +189,6 @@ def test_a_decoder_loses_the_channels_that_a_head_on_maps_does_not_use(name, opt
     assert_plain_and_equal(small, model, x)
     model.insert(-1, nn.GroupNorm(2, 8))
     assert_plain_and_equal(mtl.narrow(model), model, x)
-
-
-class Tagger(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layer, self.head = nn.Linear(5, 8), sparse_head({"tag": 3, "topic": 2})
-
-    def forward(self, x):
-        return self.head({"tag": self.layer(x), "topic": self.layer(x).mean(1)})
-
-
-def test_a_head_with_an_input_for_each_task():
-    model, x = Tagger(), torch.randn(2, 6, 5)
-    small = mtl.narrow(model, example=x)
-    assert small.head.linear.in_features == 3
-    torch.testing.assert_close(small(x), model(x))
-    inputs = {"tag": torch.randn(2, 6, 8), "topic": torch.randn(2, 8)}
-    assert_plain_and_equal(mtl.narrow(model).head, model.head, inputs)
-
-
-def test_an_example_shows_what_the_layers_do_not():
-    # The norm is over the 8 tokens, and not over the 8 units.
-    x = torch.randn(4, 8, 5)
-    model = scrambled(nn.Linear(5, 8), nn.BatchNorm1d(8), sparse_head(), x=x)
-    assert_plain_and_equal(mtl.narrow(model, example=x), model, x)
-
-    class ByTask(TwoHeads):
-        def forward(self, x):
-            return self.heads[0](self.layer(x), task=1)
-
-    with pytest.raises(ValueError, match=r"fails on the example.*task"):
-        mtl.narrow(ByTask(), example=x)
 
 
 def test_inner_layers_lose_the_units_that_the_next_does_not_use():
@@ -382,37 +219,3 @@ def test_a_copy_takes_only_the_inputs_that_are_asked_for(first, inputs):
             mtl.narrow(model, inputs=wrong)
     with pytest.raises(ValueError, match="keep the inputs apart"):
         mtl.narrow(nn.Sequential(nn.LayerNorm(5), model), inputs=inputs)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("regularizer", [mtl.MaxFeatures(3), mtl.MaxRank(1)], ids=repr)
-def test_a_transformers_model_loads_again_with_its_classifier(regularizer, tmp_path):
-    from transformers import BertConfig, BertForSequenceClassification as Bert
-
-    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2}
-    model = Bert(BertConfig(vocab_size=20, num_hidden_layers=1, num_labels=3, **sizes)).eval()
-    model.classifier, ids = sparse_head(regularizer=regularizer), torch.randint(20, (4, 6))
-    mtl.narrow(model, example={"input_ids": ids}).save_pretrained(tmp_path)
-    torch.testing.assert_close(Bert.from_pretrained(tmp_path)(ids).logits, model(ids).logits)
-    with pytest.warns(UserWarning, match="from_pretrained cannot load"):
-        mtl.narrow(model, factor=True)
-
-
-@pytest.mark.parametrize("options", [HEADS["named"], {"dim": 1}])
-def test_any_model_that_saves_itself_keeps_its_state_dict(options):
-    model, x = nn.Sequential(nn.LayerNorm(8), sparse_head(**options)), torch.randn(2, 8, 8)
-    model.save_pretrained = None
-    small = mtl.narrow(model)
-    torch.testing.assert_close(small.state_dict(), model.state_dict())
-    assert_plain_and_equal(small, model, x)
-
-
-@pytest.mark.slow
-def test_a_stock_segmentation_model_loads_again_with_its_classifier(tmp_path):
-    from transformers import SegformerConfig, SegformerForSemanticSegmentation as Segformer
-
-    sizes = {"hidden_sizes": [8] * 4, "num_attention_heads": [1] * 4, "depths": [1] * 4}
-    model = Segformer(SegformerConfig(decoder_hidden_size=8, num_labels=3, **sizes)).eval()
-    model.decode_head.classifier, x = sparse_head(dim=1), torch.randn(1, 3, 64, 64)
-    mtl.narrow(model).save_pretrained(tmp_path)
-    torch.testing.assert_close(Segformer.from_pretrained(tmp_path)(x).logits, model(x).logits)

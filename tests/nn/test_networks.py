@@ -147,6 +147,7 @@ def test_the_terms_are_in_the_order_of_the_tasks():
     assert mixed.per_task(z, y, torch.tensor([2, 1, 0])).tolist() == [8, 1, 2]
     assert plain.per_task(z, y, torch.tensor([2, 0, 2])).tolist() == [0.5, 0, 5]
     assert plain.per_task(z, y, ["b", "a", "b"]) == {"a": 0.5, "b": 5}
+    assert plain.per_task(z[:0], y[:0], torch.arange(0)).tolist() == []
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ class MultiTaskLoss(StartsInPretrained):
         """
         terms, keys, ids = self._terms(scores, y, task, sample_weight)
         if ids is not None and isinstance(task, Tensor):
-            return terms.new_zeros(len(ids.bincount())).index_add(0, ids, terms)
+            return terms.new_zeros(int(ids.max()) + 1 if len(ids) else 0).index_add(0, ids, terms)
         if isinstance(keys, range):
             return terms
         place = {name: at for at, name in enumerate(dict.fromkeys(keys))}
@@ -225,17 +225,19 @@ class MultiTaskLoss(StartsInPretrained):
         """The sums of a batch in which each row has one task."""
         z, y = read_rows(losses, scores, y, self.dim)
         known, ignored = self._known_tasks(), self.ignore_index
-        if not known and (self.balance or isinstance(ignored, dict)):
-            raise ValueError("With task=, give tasks=head.tasks for balance or ignore_index.")
+        if not known and isinstance(losses, Loss):
+            if self.balance or isinstance(ignored, dict):
+                raise ValueError("With task=, give tasks=head.tasks for balance or ignore_index.")
+            labels = read_labels(y, sample_weight, ignored, columns=False)
+            sums, ids, names = sum_any_tasks(losses, z, labels, task)
+            return sums, Columns((losses,), names, names), ids
+        columns = Columns(one_for_each(losses, known), known, known)
+        position, is_known = locate_tasks(task, known, y, "y")
         if isinstance(ignored, dict):
-            position, _ = locate_tasks(task, known, y, "y")
             ignored = constant(ignored_values(ignored, known), y)[position]
         labels = read_labels(y, sample_weight, ignored, columns=False)
-        if known or not isinstance(losses, Loss):
-            columns = Columns(one_for_each(losses, known), known, known)
-            return sum_known_tasks(columns, z, labels, task), columns, None
-        sums, ids, names = sum_any_tasks(losses, z, labels, task)
-        return sums, Columns((losses,), names, names), ids
+        sums = sum_known_tasks(columns, z, labels, position)
+        return sums._replace(valid=sums.valid & is_known.all()), columns, None
 
     def _scale_and_offset(self, columns: Columns, like: Tensor) -> list[Tensor]:
         """The last arguments of `_column_terms`, as far as this loss has them."""

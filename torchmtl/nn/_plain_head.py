@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torchmtl._rank import on_host
 from torchmtl._warnings import warn
-from torchmtl.nn._layers import copied, linear, with_parameters
+from torchmtl.nn._layers import affine, copied
 from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._same_outputs import is_close, leaves
 from torchmtl.nn._stored import current
@@ -28,7 +28,7 @@ def is_affine(head: MultiTaskLinear) -> bool:
 
 def plain_head(head: MultiTaskLinear, offered: Tensor | None, factor: bool | None) -> nn.Module:
     """The head for an input that holds only the features `offered`, or else all."""
-    (weight, bias), used = _weight_and_bias(head), head.support
+    weight, bias, used = current(head, "weight"), current(head, "bias"), head.support
     if offered is not None:
         weight, used = weight[:, offered], used[offered]
     # A single column that is left over only keeps the layers before from having none.
@@ -37,26 +37,21 @@ def plain_head(head: MultiTaskLinear, offered: Tensor | None, factor: bool | Non
     if factor is None and head.regularizer is not None:
         factor = any(limit.of == "rank" for limit in ask.limits(head.regularizer))
     if factor and (factors := _thin_factors(weight)):
-        layers = nn.Sequential(linear(factors[0], None), linear(factors[1], bias))
-        if _same_scores(small := _wired(head, layers, columns), head, offered):
+        layers = nn.Sequential(affine(factors[0], None), affine(factors[1], bias))
+        if _same_scores(small := _as_module(head, layers, columns), head, offered):
             return small
-    return _wired(head, linear(weight, bias), columns)
+    return _as_module(head, affine(weight, bias), columns)
 
 
 def reloadable_head(head: MultiTaskLinear, model: nn.Module) -> nn.Module:
     """The head with all its columns, and with the state dict that the model's class builds."""
-    weight, bias = _weight_and_bias(head)
+    weight, bias = current(head, "weight"), current(head, "bias")
     is_stock = type(model).__module__.startswith("transformers.")
     if is_stock and head.dim == 1 and isinstance(head.tasks, int):  # A segmentation model's.
-        layer = nn.Conv2d(head.in_features, head.tasks, 1, bias=bias is not None, device="meta")
-        return with_parameters(layer, weight[..., None, None], bias).train(head.training)
+        return affine(weight[..., None, None], bias, nn.Conv2d, kernel_size=1).train(head.training)
     if head.parts and not is_stock:
         warn("narrow sums the head's parts; from_pretrained must build it as one.", UserWarning)
-    return _wired(head, linear(weight, bias), None, inline=True)
-
-
-def _weight_and_bias(head: MultiTaskLinear) -> tuple[Tensor, Tensor | None]:
-    return current(head, "weight"), None if head.bias is None else current(head, "bias")
+    return _as_module(head, affine(weight, bias), None, inline=True)
 
 
 def _thin_factors(weight: Tensor) -> list[Tensor]:
@@ -112,7 +107,7 @@ def _same_scores(small: nn.Module, head: MultiTaskLinear, offered: Tensor | None
     return True
 
 
-def _wired(
+def _as_module(
     head: MultiTaskLinear, layer: nn.Module, columns: Tensor | None, inline: bool = False
 ) -> nn.Module:
     """The layer on some columns of the head's input, with its outputs split by task.

@@ -118,14 +118,10 @@ class Pooled(nn.Module):
             inputs["attention_mask"] = attention_mask
         if isinstance(input_ids, Mapping):
             inputs, input_ids = {**input_ids, **inputs}, None
-        mask, shift = inputs.get("attention_mask"), None
-        ids = (
-            inputs.get("input_ids", inputs.get("inputs_embeds")) if input_ids is None else input_ids
-        )
-        is_text = mask is not None and mask.ndim == 2 and _has_tokens(ids, mask)
-        if is_text and hasattr(self.encoder, "config") and inputs.get("position_ids") is None:
+        mask: Any = inputs.get("attention_mask")
+        shift = None
+        if self._is_padded_text(input_ids, inputs):
             # Many encoders count positions from the left edge, so the padding moves to the right.
-            assert mask is not None
             shift = (mask != 0).int().argmax(1, keepdim=True)
             input_ids = _rolled(input_ids, shift, mask)
             inputs = {key: _rolled(value, shift, mask) for key, value in inputs.items()}
@@ -135,10 +131,7 @@ class Pooled(nn.Module):
             if pooling == "pooler":
                 found = _field(output, "pooler_output").flatten(1)
             else:
-                found = (
-                    output if isinstance(output, Tensor) else _field(output, "last_hidden_state")
-                )
-                found = _pool(found, inputs.get("attention_mask"), pooling)
+                found = _pool(_tokens(output), inputs.get("attention_mask"), pooling)
             if pooling == "none" and shift is not None:
                 found = _rolled(found, found.shape[1] - shift, mask)
             return functional.normalize(found, dim=-1) if self.normalize else found
@@ -150,6 +143,13 @@ class Pooled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"pooling={self.pooling!r}, normalize={self.normalize}"
+
+    def _is_padded_text(self, ids: Any, inputs: dict[str, Any]) -> bool:
+        """Whether a Hugging Face encoder gets tokens with a mask, and no positions for them."""
+        ids = inputs.get("input_ids", inputs.get("inputs_embeds")) if ids is None else ids
+        mask = inputs.get("attention_mask")
+        is_text = mask is not None and mask.ndim == 2 and _has_tokens(ids, mask)
+        return is_text and hasattr(self.encoder, "config") and inputs.get("position_ids") is None
 
 
 def _has_tokens(value: Any, mask: Any) -> bool:
@@ -165,9 +165,13 @@ def _rolled(value: Any, shift: Tensor, mask: Any) -> Any:
     return value.gather(1, index.view(*mask.shape, *[1] * (value.ndim - 2)).expand_as(value))
 
 
-def _field(output: Any, name: str) -> Tensor:
-    if isinstance(output, tuple) and name == "last_hidden_state":  # From return_dict=False.
+def _tokens(output: Any) -> Tensor:
+    if isinstance(output, tuple):  # From return_dict=False.
         return output[0]
+    return output if isinstance(output, Tensor) else _field(output, "last_hidden_state")
+
+
+def _field(output: Any, name: str) -> Tensor:
     if not isinstance(output, Mapping) or output.get(name) is None:
         found = f"has {list(output)}" if isinstance(output, Mapping) else "is no dict"
         raise ValueError(

@@ -16,7 +16,6 @@ from torchmtl.data import (
     check_ids,
     check_probabilities,
     distinct_tasks,
-    locate_tasks,
     should_raise,
     weigh_labels,
 )
@@ -54,20 +53,18 @@ def sum_shared_rows(columns: Columns, groups: Sequence[SharedRows]) -> Sums:
     return _in_order(blocks, len(columns.keys))
 
 
-def sum_known_tasks(columns: Columns, z: Tensor, labels: Labelled, task: Any) -> Sums:
-    """For rows that each have one of these tasks."""
-    index, is_known = locate_tasks(task, columns.keys, labels.y, "y")
+def sum_known_tasks(columns: Columns, z: Tensor, labels: Labelled, position: Tensor) -> Sums:
+    """For rows that each have one task, at this position among the columns."""
     blocks: list[tuple[Sequence[int], Sums]] = []
     for loss, tasks in group_tasks(columns.losses):
         check_order(loss, [columns.names[task] for task in tasks])
-        own, position = labels, index
+        own, member = labels, position
         if len(tasks) < len(columns.losses):  # The rows of the other losses get the weight 0.
-            members = constant(tuple(tasks), index)
-            position = torch.searchsorted(members, index.contiguous()).clamp(max=len(tasks) - 1)
-            own = weigh_labels(labels.y, labels.weights.masked_fill(members[position] != index, 0))
-        blocks.append((tasks, _sum_rows(loss, z, own, position, len(tasks))))
-    sums = _in_order(blocks, len(columns.keys))
-    return sums._replace(valid=sums.valid & is_known.all())
+            members = constant(tuple(tasks), position)
+            member = torch.searchsorted(members, position.contiguous()).clamp(max=len(tasks) - 1)
+            own = weigh_labels(labels.y, labels.weights.masked_fill(members[member] != position, 0))
+        blocks.append((tasks, _sum_rows(loss, z, own, member, len(tasks))))
+    return _in_order(blocks, len(columns.keys))
 
 
 def sum_any_tasks(
