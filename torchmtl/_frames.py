@@ -23,6 +23,15 @@ def list_some(items: Iterable[Any], limit: int = 8) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
+def check_keys(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -> None:
+    """Refuse a dict that has not exactly one entry for each task."""
+    if set(given) != set(tasks):
+        raise ValueError(
+            f"{name} has the keys {list_some(given)}, but the tasks are "
+            f"{list_some(dict.fromkeys(tasks))}. Give one entry for each task."
+        )
+
+
 def is_pandas(value: Any, *classes: str) -> bool:
     """Whether `value` is of one of these pandas classes. If it is, pandas is loaded already."""
     pandas = sys.modules.get("pandas")

@@ -35,7 +35,7 @@ MISTAKES = {
     r"(?=.*cross)(?=.*\by\b).*4": {"y": changed(LABELS, 4), "loss": mtl.losses.CrossEntropy(3)},
     r"loss is 'sqared'.*'squared', 'logistic'": {"loss": "sqared"},
     r"loss has 2 entries, but there are 3 tasks": {"loss": ["squared", "huber"]},
-    r"loss has the keys \['b'\].*\['a'\]": {"y": {"a": Y}, "loss": {"b": "squared"}},
+    r"loss has the keys 'b', but the tasks are 'a'\.": {"y": {"a": Y}, "loss": {"b": "squared"}},
     r"method is 'fsta'.*'auto'.*'fista'": {"method": "fsta"},
     r"reduction is 'avg'.*task_mean": {"reduction": "avg"},
     r"tol .* -1": {"tol": -1},

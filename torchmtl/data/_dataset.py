@@ -1,6 +1,6 @@
 """The user's data, checked and in one form."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -71,6 +71,12 @@ class Dataset:
         """That of the result."""
         return floating_dtype(self.features.dtype, self.device)
 
+    @property
+    def naming(self) -> tuple[Sequence[Hashable], Sequence[Hashable] | None]:
+        """The tasks' names or positions, and the keys by which several can be named at once."""
+        keys = self.task_keys if self.task_index is None else None
+        return self.task_names or range(self.n_tasks), keys
+
     def to(self, device: torch.device) -> Self:
         """The data for a solve on this device."""
         index, weights = self.task_index, self.sample_weight
@@ -86,9 +92,7 @@ class Dataset:
         """The data with NaN for each label that equals its task's `ignore_index`."""
         if ignore_index is None:
             return self
-        names = self.task_names or range(self.n_tasks)
-        keys = self.task_keys if self.task_index is None else None
-        marks = self.targets.new_tensor(ignored_values(ignore_index, names, keys))
+        marks = self.targets.new_tensor(ignored_values(ignore_index, *self.naming))
         marks = marks if self.task_index is None else marks[self.task_index]
         y = counted_labels(self.targets, ignore_index=marks)
         for column, rows in enumerate(self.probabilities):

@@ -107,6 +107,13 @@ class Design:
             return weight, torch.zeros_like(bias)
         return weight, bias.addmv(weight, self.center.to(bias.dtype), alpha=-1)
 
+    def in_own_units(self, gradient: Tensor, bias_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The adjoint of `in_units_of_x`. It overwrites the gradient."""
+        if self.center is None:
+            return self.scaled(gradient), torch.zeros_like(bias_gradient)
+        gradient.addr_(bias_gradient, self.center.to(gradient.dtype), alpha=-1)
+        return self.scaled(gradient), bias_gradient
+
     def scores(self, weight: Tensor, bias: Tensor) -> Tensor:
         if self.center is None:
             return self._products.times(self.scaled(weight))
@@ -122,8 +129,7 @@ class Design:
         product = self.ranks.sum(self._products.transposed_times(tiles))
         if self.center is None:
             return self.scaled(product), product.new_zeros(self.n_outputs)
-        sums = self.output_sums(tiles)
-        return self.scaled(product.addr_(sums, self.center.to(sums.dtype), alpha=-1)), sums
+        return self.in_own_units(product, self.output_sums(tiles))
 
     def per_tile(self, per_output: Tensor) -> Tensor:
         """One value for each output, shaped to broadcast to the tiles."""

@@ -27,15 +27,24 @@ from torchmtl.losses._squared import Squared
 # ruff: noqa: F401
 from torchmtl.losses._binary import BinaryLoss, check_codings, mixes_codings
 from torchmtl.losses._labels import softness, task_totals, weighted_sums
-from torchmtl.losses._names import LOSSES, resolve_loss
+from torchmtl.losses._names import (
+    LOSSES,
+    LossChoice,
+    Losses,
+    one_for_each,
+    resolve_loss,
+    resolve_losses,
+)
 from torchmtl.losses._solver_loss import SolverLoss
-from torchmtl.losses._task_weight import TaskWeight, read_task_weight, weight_of_each
 from torchmtl.losses._tasks import (
+    TaskWeight,
     check_reduction,
     group_tasks,
     n_task_weights,
+    read_task_weight,
     restricts_labels,
     task_factors,
+    weight_of_each,
     width,
 )
 

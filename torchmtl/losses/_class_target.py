@@ -62,7 +62,9 @@ class Target:
         if self.smoothing or y.is_floating_point():
             return values + factor * self.shares(y, values)
         ids = y[..., None].expand(*values.shape[:-1], 1)
-        return values.scatter_add(-1, ids, factor * values.new_ones(ids.shape))
+        if isinstance(factor, Tensor):
+            return values.scatter_add(-1, ids, factor.expand(ids.shape))
+        return values.scatter_add(-1, ids, values.new_full(ids.shape, factor))
 
 
 def read_smoothing(given: Any) -> float:

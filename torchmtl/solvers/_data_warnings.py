@@ -45,9 +45,9 @@ def warn_about_data(problem: Problem, result: Iterate) -> None:
             DataWarning,
         )
 
-    free_space = problem.certifier.free_space
-    if free_space.blocks:
-        free = free_space.project(result.weight)
+    null_space = problem.certifier.null_space
+    if null_space.blocks:
+        free = null_space.project(result.weight)
         wrong, right = term.summed(WeightedLoss.classification_counts, free, result.bias)
         if (separated := (wrong == 0) & (right > 0) & ~one_kind).any():
             warn(

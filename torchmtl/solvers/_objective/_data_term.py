@@ -25,12 +25,7 @@ from torchmtl.solvers._objective._compression import compress
 from torchmtl.solvers._objective._gram_cache import GramCache
 from torchmtl.solvers._objective._null_fit import NullFit, fit_null
 from torchmtl.solvers._objective._penalty import Penalty
-from torchmtl.solvers._objective._row_blocks import (
-    OnRows,
-    RowBlocks,
-    SumOverLabels,
-    without_unweighted_rows,
-)
+from torchmtl.solvers._objective._row_blocks import RowBlocks, SumOverLabels
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
 from torchmtl.solvers._objective._weighting import Weighting
 
@@ -81,7 +76,7 @@ class DataTerm:
         self._uniform = self.total(uneven or self.summary.weights.numel() != 1) == 0
         self._features: Tensor | None = None
         self._grams = GramCache(self.design)
-        self._row_blocks: dict[torch.dtype, RowBlocks] = {}
+        self._row_blocks: RowBlocks | None = None
         self.n_solves, self.reported = 1, True
         self.inexactness = 0.0
         self.solver_state: Any = None
@@ -168,7 +163,7 @@ class DataTerm:
         for name, member in vars(DataTerm).items():
             if isinstance(member, cached_property):
                 vars(term).pop(name, None)
-        vars(term).update(null_fit=self.null_fit, _row_blocks={}, solver_state=None)
+        vars(term).update(null_fit=self.null_fit, _row_blocks=None, solver_state=None)
         vars(term).update(changes)
         return term
 
@@ -193,7 +188,8 @@ class DataTerm:
 
     def null_derivative_squares(self) -> Tensor:
         """The weighted sum of the squared loss derivatives at the null fit."""
-        return self.summary.constant_derivative_squares(self.design.per_tile(self.null_fit.bias))
+        constants = self.design.per_tile(self.null_fit.bias)
+        return self.summary.at_constants(lambda b, z: b.squares(b.derivatives(z)), constants)
 
     @cached_property
     def squares(self) -> Tensor:
@@ -276,27 +272,13 @@ class DataTerm:
         """The term in blocks of rows, where it is a smooth sum over rows that tasks share."""
         if not (self.summary.smooth and self.design.shares_rows):
             return None
-        if dtype not in self._row_blocks:
-            # Blocks of two dtypes are walked side by side, so they hold the same rows.
-            parts = next((blocks.parts for blocks in self._row_blocks.values()), None)
-            design, kept = self._weighted_rows
-            on_rows = self._loss_on_rows(kept, dtype)
-            self._row_blocks[dtype] = RowBlocks(design, self.summary, on_rows, dtype, parts)
-        return self._row_blocks[dtype]
-
-    @cached_property
-    def _weighted_rows(self) -> tuple[Design, Tensor | None]:
-        return without_unweighted_rows(self.design, self.summary.weights)
-
-    def _loss_on_rows(self, kept: Tensor | None, dtype: torch.dtype) -> OnRows:
-        """The loss as a function of rows, which are numbered among the kept ones."""
-        if (lazy := self._lazy) is not None:
-            return lambda rows: lazy.on_rows(rows if kept is None else kept[rows], dtype)
-        return (self.loss if kept is None else self.loss.on_rows(kept)).to(dtype).on_rows
+        if self._row_blocks is None:
+            self._row_blocks = RowBlocks(self.design, self.summary, self._lazy)
+        return self._row_blocks.to(dtype)
 
     def _blocks_for_one_pass(self) -> RowBlocks | None:
         """Blocks serve where a method has taken them already, or all scores would be many."""
-        wanted = self._row_blocks or are_many(self.n_scores)
+        wanted = self._row_blocks is not None or are_many(self.n_scores)
         return self.row_blocks(self.task_weights.dtype) if wanted else None
 
     def _point(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """From the user's arguments to a data term, with every check on the way."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from torchmtl._frames import check_order
@@ -15,16 +16,22 @@ from torchmtl.data import (
     read_ignore_index,
     read_with_probabilities,
 )
-from torchmtl.losses import check_reduction, resolve_loss, width
+from torchmtl.losses import (
+    Loss,
+    LossChoice,
+    check_reduction,
+    read_task_weight,
+    resolve_losses,
+    weight_of_each,
+    width,
+)
 from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers._objective._data_term import DataTerm
 from torchmtl.solvers._objective._task_losses import (
-    LossChoice,
     check_across_rows,
     in_full,
     task_losses,
     warn_of_one_hot_rows,
-    with_task_weight,
 )
 
 
@@ -51,9 +58,8 @@ def read_term(
     dataset = read_data(
         X, y, loss, task=task, sample_weight=sample_weight, device=device, ranks=ranks
     )
-    dataset = with_task_weight(dataset, task_weight, ranks)
-    options: dict[str, Any] = {"standardize": standardize, "ignore_index": ignore_index}
-    term = term_of(dataset, loss, reduction, bias, ranks, **options)
+    options: dict[str, Any] = {"task_weight": task_weight, "ignore_index": ignore_index}
+    term = term_of(dataset, loss, reduction, bias, ranks, standardize=standardize, **options)
     warn_of_one_hot_rows(term.dataset, term.losses, ranks)
     return term
 
@@ -71,11 +77,14 @@ def read_data(
 
     `outputs` are a head's. They tell one-hot rows from the class ids of several tasks.
     """
-    listed = isinstance(loss, Sequence) and not isinstance(loss, str)
-    losses: Any = dict(enumerate(loss)) if listed else loss  # type: ignore[arg-type]
     with ranks.together():
-        each = losses if isinstance(losses, Mapping) else {None: losses}
-        classes = {key for key, own in each.items() if resolve_loss(own).multiclass}
+        losses = resolve_losses(loss)
+    each: dict[Any, Loss] = {}
+    if isinstance(losses, Loss):
+        each[None] = losses
+    else:
+        each.update(losses.items() if isinstance(losses, dict) else enumerate(losses))
+    classes = {key for key, own in each.items() if own.multiclass}
     if not classes:
         return read_dataset(X, y, ranks=ranks, **options)
 
@@ -85,7 +94,7 @@ def read_data(
             if len(each) == len(sizes) == 1:
                 return sizes[0]
             return 0 if options.get("task") is not None else None
-        own = list(y).index(key) if listed and isinstance(y, Mapping) else key
+        own = list(y).index(key) if isinstance(losses, tuple) and isinstance(y, Mapping) else key
         if not classes & {own, None}:
             return None
         return outputs.get(key, 0) if isinstance(outputs, Mapping) else 0
@@ -100,13 +109,16 @@ def term_of(
     bias: bool,
     ranks: Ranks,
     *,
-    standardize: bool = False,
+    task_weight: Any = None,
     ignore_index: IgnoreIndex = None,
+    standardize: bool = False,
 ) -> DataTerm:
     """The term of data that have been read, and whose tasks have their final names."""
     with solving(dataset.device):
         with ranks.together():
             check_flag(standardize, "standardize")
+            if (weights := read_task_weight(task_weight)) is not None:
+                dataset = replace(dataset, task_weight=weight_of_each(weights, *dataset.naming))
             dataset = dataset.ignoring(read_ignore_index(ignore_index))
         losses = task_losses(dataset, loss, ranks)
         settings = (in_full(losses), reduction, bool(bias), standardize)
@@ -121,3 +133,10 @@ def check_names(regularizer: Regularizer | None, dataset: Dataset) -> None:
     """Refuse a regularizer whose strengths came with names in another order than the data's."""
     for member in ask.members(regularizer):
         check_order(member, dataset.task_names, dataset.feature_names)
+
+
+def with_task_weight(dataset: Dataset, task_weight: Any, ranks: Ranks) -> Dataset:
+    with ranks.together():
+        if (weights := read_task_weight(task_weight)) is None:
+            return dataset
+        return replace(dataset, task_weight=weight_of_each(weights, *dataset.naming))

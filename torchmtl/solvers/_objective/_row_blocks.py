@@ -1,22 +1,25 @@
 """The loss and its gradient, one block of rows at a time. No array has all rows and all outputs."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmtl.data import Design, Matrix, chunks
 from torchmtl.solvers._objective._weighted_loss import WeightedLoss
+from torchmtl.solvers._objective._weighting import Weighting
 
 # A product with fewer rows than this runs below the processor's speed.
 FEWEST_ROWS = 1024
 # The rows with a weight are copied if they are at most this share of an X of so many entries.
 KEPT_ROWS, COPIED_ENTRIES = 0.92, 2**25
 
-OnRows = Callable[[Tensor | slice], WeightedLoss]
 # From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
 SumOverLabels = Callable[[WeightedLoss, Tensor], Tensor]
 
@@ -29,15 +32,11 @@ class LossAndGradient(NamedTuple):
     bias_gradient: Tensor
 
 
-@dataclass
-class RowBlock:
+class RowBlock(NamedTuple):
     """Some rows of X, neither centred nor scaled, and the loss of their scores."""
 
     x: Matrix
     loss: WeightedLoss
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.x.rows(slice(None)), self.loss))
 
     def scores(self, weight: Tensor, offset: Tensor) -> Tensor:
         """The tiles, for a map from `RowBlocks.affine`."""
@@ -47,16 +46,6 @@ class RowBlock:
         return scores
 
 
-def without_unweighted_rows(design: Design, weights: Tensor) -> tuple[Design, Tensor | None]:
-    """A copy of the rows with a weight, and their numbers, where that is small and saves work."""
-    if weights.shape[1] == 1 or design.is_sparse or design.matrix.n_entries > COPIED_ENTRIES:
-        return design, None
-    kept = weights.any(0).nonzero()[:, 0]
-    if not 0 < len(kept) <= KEPT_ROWS * design.length:
-        return design, None
-    return replace(design, matrix=design.matrix.take(kept)), kept
-
-
 class RowBlocks:
     """This rank's rows in blocks that suit the device, in one dtype.
 
@@ -64,24 +53,29 @@ class RowBlocks:
     dtype, and a loss the widest. Work on the rows is in `dtype`. Results are sums over all ranks.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        summary: WeightedLoss,
-        on_rows: OnRows,
-        dtype: torch.dtype,
-        parts: list[slice] | None = None,
-    ) -> None:
-        self.design, self.dtype, self.summary, self._on_rows = design, dtype, summary, on_rows
-        self._in_dtype = design.to(dtype)
-        self.parts = parts or self.chunks(design.length)
+    def __init__(self, design: Design, summary: WeightedLoss, lazy: Weighting | None) -> None:
+        self.summary, self.dtype, self._lazy = summary, summary.weights.dtype, lazy
+        self._rows = _rows_to_copy(design, summary.weights)
+        if self._rows is not None:
+            design = replace(design, matrix=design.matrix.take(self._rows))
+        self.design = self._design_in_dtype = design
+        self._parts = self.chunks(design.length)
+        self._others: dict[torch.dtype, RowBlocks] = {}
+
+    def to(self, dtype: torch.dtype) -> RowBlocks:
+        """The same blocks in another dtype, so that the two can be walked side by side."""
+        if dtype != self.dtype and dtype not in self._others:
+            other = self._others[dtype] = copy.copy(self)
+            other.dtype, other._design_in_dtype, other._others = dtype, self.design.to(dtype), {}
+            vars(other).pop("_whole_loss", None)
+        return self._others.get(dtype, self)
 
     def __iter__(self) -> Iterator[RowBlock]:
-        return map(self.take, self.parts)
+        return map(self.take, self._parts)
 
     def losses(self) -> Iterator[WeightedLoss]:
         """Each block's loss, for work that needs no features."""
-        return map(self._on_rows, self.parts)
+        return map(self._loss_on, self._parts)
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Slices of so many rows, each the size of a block. A rank without rows has one too."""
@@ -94,7 +88,7 @@ class RowBlocks:
         return list(parts) or [slice(0)]
 
     def take(self, rows: Tensor | slice) -> RowBlock:
-        return RowBlock(self.design.matrix.take(rows, self.dtype), self._on_rows(rows))
+        return RowBlock(self.design.matrix.take(rows, self.dtype), self._loss_on(rows))
 
     def center(self, dtype: torch.dtype) -> Tensor | None:
         return self._design_for(dtype).center
@@ -103,7 +97,7 @@ class RowBlocks:
         """The weight and the bias that act on the rows as they are stored."""
         weight, offset = self._design_for(weight.dtype).in_units_of_x(weight, bias)
         if self.summary.multiclass:  # A softmax is faster where a row's scores lie side by side.
-            weight = weight.T.contiguous().T
+            weight = weight.T.to(self.dtype, copy=True, memory_format=torch.contiguous_format).T
         return weight.to(self.dtype), offset.to(self.dtype)
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
@@ -113,20 +107,28 @@ class RowBlocks:
 
     def evaluate(self, weight: Tensor, bias: Tensor) -> LossAndGradient:
         """One pass over the rows: each block serves both products while it is in the cache."""
-        affine, value, sums = self.affine(weight, bias), None, self.new_sums(bias.dtype)
+        affine, sums, values = self.affine(weight, bias), self.new_sums(bias.dtype), []
         for block in self:
             scores = block.scores(*affine)
-            value = _plus(value, block.loss.value(scores), self.summary.weights.dtype)
+            values.append(block.loss.task_values(scores).sum(dtype=self.summary.weights.dtype))
             sums.add(block.loss.derivatives(scores).mul_(block.loss.weights), block.x)
-        assert value is not None
-        return LossAndGradient(self.design.ranks.sum(value), *sums.adjoint())
+        return LossAndGradient(self.design.ranks.sum(reduce(torch.add, values)), *sums.adjoint())
 
-    def new_sums(self, dtype: torch.dtype | None = None) -> "RowSums":
-        dtype = dtype or self.summary.weights.dtype
+    def new_sums(self, dtype: torch.dtype) -> RowSums:
         return RowSums(self._design_for(dtype), dtype)
 
+    def _loss_on(self, rows: Tensor | slice) -> WeightedLoss:
+        if self._lazy is None:
+            return self._whole_loss.on_rows(rows)
+        return self._lazy.on_rows(rows if self._rows is None else self._rows[rows], self.dtype)
+
+    @cached_property
+    def _whole_loss(self) -> WeightedLoss:
+        loss = self.summary if self._rows is None else self.summary.on_rows(self._rows)
+        return loss.to(self.dtype)
+
     def _design_for(self, dtype: torch.dtype) -> Design:
-        return self._in_dtype if dtype == self.dtype else self.design
+        return self._design_in_dtype if dtype == self.dtype else self.design
 
 
 class RowSums:
@@ -134,23 +136,22 @@ class RowSums:
 
     def __init__(self, design: Design, dtype: torch.dtype) -> None:
         self._design, self._dtype = design, dtype
-        self._products: Tensor | None = None
-        self._sums: Tensor | None = None
+        # They start without zeros, since an accelerator often has a single block.
+        self._sums: list[Tensor] = []
 
     def add(self, tiles: Tensor, x: Matrix) -> None:
-        self._products = _plus(self._products, x.transposed_times(tiles), self._dtype)
-        self._sums = _plus(self._sums, tiles.sum(1), self._dtype)
+        new = x.transposed_times(tiles), tiles.sum(1)
+        for total, more in zip(self._sums, new, strict=False):
+            total.add_(more)
+        self._sums = self._sums or [each.to(self._dtype) for each in new]
 
     def adjoint(self) -> tuple[Tensor, Tensor]:
-        assert self._products is not None
-        assert self._sums is not None
-        design, products = self._design, self._design.ranks.sum(self._products)
-        if design.center is None:
-            return design.scaled(products), torch.zeros_like(self._sums)
-        sums = design.ranks.sum(self._sums)
-        return design.scaled(products.addr(sums, design.center, alpha=-1)), sums
+        return self._design.in_own_units(*map(self._design.ranks.sum, self._sums))
 
 
-def _plus(total: Tensor | None, more: Tensor, dtype: torch.dtype) -> Tensor:
-    """A running sum. It starts without zeros, since an accelerator often has a single block."""
-    return more.to(dtype) if total is None else total.add_(more)
+def _rows_to_copy(design: Design, weights: Tensor) -> Tensor | None:
+    """The rows that have a weight, as a fold's do, where a copy of them is small and saves work."""
+    if weights.shape[1] == 1 or design.is_sparse or design.matrix.n_entries > COPIED_ENTRIES:
+        return None
+    rows = weights.any(0).nonzero()[:, 0]
+    return rows if 0 < len(rows) <= KEPT_ROWS * design.length else None

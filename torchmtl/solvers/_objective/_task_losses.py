@@ -1,8 +1,7 @@
 """Each task's loss and width, and the check that its labels fit."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,16 +13,14 @@ from torchmtl._warnings import DataWarning, warn
 from torchmtl.data import Dataset, Ranks, check_probabilities
 from torchmtl.losses import (
     Loss,
+    LossChoice,
     check_codings,
     group_tasks,
-    read_task_weight,
-    resolve_loss,
+    one_for_each,
+    resolve_losses,
     restricts_labels,
-    weight_of_each,
     width,
 )
-
-LossChoice = str | Loss | Sequence[str | Loss] | Mapping[Hashable, str | Loss]
 
 # Where the labels imply more classes than this, at least this share of them must occur.
 MANY_CLASSES, LEAST_USED = 10_000, 0.01
@@ -32,7 +29,8 @@ MANY_CLASSES, LEAST_USED = 10_000, 0.01
 def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Loss, ...]:
     """One loss for each task, with the labels checked and every number of classes filled in."""
     with ranks.together():
-        losses = _one_for_each_task(dataset, choice)
+        keys = dataset.task_keys or dataset.task_names or range(dataset.n_tasks)
+        losses = one_for_each(resolve_losses(choice), keys)
         for loss, tasks in group_tasks(losses):
             if dataset.task_names and not loss.multiclass:
                 check_order(loss, [dataset.task_names[task] for task in tasks])
@@ -71,16 +69,6 @@ def warn_of_one_hot_rows(dataset: Dataset, losses: tuple[Loss, ...], ranks: Rank
                 )
 
 
-def with_task_weight(dataset: Dataset, task_weight: Any, ranks: Ranks) -> Dataset:
-    """The data with the user's `task_weight`, once its tasks are in their final order."""
-    with ranks.together():
-        if (weights := read_task_weight(task_weight)) is None:
-            return dataset
-        keys = dataset.task_keys if dataset.task_index is None else None
-        names = dataset.task_names or range(dataset.n_tasks)
-        return replace(dataset, task_weight=weight_of_each(weights, names, keys))
-
-
 def in_full(losses: tuple[Loss, ...]) -> list[object]:
     """The losses for a comparison by text. Their own repr cuts a long list of weights short."""
     return [
@@ -95,25 +83,6 @@ def check_across_rows(dataset: Dataset, losses: tuple[Loss, ...], ranks: Ranks) 
     if ranks.distributed or len(parts) > 1:
         for loss, tasks in group_tasks(losses):
             check_codings(loss, (_own_labels(dataset, tasks, r) for r in parts), ranks.max, where)
-
-
-def _one_for_each_task(dataset: Dataset, choice: LossChoice) -> tuple[Loss, ...]:
-    if isinstance(choice, Mapping):
-        keys = dataset.task_keys or dataset.task_names or range(dataset.n_tasks)
-        if set(choice) != set(keys):
-            raise ValueError(
-                f"loss has the keys {list(choice)}, but the tasks are {list(dict.fromkeys(keys))}. "
-                "Give one loss for each task."
-            )
-        return tuple(resolve_loss(choice[key]) for key in keys)
-    if isinstance(choice, str) or not isinstance(choice, Sequence):
-        return (resolve_loss(choice),) * dataset.n_tasks
-    if len(choice) != dataset.n_tasks:
-        raise ValueError(
-            f"loss has {len(choice)} entries, but there are {dataset.n_tasks} tasks. "
-            "Give one loss, or one for each task."
-        )
-    return tuple(map(resolve_loss, choice))
 
 
 def _check_labels(dataset: Dataset, loss: Loss, tasks: list[int]) -> None:

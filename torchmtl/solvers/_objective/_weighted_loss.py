@@ -54,10 +54,6 @@ class WeightedLoss:
         """Some sums over the labels where each tile has one score, `(tiles, 1)`."""
         return self._add(lambda block, z: block.at_constants(sums, z), constants)
 
-    def constant_derivative_squares(self, constants: Tensor) -> Tensor:
-        """The weighted sum of the squared derivatives there."""
-        return self.at_constants(lambda block, z: block.squares(block.derivatives(z)), constants)
-
     def task_values(self, scores: Tensor) -> Tensor:
         return self._add(LossBlock.task_values, scores)
 
