@@ -142,3 +142,16 @@ def test_class_ids_far_past_the_data_are_refused():
     X, Y = make_problem()
     with pytest.raises(ValueError, match=r"ids up to 6,666,666.*only 3 classes"):
         mtl.solve(X, Y.argmax(1) * 3_333_333, loss="cross_entropy")
+
+
+@pytest.mark.parametrize("count", [3.0, torch.tensor(3), torch.tensor(3.0).numpy()], ids=repr)
+def test_the_number_of_classes_may_be_a_whole_number_of_any_type(count):
+    loss = mtl.losses.CrossEntropy(count)
+    assert repr(loss) == "CrossEntropy(n_classes=3)"
+    assert mtl.solve(torch.eye(4), [0, 1, 2, 0], mtl.Ridge(1.0), loss=loss).widths == (3,)
+
+
+@pytest.mark.parametrize("count", [1, 2.5, "3", [1.0, 2.0, 3.0]], ids=repr)
+def test_anything_else_is_no_number_of_classes(count):
+    with pytest.raises(ValueError, match="n_classes must be a whole number from 2 up"):
+        mtl.losses.CrossEntropy(count)

@@ -67,6 +67,14 @@ class Target:
         return values.scatter_add(-1, ids, values.new_full(ids.shape, factor))
 
 
+def read_n_classes(given: Any) -> int:
+    """`y.max() + 1` will do, whatever the type of y."""
+    count = given.tolist() if hasattr(given, "tolist") else given
+    if not (isinstance(count, Real) and float(count) >= 2 and count % 1 == 0):
+        raise ValueError(f"n_classes must be a whole number from 2 up, not {given!r}.")
+    return int(float(count))
+
+
 def read_smoothing(given: Any) -> float:
     if not (isinstance(given, Real) and 0 <= float(given) <= 1):
         raise ValueError(f"label_smoothing is {given!r}; give a number from 0 to 1.")

@@ -20,7 +20,7 @@ from torchmtl.losses._abilities import (
     Probabilistic,
 )
 from torchmtl.losses._arguments import StoredByFields, is_inherited, open_to_subclasses, short_repr
-from torchmtl.losses._class_target import Target, read_class_weight, read_smoothing
+from torchmtl.losses._class_target import Target, read_class_weight, read_n_classes, read_smoothing
 from torchmtl.losses._labels import Labels
 from torchmtl.losses._poisson import log_wright_omega
 
@@ -67,8 +67,8 @@ class CrossEntropy(
     _target: ClassVar[Target] = Target()
 
     def __post_init__(self) -> None:
-        if self.n_classes is not None and (self.n_classes < 2 or self.n_classes % 1):
-            raise ValueError(f"n_classes must be a whole number from 2 up, not {self.n_classes}.")
+        if self.n_classes is not None:
+            vars(self).update(n_classes=read_n_classes(self.n_classes))
         weights, smoothing = None, 0.0
         if self.label_smoothing != 0 and is_inherited(self, "label_smoothing", CrossEntropy):
             smoothing = read_smoothing(self.label_smoothing)
