@@ -125,13 +125,7 @@ def _read_named(
         name: _as_outputs(check_tensor(entry, f"scores[{name!r}]", first, "the other scores"), dim)
         for name, entry in scores.items()
     }
-    widths = {name: entry.shape[-1] for name, entry in z.items()}
-    if isinstance(tasks, Mapping):
-        check_known(scores, "scores", list(tasks))
-        widths = {**tasks, **widths}
-    if isinstance(losses, dict) and all(name in losses for name in widths):
-        losses = {name: losses[name] for name in widths}
-    columns = columns_of_named(losses, widths)
+    columns = _all_columns(losses, {name: entry.shape[-1] for name, entry in z.items()}, tasks)
     owned = {name: positions for name, positions in columns.by_task().items() if name in z}
 
     def group(names: list[Hashable], y: Tensor, probabilities: Tensor | None = None) -> SharedRows:
@@ -164,6 +158,16 @@ def _read_named(
     for names in _by_rows(labels):
         groups.append(group(names, torch.cat([labels[name] for name in names], -1)))
     return columns, groups
+
+
+def _all_columns(losses: Losses, widths: dict[Any, int], tasks: Tasks | None) -> Columns:
+    """The columns of the head's tasks if these are known, and else of those with scores."""
+    if isinstance(tasks, Mapping):
+        check_known(widths, "scores", list(tasks))
+        widths = {**tasks, **widths}
+    if isinstance(losses, dict) and all(name in losses for name in widths):
+        losses = {name: losses[name] for name in widths}
+    return columns_of_named(losses, widths)
 
 
 def _by_rows(tensors: Mapping[Any, Tensor]) -> list[list[Hashable]]:
