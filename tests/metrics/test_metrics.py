@@ -216,6 +216,13 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+def test_a_dict_may_hold_one_row_or_one_token_for_each_row():
+    z, y, weights = torch.rand(3, 6, 1, generator=torch.Generator().manual_seed(0))
+    expected = AMSE(1)(z, y, sample_weight=weights)
+    torch.testing.assert_close(AMSE(["a"])({"a": z}, {"a": y}, sample_weight=weights), expected)
+    assert AMSE(["a"])({"a": 1.0}, {"a": 2.0}) == 0.25
+
+
 def test_pixels_tokens_and_sentences_count_as_rows():
     torch.manual_seed(0)
     maps, truth = torch.randn(2, 2, 2, 2, 2)

@@ -87,22 +87,18 @@ class TaskMetric(Metric):
                 f"target has the keys {list_some(target)} and preds has {list_some(preds)}, but "
                 f"the tasks are {list_some(self.tasks)}; give predictions for the labelled ones."
             )
-        if sample_weight is not None and not isinstance(sample_weight, Mapping):
-            sample_weight = self._read(sample_weight, "sample_weight")
+        if not isinstance(sample_weight, Mapping):
+            shared = None if sample_weight is None else self._read(sample_weight, "sample_weight")
+            sample_weight = dict.fromkeys(target, shared)
         pairs = []
         for name in target:
-            z, y = (self._read(each[name], repr(name)) for each in (preds, target))
-            # A task's one output may keep its axis, wherever that is.
-            z, y = (v.reshape(len(v), *[n for n in v.shape[1:] if n != 1]) for v in (z, y))
+            z, y = (_squeezed(self._read(each[name], repr(name))) for each in (preds, target))
             _check_shapes(z, y, f"[{name!r}]")
-            place, weights = self.tasks.index(name), sample_weight
-            if isinstance(weights, Mapping):
-                weights = weights.get(name)
-                if weights is not None:
-                    weights = self._read(weights, "sample_weight")
-                    weights = weights.reshape(y.shape) if weights.numel() == y.numel() else weights
-            elif weights is not None and weights.shape == (*y.shape, len(self.tasks)):
-                weights = weights[..., place]
+            place, weights = self.tasks.index(name), sample_weight.get(name)
+            if weights is not None:
+                weights = _squeezed(self._read(weights, "sample_weight"))
+                if weights.shape == (*y.shape, len(self.tasks)):
+                    weights = weights[..., place]
             pairs.append((z, y, torch.full_like(y, place, dtype=torch.long), weights))
         for pair in pairs:  # Only now, so that a wrong shape leaves the state as it was.
             self._add_labelled(*pair, columns=False)
@@ -151,6 +147,11 @@ class TaskMetric(Metric):
                 "for each row and task."
             )
         return torch.stack(columns, -1)
+
+
+def _squeezed(values: Tensor) -> Tensor:
+    """A task's one output may keep its axis, wherever that is."""
+    return torch.atleast_1d(values.squeeze(tuple(range(1, values.ndim))))
 
 
 def _check_shapes(preds: Tensor, target: Tensor, key: str) -> None:
