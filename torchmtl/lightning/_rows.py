@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchmtl.nn import MultiTaskLoss, read_groups
+from torchmtl.nn import MultiTaskLoss, read_shared_rows
 from torchmtl.training import Batch, as_rows, join_batches, take_rows, weighed
 
 # Scores `(n, outputs)` with their labels and weights: of each named task, or of all under None.
@@ -18,21 +18,23 @@ def rows_by_task(
     scored: Batch, shape: tuple[int, ...], criterion: MultiTaskLoss, weights: Tensor | None = None
 ) -> Rows:
     """`shape` has the batch dimensions of the features, and `weights` is along the first."""
+    dim = criterion.dim
     if scored.task is not None:
-        return {None: as_rows(weighed(scored, weights, shape), shape, criterion.dim)}
+        return {None: as_rows(weighed(scored, weights, shape), shape, dim)}
     scores, y, _, own = scored
     if isinstance(scores, Mapping) and isinstance(y, Mapping):  # Other tasks have no labels here.
         own = {k: v for k, v in own.items() if k in y} if isinstance(own, Mapping) else own
         scores = {name: z for name, z in scores.items() if name in y} or scores
     rows: Rows = {}
-    for group in read_groups(criterion.loss, scores, y, own, criterion.ignore_index, criterion.dim):
+    _, groups = read_shared_rows(criterion.loss, scores, y, own, criterion.ignore_index, dim)
+    for group in groups:
         labels = group.y if group.probabilities is None else group.probabilities
         whole = weighed(Batch(group.z, labels, None, group.weights), weights, group.z.shape[:-1])
         z, labels, own = (each.flatten(0, -2) for each in (whole.x, whole.y, whole.sample_weight))
         if not isinstance(scores, Mapping):
             return {None: Batch(z, labels, None, own)}
         counts = Counter(group.keys)
-        each_z = z.split([scores[name].shape[criterion.dim] for name in counts], 1)
+        each_z = z.split([scores[name].shape[dim] for name in counts], 1)
         each_y = labels.split(list(counts.values()), 1) if len(counts) > 1 else [labels]
         each = zip(counts, each_z, each_y, own.split(list(counts.values()), 1), strict=True)
         rows |= {name: Batch(z, y, None, own) for name, z, y, own in each}

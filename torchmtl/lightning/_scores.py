@@ -14,11 +14,10 @@ from torchmtl._frames import list_some
 from torchmtl.data import locate_tasks, weigh_labels
 from torchmtl.losses import BinaryLoss, Loss, Poisson
 from torchmtl.metrics import AUROC, NMSE
-from torchmtl.nn import MultiTaskLoss, one_for_each, read_groups, read_rows
+from torchmtl.nn import MultiTaskLoss, Tasks, one_for_each, read_rows, read_shared_rows, widths_of
 from torchmtl.training import Batch
 
 Metrics = Mapping[str, Metric] | Mapping[Any, Mapping[str, Metric]]
-Tasks = int | Mapping[Any, int]
 
 
 def check_metrics(metrics: Metrics, tasks: Tasks) -> None:
@@ -32,7 +31,7 @@ def check_metrics(metrics: Metrics, tasks: Tasks) -> None:
             f"metrics is {metrics!r}; give a dict of name → torchmetrics.Metric, or a dict of "
             "task → such a dict."
         )
-    known = range(tasks) if isinstance(tasks, int) else tasks
+    known = widths_of(tasks)
     if unknown := [task for task in metrics if task not in known]:
         raise ValueError(
             f"metrics has the keys {list_some(unknown)}, but the tasks are {list_some(known)}; "
@@ -87,7 +86,7 @@ def _each_task(
     scored: Batch, tasks: Tasks, criterion: MultiTaskLoss
 ) -> Iterator[tuple[Hashable, Hashable, Loss, Tensor, Tensor, Tensor]]:
     """Each column of labels: its task, own name and loss, scores `(n, k)`, labels and weights."""
-    widths = dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
+    widths = widths_of(tasks)
     losses, marks = criterion.loss, criterion.ignore_index
     if scored.task is not None:
         (z, y), names = read_rows(losses, scored.x, scored.y), list(widths)
@@ -98,7 +97,8 @@ def _each_task(
             own = (position == i) & (y != (torch.nan if mark is None else mark))
             yield name, name, loss, z[own, : widths[name]], y[own], weights[own]
         return
-    for group in read_groups(losses, scored.x, scored.y, scored.sample_weight, marks):
+    _, groups = read_shared_rows(losses, scored.x, scored.y, scored.sample_weight, marks)
+    for group in groups:
         for i, span in enumerate(group.outputs):
             z, y, weights = group.z[:, span.start : span.stop], group.y[:, i], group.weights[:, i]
             yield group.keys[i], group.names[i], group.losses[i], z, y, weights

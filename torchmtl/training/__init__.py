@@ -18,6 +18,6 @@ from torchmtl.training._batch import (
 from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import check_count
 from torchmtl.training._reader import find_head
-from torchmtl.training._undisturbed import evaluating, running_statistics
+from torchmtl.training._undisturbed import running_statistics
 
 __all__ = ["RefitSchedule", "refit"]

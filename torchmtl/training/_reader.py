@@ -15,12 +15,12 @@ from torch.utils.data import DataLoader
 
 from torchmtl._torch_internals import compiler_is_imported, uncompiled
 from torchmtl.data import Ranks
-from torchmtl.nn import MultiTaskLinear, resolve_losses
+from torchmtl.nn import MultiTaskLinear, evaluating, resolve_losses
 from torchmtl.training._batch import Batch, Keywords, as_rows, call, on_device, read_batch, weighed
 from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import Options
 from torchmtl.training._sample import DEFAULT_CAPACITY, Groups, ReadLimit, RowSample
-from torchmtl.training._undisturbed import evaluating, first_ranks_statistics, own_random_streams
+from torchmtl.training._undisturbed import first_ranks_statistics, own_random_streams
 
 
 class Reader:

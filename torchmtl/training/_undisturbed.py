@@ -13,18 +13,6 @@ from torchmtl.data import Ranks
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, and afterwards each module's own mode."""
-    modes = [(module, module.training) for module in model.modules()]
-    model.eval()
-    try:
-        yield
-    finally:
-        for module, training in modes:
-            module.training = training
-
-
-@contextmanager
 def own_random_streams(seed: int, device: torch.device) -> Iterator[None]:
     """Shuffling and augmentation draw from streams that depend on the seed alone."""
     states = torch.get_rng_state(), np.random.get_state(), random.getstate()
