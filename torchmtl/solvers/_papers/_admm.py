@@ -151,18 +151,17 @@ class _LinearSolves:
     def __init__(self, method: ADMM, problem: Problem, start: Iterate) -> None:
         term, penalty, known = problem.term, problem.penalty, problem.certify(start)
         self._term, self._relaxation, self._weight = term, method.relaxation, start.weight
-        self._curvature = fixed_curvature(
-            term, choose_hessian(term, fixed=True).form, large_means(problem)
-        )
+        form = choose_hessian(term, fixed=True).form
+        self._curvature = fixed_curvature(term, form, large_means(problem))
         self._factorized_at: tuple[float, float] | None = None
         rho, scales = method.rho or typical_curvature(term), self._curvature.scales
         scales = scales if method.rho is None else torch.ones_like(scales)
         self._consensus = consensus = Consensus(penalty, scales, problem.certifier.null_space)
         # At a warm start the multipliers are equal shares of the negative gradient.
-        neg_gradient, shape = torch.where(start.parts.any(), known.neg_gradient, 0), consensus.steps
+        gradient, shape = torch.where(start.parts.any(), -known.neg_gradient, 0), consensus.steps
         self.weights = _Split(
             consensus.copies(start.parts),
-            stack([neg_gradient / len(group) for group in penalty.groups for _ in group]),
+            consensus.split_gradient(gradient),
             rho,
             lambda point, rho: consensus.prox(point),
             lambda stacked: (stacked.square() / shape).sum(),
