@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl.solvers._sharing._columns import Columns, OutputBatch
+from torchmtl.solvers._sharing._columns import OutputBatch, OutputColumns
 from torchmtl.solvers._sharing._model import MOST_STEPS, TOLERANCE, HierarchicalModel, Shared
 from torchmtl.solvers._sharing._posterior import Posterior
 
@@ -60,10 +60,10 @@ class LentScores:
         def deviations_of(batch: OutputBatch) -> Tensor:
             return (each.of(batch) - batch.take(means)).mul_(lends[batch.outputs, None])
 
-        each = Columns(scores_of, len(self.lent), sample.batches)
+        each = OutputColumns(scores_of, len(self.lent), sample.batches)
         self.means = means = each.times(self._shares[..., None])
-        self.mean = Columns(lambda batch: batch.take(means), 1, sample.batches)
-        self.deviations, self._rest = Columns(deviations_of, each.width, sample.batches), rest
+        self.mean = OutputColumns(lambda batch: batch.take(means), 1, sample.batches)
+        self.deviations, self._rest = OutputColumns(deviations_of, each.width, sample.batches), rest
 
     def shared(self, multiple: Tensor, variances: Tensor) -> Shared:
         """Tasks take about this multiple of the mean. `variances` are those of the two groups."""

@@ -48,7 +48,7 @@ def joined(batches: Sequence[OutputBatch], pieces: Sequence[Tensor]) -> Tensor:
     return whole
 
 
-class Columns:
+class OutputColumns:
     """Some columns F. `of(batch)` is `(outputs, labels, width)`, or one for all if `alike`."""
 
     def __init__(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmtl._numerics import divide_or_zero, eigh_psd, svd
-from torchmtl.solvers._sharing._columns import Columns
+from torchmtl.solvers._sharing._columns import OutputColumns
 from torchmtl.solvers._sharing._model import MOST_STEPS, TOLERANCE, HierarchicalModel, Shared
 
 # The length of a scoring step. The Kronecker form of the Fisher matrix makes a whole one overshoot.
@@ -64,7 +64,7 @@ def fit_factors(alone: HierarchicalModel, rival: float) -> HierarchicalModel | N
 def _as_shared(model: HierarchicalModel, lent: Tensor) -> Shared:
     """`lent` is the mean, and then the directions."""
     scores = model.features.times((lent / model.relevance.sqrt()).T[None])
-    factors = Columns(
+    factors = OutputColumns(
         lambda batch: batch.take(scores)[..., 1:], len(lent) - 1, model.sample.batches
     )
 

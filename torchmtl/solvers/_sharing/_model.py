@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmtl._numerics import divide_or_zero
 from torchmtl.regularizers import Ridge
 from torchmtl.solvers._objective import DataTerm
-from torchmtl.solvers._sharing._columns import Columns
+from torchmtl.solvers._sharing._columns import OutputColumns
 from torchmtl.solvers._sharing._posterior import Posterior, Wanted, condition
 from torchmtl.solvers._sharing._sample import LabelSample
 from torchmtl.solvers._sharing._variances import common_prior, feature_variances, pooled_variances
@@ -26,7 +26,7 @@ class Shared(NamedTuple):
     """
 
     name: str
-    groups: list[tuple[Columns, Tensor]]
+    groups: list[tuple[OutputColumns, Tensor]]
     offset: Tensor
     lent: Tensor
     mix: Callable[[Tensor], Tensor]
@@ -58,7 +58,9 @@ class HierarchicalModel:
         self.relevance, self.selects = ones.new_ones(design.n_features), False
         self.features = sample.features(self.relevance)
         constant = ones.new_full((1, self.h.shape[1], 1), design.center is not None)
-        self._intercept = Columns(lambda batch: batch.take(constant), 1, sample.batches, alike=True)
+        self._intercept = OutputColumns(
+            lambda batch: batch.take(constant), 1, sample.batches, alike=True
+        )
         # At the start, the features explain half of a measurement, or one unit of a logit.
         size = self.row_size()
         self.noise = torch.where(sample.classifies, ones, 0.5)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmtl._numerics import divide_or_zero, invert_psd
-from torchmtl.solvers._sharing._columns import Columns, OutputBatch, joined
+from torchmtl.solvers._sharing._columns import OutputBatch, OutputColumns, joined
 
 # The one of the last three fields of a posterior that is worked out. The others may be empty.
 Wanted = Literal["influence", "information", "total_information"] | None
@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
 
 
 def condition(
-    groups: list[Columns], variances: Tensor, targets: Tensor, h: Tensor, wanted: Wanted
+    groups: list[OutputColumns], variances: Tensor, targets: Tensor, h: Tensor, wanted: Wanted
 ) -> Posterior:
     """The posterior, by whichever of the kernel and the Gram matrix is smaller."""
     batches, width = groups[0].batches, sum(group.width for group in groups)
@@ -71,7 +71,7 @@ def _influence(first: Tensor, leverage: Tensor, duals: Tensor, h: Tensor) -> Ten
 
 
 def _by_kernel(
-    groups: list[Columns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
+    groups: list[OutputColumns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
 ) -> tuple[Tensor, ...]:
     """The fields of a `Posterior` for one batch, from K⁻¹."""
     root, kernels = h.sqrt(), [group.kernel(batch) for group in groups]
@@ -100,7 +100,7 @@ def _by_kernel(
 
 
 def _by_gram(
-    groups: list[Columns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
+    groups: list[OutputColumns], batch: OutputBatch, v: Tensor, y: Tensor, h: Tensor, wanted: Wanted
 ) -> tuple[Tensor, ...]:
     """The same from the coefficients' covariance, in units of their prior."""
     widths, root = [group.width for group in groups], h.sqrt()

@@ -9,7 +9,7 @@ from torchmtl._numerics import divide_or_zero
 from torchmtl.data import Dataset, lay_out
 from torchmtl.solvers._objective import DataTerm
 from torchmtl.solvers._plan import sharing_sample_size
-from torchmtl.solvers._sharing._columns import Columns, OutputBatch, batches_of
+from torchmtl.solvers._sharing._columns import OutputBatch, OutputColumns, batches_of
 from torchmtl.solvers._sharing._variances import common_prior
 
 
@@ -112,7 +112,7 @@ class LabelSample:
         # The classes of a softmax all move at once, which would overshoot by up to a factor of 2.
         return scores + change * (0.6 if self._loss.multiclass else 1.0)
 
-    def features(self, scale: Tensor) -> Columns:
+    def features(self, scale: Tensor) -> OutputColumns:
         """The design's features, each times its scale."""
         design = self.design
         scale = design.scaled(scale)
@@ -121,7 +121,7 @@ class LabelSample:
             rows = design.matrix.rows(batch.take(self.rows))
             return rows * scale if design.center is None else (rows - design.center).mul_(scale)
 
-        return Columns(of, design.n_features, self.batches, alike=len(self.rows) == 1)
+        return OutputColumns(of, design.n_features, self.batches, alike=len(self.rows) == 1)
 
     def scores_of(self, weight: Tensor) -> Tensor:
         """`(rows of X, rows of the weight)`: the scores of the centred features."""

@@ -13,7 +13,7 @@ from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import choose_cut
 from torchmtl.solvers._subset._hessian import HessianRows
 from torchmtl.solvers._subset._method import sizes
-from torchmtl.solvers._subset._model import Fit, Minimum, QuadraticModel
+from torchmtl.solvers._subset._model import Fit, Minimum, SubsetQuadratic
 from torchmtl.solvers._subset._search import Search, objective
 
 # Added to the features' correlations, which are singular for a small sample or dead units.
@@ -84,7 +84,7 @@ def cut_features(
     zero = Iterate(torch.zeros_like(weight)[None], weight.new_zeros(len(weight)))
     origin = Fit(kept.expand_as(support), 0.0, zero)
     least = 1e-6 * float(ranks.first((linear * scaled[:, columns]).sum().abs()))
-    model = QuadraticModel(
+    model = SubsetQuadratic(
         hessian, linear, scale, origin, columns, kept[columns], least, ranks.first
     )
     if each is not None and how == "swaps":

@@ -39,7 +39,7 @@ class Minimum:
         whitened: L⁻¹·b for each output. The minimum is minus half its square.
     """
 
-    def __init__(self, model: "QuadraticModel", support: Tensor, slots: int = 0) -> None:
+    def __init__(self, model: "SubsetQuadratic", support: Tensor, slots: int = 0) -> None:
         slots = min(max(int(support.count_nonzero(1).amax()), slots, 1), support.shape[1])
         self.model, self.support, linear = model, support > 0, model.linear
         filled, self.index = support.to(linear.dtype).topk(slots)
@@ -129,7 +129,7 @@ class Minimum:
 
 
 @dataclass(frozen=True)
-class QuadraticModel:
+class SubsetQuadratic:
     """Σ_t ½·v_tᵀH_t·v_t − b_tᵀv_t, where H is `hessian`, b is `linear` and v is `scale·W`.
 
     Attributes:

@@ -16,7 +16,7 @@ from torchmtl.solvers._objective import DataTerm, Iterate, Penalty
 from torchmtl.solvers._plan import choose_subset_model
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._subset._hessian import HessianRows
-from torchmtl.solvers._subset._model import Fit, Minimum, QuadraticModel, columns_of
+from torchmtl.solvers._subset._model import Fit, Minimum, SubsetQuadratic, columns_of
 from torchmtl.solvers._subset._search import Search
 
 # The tolerance of a fit that only serves for the next model.
@@ -37,7 +37,7 @@ class Refitting(Search):
         term, origin = problem.term, replace(problem.origin(), scores=None, residual=0.0)
         self._problem, self._rest, self._memory_limit = problem, rest, memory_limit
         self._penalty, self.least = Penalty.of(rest, origin.weight), problem.threshold
-        self._last: tuple[Fit, Tensor | None, QuadraticModel] | None = None
+        self._last: tuple[Fit, Tensor | None, SubsetQuadratic] | None = None
         self.origin = Fit(support, term.null_fit.loss + float(rest(origin.weight)), origin)
         if not term.loss.quadratic and term.null_fit.floor is not None:
             self.floor = term.null_fit.floor + problem.threshold
@@ -48,7 +48,7 @@ class Refitting(Search):
             self._model = self._expansion(self.origin, size, None)
             self.exact = isinstance(self._model.columns, slice)  # It covers all features.
 
-    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> QuadraticModel:
+    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> SubsetQuadratic:
         if self.exact:
             return self._model
         if self._last is None or self._last[0] is not fit or self._last[1] is not pool:
@@ -115,7 +115,7 @@ class Refitting(Search):
         penalty = self._problem.term.ranks.first(self._penalty.value(point.parts))
         return Fit(fit.support, loss + float(penalty), point)
 
-    def _expansion(self, fit: Fit, size: int, pool: Tensor | None) -> QuadraticModel:
+    def _expansion(self, fit: Fit, size: int, pool: Tensor | None) -> SubsetQuadratic:
         """The second-order model at a fit. It leaves out how a softmax couples its classes."""
         problem, weight, strength = self._problem, fit.point.weight, self._ridge.strength
         whole, scales = problem.term, feature_scales(problem.term.squares)
@@ -152,7 +152,7 @@ class Refitting(Search):
         hessian = HessianRows(term.design, weights, strength[:, columns], plan.complete)
         linear = hessian.times(weight[:, columns] * scale) + neg_gradient[:, columns] / scale
         kept, least = self.origin.support[0, columns], LEAST_SHARE * self.least
-        return QuadraticModel(hessian, linear, scale, fit, columns, kept, least, whole.ranks.first)
+        return SubsetQuadratic(hessian, linear, scale, fit, columns, kept, least, whole.ranks.first)
 
 
 def _loss_expansion(term: DataTerm, fit: Fit) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmtl.regularizers import largest
-from torchmtl.solvers._subset._model import Fit, Minimum, QuadraticModel, swap
+from torchmtl.solvers._subset._model import Fit, Minimum, SubsetQuadratic, swap
 
 # A swap among m features costs about m² for each candidate, so a round has this over m² at most.
 SWAP_WORK = 2**22
@@ -30,10 +30,10 @@ class Search:
 
     exact, floor = True, -math.inf
 
-    def __init__(self, model: QuadraticModel) -> None:
+    def __init__(self, model: SubsetQuadratic) -> None:
         self._model, self.origin, self.least = model, model.around, model.least
 
-    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> QuadraticModel:
+    def model(self, fit: Fit, size: int, pool: Tensor | None = None) -> SubsetQuadratic:
         """A model around a fit, for supports of this size. It may leave out all but the pool."""
         return self._model
 
@@ -166,7 +166,7 @@ class Search:
         return self.refit(Minimum(model, support), loose=True)
 
     def _proposals(
-        self, model: QuadraticModel, support: Tensor, size: int, pool: Tensor | None
+        self, model: SubsetQuadratic, support: Tensor, size: int, pool: Tensor | None
     ) -> list[Tensor]:
         """Supports that the model prefers, with ever fewer changes. The last is the given one."""
         moves = model.swaps(support, size, pool)
