@@ -9,10 +9,11 @@ from torchmtl.nn._pooled import Pooled
 # isort: split
 # For the other packages, and not public.
 # ruff: noqa: F401
+from torchmtl.losses import one_for_each, resolve_losses
 from torchmtl.nn._fit import flatten_rows, join_by_name, read_for_head
 from torchmtl.nn._pooled import Pooling
 from torchmtl.nn._same_outputs import evaluating
-from torchmtl.nn._shapes import read_groups, read_rows, read_shared_rows
-from torchmtl.nn._tasks import Losses, Tasks, one_for_each, resolve_losses, widths_of
+from torchmtl.nn._shapes import read_rows, read_shared_rows
+from torchmtl.nn._tasks import Tasks, widths_of
 
 __all__ = ["MultiTaskLinear", "MultiTaskLoss", "Pooled", "export_onnx", "narrow"]

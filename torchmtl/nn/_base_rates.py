@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmtl._numerics import solving
 from torchmtl.data import is_dict
-from torchmtl.losses import Loss, width
+from torchmtl.losses import Loss, one_for_each, resolve_losses, width
 from torchmtl.nn._fit import read_for_head
-from torchmtl.nn._tasks import Tasks, check_known, one_for_each, resolve_losses
+from torchmtl.nn._tasks import Tasks, check_known
 
 
 def base_scores(tasks: Tasks, dim: int, y: Any, **options: Any) -> Tensor:

@@ -8,21 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmtl._frames import named_columns
+from torchmtl._frames import check_keys, named_columns
 from torchmtl.data import Dataset, Ranks, is_dict, positions_of, read_numbers
-from torchmtl.losses import check_reduction
-from torchmtl.nn._tasks import (
-    Losses,
-    Tasks,
-    check_keys,
-    check_known,
-    columns_of_counted,
-    columns_of_named,
-    one_for_each,
-    resolve_losses,
-    widths_of,
-)
-from torchmtl.solvers import DataTerm, LossChoice, read_data, term_of, with_task_weight
+from torchmtl.losses import LossChoice, Losses, check_reduction, one_for_each, resolve_losses
+from torchmtl.nn._tasks import Tasks, check_known, columns_of_counted, columns_of_named, widths_of
+from torchmtl.solvers import DataTerm, read_data, term_of, with_task_weight
 
 
 def read_for_head(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import Self
 
+from torchmtl.losses import LossChoice
 from torchmtl.nn import _add_tasks
 from torchmtl.nn._base_rates import base_scores
 from torchmtl.nn._fit import read_for_head
@@ -17,7 +18,7 @@ from torchmtl.nn._scores import scores_of
 from torchmtl.nn._stored import current, write_all
 from torchmtl.nn._tasks import read_count, read_dim, read_tasks
 from torchmtl.regularizers import Regularizer
-from torchmtl.solvers import LossChoice, Method, Solution, run
+from torchmtl.solvers import Method, Solution, run
 
 # TorchScript reads the annotations of `forward`, and needs to find tensors there.
 if TYPE_CHECKING:

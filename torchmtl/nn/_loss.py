@@ -13,10 +13,13 @@ from torchmtl._frames import list_some
 from torchmtl.data import Ranks, ignored_values, locate_tasks, read_ignore_index, spoil
 from torchmtl.losses import (
     Loss,
+    LossChoice,
     check_reduction,
     group_tasks,
     n_task_weights,
+    one_for_each,
     read_task_weight,
+    resolve_losses,
     task_factors,
     weight_of_each,
     width,
@@ -26,15 +29,7 @@ from torchmtl.nn._data_parallel import JoinedGradient
 from torchmtl.nn._pretrained import StartsInPretrained
 from torchmtl.nn._shapes import read_labels, read_rows, read_shared_rows
 from torchmtl.nn._sums import Sums, sum_any_tasks, sum_known_tasks, sum_shared_rows
-from torchmtl.nn._tasks import (
-    Columns,
-    check_known,
-    one_for_each,
-    read_dim,
-    read_tasks,
-    resolve_losses,
-)
-from torchmtl.solvers import LossChoice
+from torchmtl.nn._tasks import Columns, check_known, read_dim, read_tasks
 
 
 class MultiTaskLoss(StartsInPretrained):

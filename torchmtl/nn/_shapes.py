@@ -9,15 +9,8 @@ from torch import Tensor
 
 from torchmtl._constants import constant
 from torchmtl.data import Labelled, check_tensor, check_weights, ignored_values, weigh_labels
-from torchmtl.losses import Loss, width
-from torchmtl.nn._tasks import (
-    Columns,
-    Losses,
-    Tasks,
-    check_known,
-    columns_of_counted,
-    columns_of_named,
-)
+from torchmtl.losses import Loss, Losses, width
+from torchmtl.nn._tasks import Columns, Tasks, check_known, columns_of_counted, columns_of_named
 
 
 class SharedRows(NamedTuple):
@@ -44,10 +37,6 @@ class SharedRows(NamedTuple):
     def outputs(self) -> list[range]:
         """The outputs that each column of labels is for."""
         return list(starmap(range, pairwise([0, *accumulate(map(width, self.losses))])))
-
-
-def read_groups(*arguments: Any) -> list[SharedRows]:
-    return read_shared_rows(*arguments)[1]
 
 
 def read_shared_rows(

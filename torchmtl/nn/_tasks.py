@@ -6,10 +6,9 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from torchmtl._frames import list_some
-from torchmtl.losses import CrossEntropy, Loss, resolve_loss, width
+from torchmtl.losses import CrossEntropy, Loss, Losses, one_for_each, width
 
 Tasks = int | Mapping[Any, int]
-Losses = Loss | tuple[Loss, ...] | dict[Hashable, Loss]
 
 
 class Columns(NamedTuple):
@@ -54,39 +53,6 @@ def read_dim(dim: Any) -> int:
 def widths_of(tasks: Tasks) -> Mapping[Any, int]:
     """Each task's number of outputs. Counted tasks go by their positions."""
     return dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
-
-
-def resolve_losses(choice: Any) -> Losses:
-    """The user's `loss` with objects in place of names."""
-    if isinstance(choice, Mapping):
-        return {name: resolve_loss(loss) for name, loss in choice.items()}
-    if isinstance(choice, Sequence) and not isinstance(choice, str):
-        return tuple(map(resolve_loss, choice))
-    return resolve_loss(choice)
-
-
-def one_for_each(losses: Losses, names: Sequence[Hashable]) -> tuple[Loss, ...]:
-    """The loss of each of these tasks."""
-    if isinstance(losses, Loss):
-        return (losses,) * len(names)
-    if isinstance(losses, dict):
-        check_keys(losses, "loss", names)
-        return tuple(losses[name] for name in names)
-    if len(losses) != len(names):
-        raise ValueError(
-            f"loss has {len(losses)} entries, but there are {len(names)} tasks. "
-            "Give one loss, or one for each task."
-        )
-    return losses
-
-
-def check_keys(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -> None:
-    """Refuse a dict that has not exactly one entry for each task."""
-    if set(given) != set(tasks):
-        raise ValueError(
-            f"{name} has the keys {list_some(given)}, but the tasks are {list_some(tasks)}. "
-            "Give one entry for each task."
-        )
 
 
 def check_known(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -> None:
