@@ -12,7 +12,7 @@ from torchmtl._frames import check_keys, named_columns
 from torchmtl.data import Dataset, Ranks, is_dict, positions_of, read_numbers
 from torchmtl.losses import LossChoice, Losses, check_reduction, one_for_each, resolve_losses
 from torchmtl.nn._tasks import Tasks, check_known, columns_of_counted, columns_of_named, widths_of
-from torchmtl.solvers import DataTerm, read_data, term_of, with_task_weight
+from torchmtl.solvers import DataTerm, read_data, term_of
 
 
 def read_for_head(
@@ -58,10 +58,8 @@ def read_for_head(
             )
         match = _match_columns if dataset.task_index is None else _match_rows
         dataset, columns = match(dataset, tasks, losses)
-    dataset = with_task_weight(dataset, task_weight, ranks)
-    return term_of(
-        dataset, columns, reduction, bias, ranks, standardize=standardize, ignore_index=ignore_index
-    )
+    options = {"task_weight": task_weight, "ignore_index": ignore_index, "standardize": standardize}
+    return term_of(dataset, columns, reduction, bias, ranks, **options)
 
 
 def flatten_rows(value: Any, name: str, rows: tuple[int, ...], dim: int = -1) -> Any:
