@@ -8,15 +8,8 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from torchmtl.losses import Loss, n_task_weights
-from torchmtl.nn import (
-    MultiTaskLinear,
-    MultiTaskLoss,
-    Pooled,
-    Pooling,
-    one_for_each,
-    resolve_losses,
-)
+from torchmtl.losses import Loss, n_task_weights, one_for_each, resolve_losses
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, Pooled, Pooling
 
 
 def make_backbone(

@@ -14,8 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from torchmtl.data import Ranks
 from torchmtl.lightning._internals import prepared, validation_loaders
-from torchmtl.losses import Loss
-from torchmtl.nn import one_for_each
+from torchmtl.losses import Loss, one_for_each
 from torchmtl.training import Batch, WeightedBatch, each_row_once, length_of, read_batch
 
 _COLLECTIONS = dict, list, tuple

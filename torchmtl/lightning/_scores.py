@@ -12,9 +12,9 @@ from torchmetrics import MeanMetric, Metric
 
 from torchmtl._frames import list_some
 from torchmtl.data import locate_tasks, weigh_labels
-from torchmtl.losses import BinaryLoss, Loss, Poisson
+from torchmtl.losses import BinaryLoss, Loss, Poisson, one_for_each
 from torchmtl.metrics import AUROC, NMSE
-from torchmtl.nn import MultiTaskLoss, Tasks, one_for_each, read_rows, read_shared_rows, widths_of
+from torchmtl.nn import MultiTaskLoss, Tasks, read_rows, read_shared_rows, widths_of
 from torchmtl.training import Batch
 
 Metrics = Mapping[str, Metric] | Mapping[Any, Mapping[str, Metric]]

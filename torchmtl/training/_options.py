@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchmtl.data import Ranks, read_ignore_index
-from torchmtl.losses import check_reduction, read_task_weight
-from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, read_for_head, resolve_losses
+from torchmtl.losses import check_reduction, read_task_weight, resolve_losses
+from torchmtl.nn import MultiTaskLinear, MultiTaskLoss, read_for_head
 from torchmtl.solvers import DataTerm, check_limits, resolve_method
 from torchmtl.training._batch import Batch
 

@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader
 
 from torchmtl._torch_internals import compiler_is_imported, uncompiled
 from torchmtl.data import Ranks
-from torchmtl.nn import MultiTaskLinear, evaluating, resolve_losses
+from torchmtl.losses import resolve_losses
+from torchmtl.nn import MultiTaskLinear, evaluating
 from torchmtl.training._batch import Batch, Keywords, as_rows, call, on_device, read_batch, weighed
 from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import Options
