@@ -151,3 +151,10 @@ def test_the_work_follows_the_labels():
     with FlopCounterMode(display=False) as long:
         solve(x[rows], y[rows, task], task=task)
     assert shared.get_total_flops() < 1.5 * long.get_total_flops()
+
+
+def test_a_head_takes_designs_for_some_of_its_tasks():
+    head = mtl.MultiTaskLinear(4, dict.fromkeys("abc", 1), regularizer=RIDGE).double()
+    with pytest.warns(mtl.DataWarning, match="no label for task 'b'"):
+        fit = head.fit({"c": X[:2], "a": X[2:]}, {"c": Y[:2, 0], "a": Y[2:, 0]}, tol=1e-13)
+    assert_fits(fit, (X[2:], Y[2:, 0]), (X[:1], Y[:1, 0]), (X[:2], Y[:2, 0]))

@@ -30,7 +30,9 @@ def task_losses(dataset: Dataset, choice: LossChoice, ranks: Ranks) -> tuple[Los
     """One loss for each task, with the labels checked and every number of classes filled in."""
     with ranks.together():
         keys = dataset.task_keys or dataset.task_names or range(dataset.n_tasks)
-        losses = one_for_each(resolve_losses(choice), keys)
+        given = resolve_losses(choice)
+        # A head may have more tasks than the dict of designs had keys.
+        losses = one_for_each(given, keys if isinstance(given, dict) else range(dataset.n_tasks))
         for loss, tasks in group_tasks(losses):
             if dataset.task_names and not loss.multiclass:
                 check_order(loss, [dataset.task_names[task] for task in tasks])

@@ -101,21 +101,22 @@ class WeightedLoss:
     def couplings(self, derivatives: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The arguments of `Design.coupled_gram` for each block whose outputs share curvature."""
         for block in self.blocks:
-            coupling = block.coupling(block.take(derivatives))
-            if coupling is not None:
+            if block.loss.multiclass:
+                coupling = block.coupling(block.take(derivatives))
+                assert coupling is not None
                 tiles = torch.arange(len(derivatives), device=derivatives.device)
                 yield block.take(tiles[:, None])[:, 0], block.labels.weights, coupling
 
     def hessian_times(self, derivatives: Tensor, curvature: Tensor, change: Tensor) -> Tensor:
         """The Hessian in the scores, without the labels' weights, times `change`."""
         moved = curvature * change
-        for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
+        for tiles, _, coupling in self.couplings(derivatives):
             moved[tiles] -= coupling.mT * (coupling.mT * change[tiles]).sum(1, keepdim=True)
         return moved
 
     def diagonal(self, derivatives: Tensor, curvature: Tensor) -> Tensor:
         """The diagonal of that Hessian."""
-        for tiles, _, coupling in self.couplings(derivatives) if self.multiclass else ():
+        for tiles, _, coupling in self.couplings(derivatives):
             own = (curvature[tiles] - coupling.mT.square()).clamp_min(0)
             curvature = curvature.index_put((tiles,), own)
         return curvature
