@@ -9,7 +9,6 @@ from torchmtl.nn._pooled import Pooled
 # isort: split
 # For the other packages, and not public.
 # ruff: noqa: F401
-from torchmtl.losses import one_for_each, resolve_losses
 from torchmtl.nn._fit import flatten_rows, join_by_name, read_for_head
 from torchmtl.nn._pooled import Pooling
 from torchmtl.nn._same_outputs import evaluating
