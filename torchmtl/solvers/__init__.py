@@ -30,12 +30,10 @@ from torchmtl.solvers._names import resolve_method as resolve_method
 from torchmtl.solvers._objective import (
     DEFAULT_TOL as DEFAULT_TOL,
     DataTerm as DataTerm,
-    LossChoice as LossChoice,
     Penalty as Penalty,
     read_data as read_data,
     read_term as read_term,
     term_of as term_of,
-    with_task_weight as with_task_weight,
 )
 from torchmtl.solvers._plan import (
     ridge_decomposition as ridge_decomposition,

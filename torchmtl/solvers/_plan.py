@@ -220,7 +220,7 @@ def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
     return (
         design.shares_rows
         and len(blocks) == 1
-        and blocks[0].of_residual_norm
+        and blocks[0].loss.of_residual_norm
         and design.n_grams(term.loss.weights) == 1
         and rows >= max(3 * size, 500)
         and rows * size * size / 2 <= worth * term.product_cost / design.n_outputs

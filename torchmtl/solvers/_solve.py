@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmtl.data import IgnoreIndex, check_flag
+from torchmtl.losses import LossChoice
 from torchmtl.regularizers import Regularizer
 from torchmtl.solvers._driver import run
 from torchmtl.solvers._implicit import run_differentiably
 from torchmtl.solvers._method import Method
-from torchmtl.solvers._objective import LossChoice, read_term
+from torchmtl.solvers._objective import read_term
 from torchmtl.solvers._result import Solution
 
 
