@@ -1,7 +1,6 @@
 """Reading the user's data, and products with it in any layout. No name here is public."""
 
 # ruff: noqa: F401
-from torchmtl._frames import list_some
 from torchmtl.data._arrays import (
     as_tensor,
     check_device,
@@ -12,7 +11,7 @@ from torchmtl.data._arrays import (
 )
 from torchmtl.data._dataset import Dataset, are_many
 from torchmtl.data._dense import DenseMatrix
-from torchmtl.data._design import Design, Design as SharedDesign
+from torchmtl.data._design import Design
 from torchmtl.data._device import moved_if_it_fits
 from torchmtl.data._features import read_features
 from torchmtl.data._labels import (

@@ -1,7 +1,7 @@
 """The labels that one loss is responsible for in a solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ class Labels:
     def task_means(self, values: Tensor) -> Tensor:
         """Each task's weighted mean of `values`; 0 for a task without labels."""
         sums = self.task_sums(values)
-        totals = task_totals(self).view(-1, *[1] * (sums.ndim - 1))
+        totals = task_totals(replace(self, y=values)).view(-1, *[1] * (sums.ndim - 1))
         return torch.where(totals > 0, sums / totals, 0)
 
     def class_shares(self, n_classes: int) -> Tensor:

@@ -59,26 +59,6 @@ class LossBlock:
         each = (sums(self.on_rows(part), z[:, part]) for part in parts)
         return self.labels.over_ranks(reduce(torch.add, each))
 
-    @property
-    def of_residual_norm(self) -> bool:
-        return self.loss.of_residual_norm
-
-    @property
-    def pooled(self) -> bool:
-        return self.loss.pools is not None
-
-    @property
-    def least_at_infinity(self) -> bool:
-        return self.loss.least_at_infinity
-
-    @property
-    def classifies(self) -> bool:
-        return self.loss.classifies
-
-    @property
-    def max_curvature(self) -> float | None:
-        return None if self.loss.bounded is None else self.loss.bounded.max_curvature
-
     def task_values(self, z: Tensor) -> Tensor:
         return self.loss.pool(self.labels.task_sums(self.loss.value(z, self.labels.y)))
 
