@@ -7,12 +7,10 @@ from torchmtl.solvers._objective._iterate import Iterate
 from torchmtl.solvers._objective._null_fit import DEFAULT_TOL, derivative_units
 from torchmtl.solvers._objective._penalty import Penalty, Unpenalized, stack
 from torchmtl.solvers._objective._reading import (
-    LossChoice,
     check_names,
     read_data,
     read_term,
     term_of,
-    with_task_weight,
 )
 from torchmtl.solvers._objective._row_blocks import LossAndGradient, RowBlock, RowBlocks
 from torchmtl.solvers._objective._stored import Stored, as_stored

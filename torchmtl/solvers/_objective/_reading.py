@@ -133,10 +133,3 @@ def check_names(regularizer: Regularizer | None, dataset: Dataset) -> None:
     """Refuse a regularizer whose strengths came with names in another order than the data's."""
     for member in ask.members(regularizer):
         check_order(member, dataset.task_names, dataset.feature_names)
-
-
-def with_task_weight(dataset: Dataset, task_weight: Any, ranks: Ranks) -> Dataset:
-    with ranks.together():
-        if (weights := read_task_weight(task_weight)) is None:
-            return dataset
-        return replace(dataset, task_weight=weight_of_each(weights, *dataset.naming))
