@@ -131,10 +131,9 @@ def by_position(owner: object, value: Any) -> Any:
             value = value.loc[list(names)]
     else:
         names, value = tuple(entries), list(entries.values())
-        if all(isinstance(name, Integral) for name in names) and set(names) == set(
-            range(len(names))
-        ):
-            return [entries[position] for position in range(len(names))]
+        positions = range(len(names))
+        if all(isinstance(name, Integral) for name in names) and set(names) == set(positions):
+            return [entries[position] for position in positions]
     if names is not None and names != tuple(range(len(names))):
         # Python's own types keep the owner loadable by `torch.load`.
         vars(owner)["_argument_names"] = tuple(map(str, names))

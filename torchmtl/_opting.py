@@ -36,7 +36,7 @@ def able(
         return None
     if ability in outdated and all(ability not in k.__bases__ or k in outdated for k in kinds):
         return None
-    if is_builtin(kinds[0]) or opts_in(kinds[0], ability):
+    if opts_in(kinds[0], ability):
         return cast(Ability, value)
     first = next(index for index, kind in enumerate(kinds) if is_builtin(kind))
     return cast(Ability, super(kinds[first - 1], value))

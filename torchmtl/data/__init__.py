@@ -19,7 +19,6 @@ from torchmtl.data._labels import (
     Labelled,
     check_ignore_index,
     check_weights,
-    counted_labels,
     ignored_values,
     read_ignore_index,
     weigh_labels,
@@ -33,7 +32,6 @@ from torchmtl.data._probabilities import (
 )
 from torchmtl.data._ranks import Ranks
 from torchmtl.data._read import read_dataset
-from torchmtl.data._sparse import SparseMatrix
 from torchmtl.data._standard import is_constant, moments, standardized
 from torchmtl.data._tasks import (
     check_ids,

@@ -37,7 +37,6 @@ from torchmtl.losses._names import (
 )
 from torchmtl.losses._solver_loss import SolverLoss
 from torchmtl.losses._tasks import (
-    TaskWeight,
     check_reduction,
     group_tasks,
     n_task_weights,

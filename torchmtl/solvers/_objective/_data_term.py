@@ -119,8 +119,10 @@ class DataTerm:
         return self._variant(design=design, _features=among_all, _on_few_rows=None)
 
     def under(self, penalty: Penalty) -> DataTerm:
-        """The term to solve with. Unless the penalty holds them down, numerically constant columns
-        would get huge weights, so they are set to 0. Standardising has done that already.
+        """The term to solve with under this penalty.
+
+        Unless the penalty holds them down, numerically constant columns would get huge weights, so
+        they are set to 0. Standardising has done that already.
         """
         if self.standardize or penalty.is_coercive(self.zeros()):
             return self
@@ -260,6 +262,7 @@ class DataTerm:
         return self.task_values(*self._point(weight, bias))
 
     def task_values(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """`task_losses` for the design's bias."""
         return self.summed(WeightedLoss.task_values, weight, bias)
 
     def summed(self, sums: SumOverLabels, weight: Tensor, bias: Tensor) -> Tensor:
