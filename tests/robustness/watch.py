@@ -45,8 +45,10 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        inputs = tensors_in(args, kwargs)
-        backends = {BACKENDS.get(tensor.layout, "SparseCsrCUDA") for tensor in inputs}
+        # A constructor is dispatched by the layout that it is asked for.
+        layouts = [tensor.layout for tensor in tensors_in(args, kwargs)]
+        layouts.append((kwargs or {}).get("layout") or torch.strided)
+        backends = {BACKENDS.get(layout, "SparseCsrCUDA") for layout in layouts}
         self.kernels.add(
             (func.name().removeprefix("aten::"), max(backends, key=len, default="CUDA"))
         )
