@@ -17,8 +17,10 @@ from torchmtl.solvers._objective._weighting import Weighting
 
 # A product with fewer rows than this runs below the processor's speed.
 FEWEST_ROWS = 1024
-# The rows with a weight are copied if they are at most this share of an X of so many entries.
-KEPT_ROWS, COPIED_ENTRIES = 0.92, 2**25
+# The rows with a weight are copied if they are at most this share of all rows.
+KEPT_ROWS = 0.92
+# An X with more entries than this is never copied, since its memory would nearly double.
+COPIED_ENTRIES = 2**25
 
 # From a loss and its scores to sums by `Labels.task_sums`, which add up over blocks of rows.
 SumOverLabels = Callable[[WeightedLoss, Tensor], Tensor]
