@@ -77,3 +77,10 @@ def test_a_start_in_other_units_costs_no_more_than_none():
     assert fit.plan.startswith("a restart from W = 0")
     assert fit.n_iter == cold.n_iter
     assert torch.equal(fit.weight, cold.weight)
+
+
+def test_auto_is_not_suggested_after_it_has_handed_over():
+    with pytest.warns(mtl.ConvergenceWarning, match=r"Raise max_iter or tol\.$"):
+        mtl.solve(*make_problem(), mtl.MCP(0.05), max_iter=1, tol=1e-12)
+    with pytest.warns(mtl.ConvergenceWarning, match="try method='auto'"):
+        mtl.solve(*make_problem(), mtl.L1(0.05), max_iter=1, tol=1e-12, method="fista")

@@ -42,6 +42,7 @@ class HasShortcut:
         return None
 
     def row_dual_norms(self, g: Tensor) -> Tensor | None:
+        """Each row's dual norm, if the norm is a sum over rows. No solver needs it."""
         return None
 
     def _ridge_form(self) -> tuple[Amount, Amount | None] | None:
@@ -200,11 +201,6 @@ def entry_prox(term: Regularizer) -> EntryProx | None:
 def column_norms(term: Regularizer) -> tuple[Amount, Amount] | None:
     """λ and μ, if the term is Σ λ_j·‖W[:, j]‖₂ + (μ/2)·‖W‖²."""
     return term.column_norms() if isinstance(term, HasShortcut) else None
-
-
-def row_dual_norms(term: Regularizer, g: Tensor) -> Tensor | None:
-    """The dual norm of each row, `(n_outputs, 1)`, if the term is a norm that ties no outputs."""
-    return term.row_dual_norms(g) if isinstance(term, HasShortcut) else None
 
 
 def ridge(term: Regularizer) -> tuple[Amount, Amount | None] | None:

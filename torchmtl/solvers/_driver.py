@@ -74,7 +74,7 @@ def run(
         if tol is None:
             tol = DEFAULT_TOL[term.dataset.dtype]
         problem = Problem(term, penalty, tol)
-        method = method_for(method, problem)
+        was_auto, method = method.name == "auto", method_for(method, problem)
 
         # A bare weight need not have exact zeros, and W = 0 is a fixed point of many proxes that
         # are not convex. Either gets one step at least.
@@ -93,7 +93,10 @@ def run(
             warn_about_data(problem, iterate)
             warn_about_constant_columns(term, iterate)
         if not result.converged:
-            warn(_stopped_short(problem, certificate, method, loop.reason), ConvergenceWarning)
+            warn(
+                _stopped_short(problem, certificate, method, loop.reason, was_auto),
+                ConvergenceWarning,
+            )
         return result
 
 
@@ -170,10 +173,12 @@ def check_limits(tol: float | None, max_iter: int | None) -> None:
         raise ValueError(f"max_iter must be an integer, 0 or more, but it is {max_iter!r}.")
 
 
-def _stopped_short(problem: Problem, certificate: Certificate, method: Method, reason: str) -> str:
+def _stopped_short(
+    problem: Problem, certificate: Certificate, method: Method, reason: str, was_auto: bool
+) -> str:
     if certificate.gap is None:
         reached = f"a residual of {certificate.residual:.2e}, above tol={problem.tol:.2e}"
     else:
         reached = f"a gap of {certificate.gap:.2e}, above the {problem.threshold:.2e} asked for"
-    other = "" if method.name == "auto" else ", or try method='auto'"
+    other = "" if was_auto else ", or try method='auto'"
     return f"Method {method.name!r} stopped at {reached}: {reason}{other}."

@@ -493,16 +493,13 @@ def stays_smooth(term: DataTerm, scores: Tensor, n_rounds: int) -> bool:
     )
 
 
-def has_unlike_tasks(term: DataTerm) -> bool:
-    """Whether the tasks differ in their losses or by far in their scales."""
-    return len(term.loss.blocks) > 1 or term.null_fit.unit < term.null_fit.scale
-
-
 def steps_by_label(term: DataTerm, memory_limit: float) -> Hessian | None:
     """The Hessian with which the splitting gives each label its own step; None for one step."""
     hessian = choose_hessian(term, fixed=False, coupled=False)
     fits = hessian.memory <= memory_limit and hessian.cost <= LABEL_STEPS_UP_TO * step_cost(term)
-    return hessian if fits and (term.loss.elementwise or has_unlike_tasks(term)) else None
+    # A task whose labels share one step gains only beside tasks of another loss or scale.
+    unlike = len(term.loss.blocks) > 1 or term.null_fit.unit < term.null_fit.scale
+    return hessian if fits and (term.loss.elementwise or unlike) else None
 
 
 # ---- Tuning

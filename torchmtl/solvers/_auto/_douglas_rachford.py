@@ -23,7 +23,6 @@ from torchmtl.solvers._curvature import (
 from torchmtl.solvers._objective import Iterate, LossBlock
 from torchmtl.solvers._plan import (
     choose_hessian,
-    has_unlike_tasks,
     large_means,
     step_cost,
     steps_by_label,
@@ -77,16 +76,10 @@ class DouglasRachford:
         self._rho = self._first_rho = rho if 0 < rho < math.inf else 1.0
         self._factors = derivatives.new_ones(())
         self._by_label, self._means = steps_by_label(term, memory_limit), large_means(problem)
-        if self._by_label is not None and has_unlike_tasks(term):
-            own = term.loss.derivative_ratios(scores) / self._rho
-            self._factors = own.where((own > 0) & own.isfinite(), 1)
-        self._first_factors = self._factors
 
         fixed = choose_hessian(term, fixed=True)
         hessian, fits = self._by_label or fixed, fixed.memory <= memory_limit
-        if self._factors.ndim:
-            self._set_factors(self._factors)
-        elif fits:
+        if fits:
             self._curvature = fixed_curvature(term, fixed.form, self._means)
         else:
             self._curvature = diagonal_bound(term)
@@ -231,8 +224,7 @@ class DouglasRachford:
             # One label's moves are a noisy guide, so it goes only half of the way.
             sizes = (term.loss.tied_steps(move.square()) for move in (moved.scores, pushed))
             factors, reach = self._factors * imbalance(*sizes).sqrt_(), LABEL_RANGE[pushed.dtype]
-            first = self._first_factors
-            self._set_factors(factors.clamp(first / reach, first * reach))
+            self._set_factors(factors.clamp(1 / reach, reach))
         else:
             primal = term.inner(moved.scores, moved.scores)
             if self._curvature.excess:

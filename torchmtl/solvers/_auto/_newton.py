@@ -214,7 +214,7 @@ class ProductNewton(Newton):
             self._curvature = ProductCurvature(
                 term, self._dtype, weights, derivatives, self._state.damping**0.5
             )
-        gradient = self._curvature.pack(model.gradient, model.bias_gradient)
+        gradient = self._curvature.of_gradient(model.gradient, model.bias_gradient)
         step = self._solver.minimize(start, self._curvature, gradient, target, budget)
         self._state.lipschitz = self._solver.lipschitz
         return replace(step, scores=term.scores(step.weight, step.bias))

@@ -84,13 +84,8 @@ class Certifier:
         self.free_cone = FreeCone(term, penalty, self.null_space)
         has_dual = penalty.convex and all(t.conjugate(like) is not None for t in penalty.terms)
         self.bound = term.null_fit.floor if has_dual else None
-        self._by_output = term.summary.elementwise and term.design.tiles_are_outputs
         self._last: tuple[Iterate, Certificate] | None = None
         self._evaluated: tuple[Iterate, LossAndGradient] | None = None
-
-    @property
-    def free_space(self) -> FreeSpace:
-        return self.null_space
 
     @property
     def has_flat_directions(self) -> bool:
@@ -162,14 +157,14 @@ class Certifier:
             lambda: self._steps if scales is None else penalty.steps(1 / scales),
         )
         value = penalty.value(iterate.parts) if value is None else value
-        products = (neg_gradient * iterate.weight).sum(1, keepdim=True)
+        product = (neg_gradient * iterate.weight).sum()
         # The loss lies about as far above its floor as the loss at W = 0 does.
         loss = self._term.null_fit.scale
         gaps = [
-            conjugate - products.sum()
+            conjugate - product
             if scale is None
-            else (conjugate - (scale * products).sum()).add((1 - scale).square().mean(), alpha=loss)
-            for scale, conjugate in scaled_conjugates(penalty, shares, self._by_output)
+            else conjugate - scale * product + loss * (1 - scale).square()
+            for scale, conjugate in scaled_conjugates(penalty, shares)
         ]
         return (value + reduce(torch.minimum, gaps)).nan_to_num(0, 0, 0)
 
@@ -220,13 +215,7 @@ class Certifier:
             return Certificate(value, None, residual if own is None else own, scores, neg_gradient)
 
         free = self.null_space
-        if (
-            self.has_flat_directions
-            and term.ranks.first(objective) <= self.bound + self._threshold / 2
-        ):
-            # The old bound suffices, as for separable classes, where a projection is slowest.
-            neg_gradient, feasible = term.gradient(duals)[0].neg_(), False
-        elif self.free_cone.space.blocks:
+        if self.free_cone.space.blocks:
             duals, neg_gradient, feasible, free = self.free_cone.project(duals, iterate.parts)
         else:
             duals, neg_gradient, feasible = self._projector.project(duals)
@@ -276,7 +265,7 @@ class Certifier:
                     slack + (leftover * iterate.weight).sum().abs(),
                 )
             shares = split_neg_gradient(self._penalty, allowed, iterate, lambda: self._steps)
-            choices = scaled_conjugates(self._penalty, shares, self._by_output)
+            choices = scaled_conjugates(self._penalty, shares)
             scales, values = zip(*choices, strict=True)
             numbers = torch.cat([numbers, conjugates(scales) + torch.stack(values) + slack])
         value, *found = term.ranks.first(numbers).tolist()

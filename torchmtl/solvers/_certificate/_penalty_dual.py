@@ -75,18 +75,13 @@ def _has_full_domain(term: Regularizer, like: Tensor) -> bool:
 
 
 def scaled_conjugates(
-    penalty: Penalty, shares: Sequence[Tensor], by_output: bool = False
+    penalty: Penalty, shares: Sequence[Tensor]
 ) -> list[tuple[Tensor | None, Tensor]]:
-    """Factors that make the shares feasible (None for 1), each with the conjugate there.
-
-    With `by_output`, where the loss ties no outputs, a factor may be `(n_outputs, 1)`. One rare
-    label that lags behind then shrinks its own dual variables alone.
-    """
+    """Factors that make the shares feasible (None for 1), each with the conjugate there."""
     needed: list[Tensor] = []
     optional: list[Tensor] = []
     for term, share in zip(penalty.terms, shares, strict=True):
-        rows = ask.row_dual_norms(term, share) if by_output and len(shares) == 1 else None
-        if (norm := term.dual_norm(share) if rows is None else rows) is not None:
+        if (norm := term.dual_norm(share)) is not None:
             (optional if ask.finite_conjugate(term) else needed).append(norm)
     # Under a weak ridge, it is cheaper to shrink the duals than to pay the ridge's conjugate.
     choices = [needed, needed + optional] if optional else [needed]

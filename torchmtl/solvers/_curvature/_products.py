@@ -40,8 +40,7 @@ class ProductCurvature:
         totals = design.output_sums(weights)
         # Weights of any size come into float32's range.
         self._size = totals.amax().clamp_min(torch.finfo(totals.dtype).tiny)
-        self._layout = _for_products if design.is_sparse else Tensor.to
-        weights = self._layout(weights / self._size, self._dtype)
+        weights = (weights / self._size).to(dtype)
         self._means = term.zeros()
         if design.center is not None:
             sums = design.adjoint(weights)[0].contiguous().to(totals) * self._size
@@ -61,15 +60,13 @@ class ProductCurvature:
         self._weights = weights
         self._couplings: list[tuple[Tensor, Tensor]] = []
         if loss.multiclass:
-            self._weights = self._layout(
-                loss.weights * (hessian_weights + extra) / self._size, self._dtype
-            )
+            self._weights = (loss.weights * (hessian_weights + extra) / self._size).to(dtype)
             self._couplings = [
-                (tiles, (coupling * (own / self._size).sqrt()[..., None]).mT.to(self._dtype))
+                (tiles, (coupling * (own / self._size).sqrt()[..., None]).mT.to(dtype))
                 for tiles, own, coupling in loss.couplings(derivatives)
             ]
 
-    def pack(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
+    def of_gradient(self, gradient: Tensor, bias_gradient: Tensor) -> Tensor:
         """A gradient in the design's weight and bias, as one in these."""
         bias_gradient = bias_gradient[:, None]
         return torch.cat([gradient.addcmul(bias_gradient, self._means, value=-1), bias_gradient], 1)
@@ -80,7 +77,7 @@ class ProductCurvature:
 
     def times(self, step: Tensor) -> Tensor:
         design, dtype = self._term.design, self._dtype
-        change = design.scores(self._layout(step[:, :-1], dtype), self.bias_step(step).to(dtype))
+        change = design.scores(step[:, :-1].to(dtype), self.bias_step(step).to(dtype))
         moved = change * self._weights
         for tiles, coupling in self._couplings:
             moved[tiles] -= coupling * (coupling * change[tiles]).sum(1, keepdim=True)
@@ -95,8 +92,3 @@ class ProductCurvature:
         step = gradient / self.diagonal
         ratio = divide_or_zero((self.times(step) * step).sum(1), (gradient * step).sum(1))
         return ratio.clamp_min(1)[:, None]
-
-
-def _for_products(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """In the layout of the sparse kernel, which spares each product two transpositions."""
-    return values.T.to(dtype, copy=True, memory_format=torch.contiguous_format).T

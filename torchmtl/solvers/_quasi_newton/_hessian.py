@@ -20,8 +20,6 @@ from torchmtl.solvers._quasi_newton._moments import Moments
 
 # Each output's own covariance differs from the shared one, whose eigenvalues get this power.
 SHRINKAGE = 0.75
-# One decomposition suffices if the prox's metric is within this factor of the features' variances.
-SIMILAR_METRIC = 30.0
 # This share of the confusion is spread evenly over the classes, since a sample misses some.
 EVEN_CONFUSION = 0.1
 
@@ -43,19 +41,18 @@ class Basis:
         self._back = self._gradients
         if covariance is None:
             return
-        lowest, highest = torch.stack(self.values.aminmax()).tolist()
-        unit = root if highest <= SIMILAR_METRIC * lowest else variances.sqrt()
+        unit = variances.sqrt()
         values, vectors = eigh_psd(covariance / unit / unit[:, None])
         eps = torch.finfo(values.dtype).eps
         mean = values.mean().clamp_min(eps)
         # A sample says nothing of eigenvalues below this share of their mean.
         noise = 0.1 * min(len(values) / n_rows, 1.0) ** 2
         values = values.maximum((noise * mean).add_(values[-1], alpha=eps**0.75)) ** SHRINKAGE
-        self.values = values * (mean / values.mean())
-        if unit is not root:
-            # The SVD of a factor resolves a range of values that its square's eigh would not.
-            vectors, singular, _ = svd((unit / root)[:, None] * vectors * self.values.sqrt())
-            self.values = singular.square()
+        values *= mean / values.mean()
+        # The metric may be far from the variances. The SVD of a factor then resolves a range of
+        # values that the eigenvalues of its square would not.
+        vectors, singular, _ = svd((unit / root)[:, None] * vectors * values.sqrt())
+        self.values = singular.square()
         self._steps, self._gradients = vectors * root[:, None], vectors / root[:, None]
         # Each ADMM iteration uses these two, and a transposed view is slower.
         self._steps, self._back = self._steps.contiguous(), self._gradients.T.contiguous()
