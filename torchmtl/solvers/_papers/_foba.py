@@ -78,7 +78,7 @@ class FoBa(CheckedMethod):
         return replace(problem, penalty=Penalty([[_FewFeatures()]]))
 
     def _steps(self, problem: Problem, start: Iterate, max_iter: int) -> Steps:
-        search, n_iter = _Search(self, problem), 0
+        search, n_iter = _ForwardBackward(self, problem), 0
         while True:
             position = search.feature_to_drop()
             feature = search.feature_to_add() if position is None else None
@@ -104,7 +104,7 @@ class _FewFeatures(Unpenalized):
     convex = False
 
 
-class _Search:
+class _ForwardBackward:
     """The state of the search.
 
     Attributes:
