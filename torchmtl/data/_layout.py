@@ -75,7 +75,8 @@ def lay_out(dataset: Dataset, widths: tuple[int, ...], bias: bool, ranks: Ranks)
     source, outputs = torch.arange(len(task), device=device), task
     if n_outputs > dataset.n_tasks:
         width = task.new_tensor(widths)
-        source = torch.repeat_interleave(width[task])
+        n_tiles = n_outputs if tiling is None else None  # A known size spares a read-back.
+        source = torch.repeat_interleave(width[task], output_size=n_tiles)
         offset = torch.arange(len(source), device=device) - torch.searchsorted(source, source)
         outputs = (width.cumsum(0) - width)[task[source]] + offset
 

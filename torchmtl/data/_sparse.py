@@ -24,7 +24,7 @@ class SparseMatrix:
         self._row, self._column, self._value = row, column, value
         self.shape = shape
         self.n_entries = SPARSE_OVERHEAD * len(value)
-        self._patterns: dict[bool, _Pattern] = {}
+        self._csr_indices: dict[bool, _CsrIndices] = {}
         self._forms: dict[tuple[bool, torch.dtype], Tensor] = {}
         self._squared: SparseMatrix | None = None
         self._tiles: tuple[Tensor, SparseTiles] | None = None
@@ -41,7 +41,7 @@ class SparseMatrix:
         if self._squared is None:
             value = self._value.to(precise_dtype(self._value.device)).square()
             self._squared = SparseMatrix(self._row, self._column, value, self.shape)
-            self._squared._patterns = self._patterns
+            self._squared._csr_indices = self._csr_indices
         return self._squared
 
     def rows(self, index: Tensor | slice) -> Tensor:
@@ -91,13 +91,13 @@ class SparseMatrix:
 
     def _product(self, dense: Tensor, transposed: bool) -> Tensor:
         if (form := self._forms.get((transposed, dense.dtype))) is None:
-            if transposed not in self._patterns:
-                self._patterns[transposed] = (
-                    _Pattern(self._column, self._row, self.shape[::-1], in_order=True)
+            if transposed not in self._csr_indices:
+                self._csr_indices[transposed] = (
+                    _CsrIndices(self._column, self._row, self.shape[::-1], in_order=True)
                     if transposed
-                    else _Pattern(self._row, self._column, self.shape, in_order=False)
+                    else _CsrIndices(self._row, self._column, self.shape, in_order=False)
                 )
-            form = self._patterns[transposed].filled(self._value.to(dense.dtype))
+            form = self._csr_indices[transposed].filled(self._value.to(dense.dtype))
             self._forms[transposed, dense.dtype] = form
         if len(dense) == 1:
             return form.mv(dense[0].contiguous().to(form.device)).to(dense.device)[None]
@@ -140,7 +140,7 @@ def _starts(sorted_rows: Tensor, n_rows: int) -> Tensor:
     return torch.searchsorted(sorted_rows, torch.arange(n_rows + 1, device=sorted_rows.device))
 
 
-class _Pattern:
+class _CsrIndices:
     """Where a CSR matrix has its entries. It lives on a device that can multiply with it."""
 
     def __init__(self, row: Tensor, column: Tensor, shape: tuple[int, int], in_order: bool) -> None:

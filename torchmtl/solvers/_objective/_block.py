@@ -99,14 +99,6 @@ class LossBlock:
             return self.labels.per_tile(self.labels.task_means(values)).expand_as(values)
         return values.mean(-1, keepdim=True).expand_as(values) if self.loss.multiclass else values
 
-    def derivative_ratios(self, z: Tensor) -> Tensor:
-        """For each score, its task's squared derivatives over its loss above the lower bound."""
-        heights, squares = self.task_values(z), self.labels.task_sums(self.derivatives(z).square())
-        if self.loss.has_conjugate:
-            heights = heights + self.task_conjugates(torch.zeros_like(z))
-        ratios = self.labels.per_tile(squares.view(len(heights), -1).sum(1) / heights)
-        return (ratios[..., None] if self.loss.multiclass else ratios).expand_as(z)
-
     def clip(self, u: Tensor) -> Tensor:
         """Move derivatives into the conjugate's domain."""
         joint = self.loss.couples or self.loss.pools

@@ -112,7 +112,7 @@ def fit_null(
     bias = loss.weights.new_zeros(design.n_outputs)
     task = torch.arange(len(widths), device=bias.device)
     if design.n_outputs > len(widths):
-        task = torch.repeat_interleave(task.new_tensor(widths))
+        task = torch.repeat_interleave(task.new_tensor(widths), output_size=design.n_outputs)
     if design.center is not None:
         for block in loss.blocks:
             best = block.best_constant()

@@ -74,9 +74,6 @@ class WeightedLoss:
     def tied_steps(self, values: Tensor) -> Tensor:
         return self.map(LossBlock.tied_steps, values)
 
-    def derivative_ratios(self, scores: Tensor) -> Tensor:
-        return self.map(LossBlock.derivative_ratios, scores)
-
     def conjugate(self, derivatives: Tensor) -> Tensor | None:
         """The conjugate at `weights · derivatives`, once clipped; None if a loss has none."""
         if not self.has_conjugate:
