@@ -36,6 +36,12 @@ def hold_and_release(head, train):
     head.release()
 
 
+def lift_and_restore(head, train):
+    regularizer, head.regularizer = head.regularizer, None
+    train(30)
+    head.regularizer = regularizer
+
+
 def move_the_support(head, train):
     head.hold(support=FIRST)
     train(30)
@@ -74,6 +80,7 @@ for each in mtl.L21(0.3), mtl.Fused(0.3), mtl.MaxFeatures(3), mtl.MaxFeatures(3)
         f"{each} solved": (each, lambda head, _: head.fit(X, Y.flip(1))),
         f"{each} loaded": (each, lambda head, _: load(head)),
         f"{each} released": (each, hold_and_release),
+        f"{each} lifted and restored": (each, lift_and_restore),
     }
 CHANGES |= {
     "another support": (mtl.Ridge(0.01), move_the_support),

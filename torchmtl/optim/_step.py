@@ -88,6 +88,7 @@ class Step:
                     update.finish()
                     self.cache.seen[update.parameter] = update.regularizer, _fingerprint(update)
                 update.state["step"] += 1
+            self._forget_lifted()
 
     @eagerly
     def close(self) -> None:
@@ -97,6 +98,17 @@ class Step:
             if update.master is not None:
                 update.master.swap_out(self.optimizer, update.group)
             _state.put(self.optimizer, update.parameter, update.state)
+
+    def _forget_lifted(self) -> None:
+        """Clear the signature of a weight that has now been trained without its regularizer."""
+        applied = {update.parameter for update in self.updates if update.penalised}
+        for parameter in self.cache.seen.keys() - applied:
+            if parameter.requires_grad and parameter.grad is not None:
+                del self.cache.seen[parameter]
+                own = [update.state for update in self.updates if update.parameter is parameter]
+                state = own[0] if own else _state.get(self.optimizer, parameter)
+                if "signature" in state:
+                    state["signature"].zero_()
 
     def _begin_update(self, update: Update) -> None:
         parameter, regularizer = update.parameter, update.regularizer

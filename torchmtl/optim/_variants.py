@@ -134,9 +134,9 @@ class SwappingUpdate(ExactUpdate):
     def _carried_means(self, rewritten: Tensor, was_feasible: Tensor) -> Tensor:
         """Only a new dense weight starts a search. A swap would wreck a trained one."""
         means, signature, trained = self.state["means"], self.state["signature"], was_feasible
-        for momentum in _inner.momenta(self.optimizer, self.parameter):
-            # Momentum without a signature comes from a run that had no regularizer so far.
-            trained = trained | (signature == 0) & gather(momentum).any()
+        for history in (means, *_inner.momenta(self.optimizer, self.parameter)):
+            # Means or momentum without a signature come from steps that had no regularizer.
+            trained = trained | (signature == 0) & gather(history).any()
         final_count = self.k * SWAPS_PER_HALVING * math.log2(LONGEST_SWAP_HORIZON)
         count = torch.where(signature < 0, means[2], final_count)
         count = torch.where(rewritten, final_count * trained, count)
