@@ -219,3 +219,19 @@ def test_a_copy_takes_only_the_inputs_that_are_asked_for(first, inputs):
             mtl.narrow(model, inputs=wrong)
     with pytest.raises(ValueError, match="keep the inputs apart"):
         mtl.narrow(nn.Sequential(nn.LayerNorm(5), model), inputs=inputs)
+
+
+def test_the_example_checks_the_copy_that_has_lost_its_inputs():
+    x = torch.randn(4, 8, 8)
+    small = mtl.narrow(nn.Sequential(nn.Flatten(), sparse_head()), inputs=KEPT, example=x[:, :1])
+    assert small[1].in_features == len(KEPT)
+    # This norm runs along the tokens, of which there are as many as features.
+    with pytest.raises(ValueError, match="fails on the example"):
+        mtl.narrow(nn.Sequential(nn.BatchNorm1d(8), sparse_head()), inputs=KEPT, example=x)
+
+
+def test_a_layer_that_works_in_place_leaves_the_example_alone():
+    model = nn.Sequential(nn.LeakyReLU(0.3, inplace=True), nn.Linear(5, 8), sparse_head())
+    example = (x := torch.randn(6, 5)).clone()
+    assert mtl.narrow(model, example=example)[1].out_features == len(KEPT)
+    assert example.equal(x)

@@ -1,5 +1,8 @@
 """`narrow` replaces each head by plain modules, and checks them against it."""
 
+from dataclasses import make_dataclass
+
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -140,3 +143,35 @@ def test_an_example_shows_what_the_layers_do_not():
 
     with pytest.raises(ValueError, match=r"fails on the example.*task"):
         mtl.narrow(ByTask(), example=x)
+
+
+def test_a_head_that_differs_only_in_eval_mode_is_kept():
+    head, x = sparse_head(), torch.randn(4, 8)
+    head.register_forward_hook(lambda head, _, z: z if head.training else z.sigmoid())
+    with pytest.warns(UserWarning, match="change its scores"):
+        small = mtl.narrow(head)
+    torch.testing.assert_close(small.eval()(x), head.eval()(x))
+
+
+def test_tasks_may_be_named_by_numpy():
+    head = sparse_head({np.str_("kind"): 2, np.int64(7): 1})
+    assert_plain_and_equal(mtl.narrow(head), head, torch.randn(4, 8))
+    with pytest.raises(TypeError, match="strings or numbers as names"):
+        mtl.narrow(sparse_head({int: 1}))
+
+
+@pytest.mark.parametrize(
+    ("output", "error", "message"),
+    [
+        (make_dataclass("Output", ["logits"]), ValueError, "other outputs .* 'logits'"),
+        (lambda z: z.argmax(1), ValueError, "other outputs"),
+        (torch.Tensor.tolist, TypeError, "list in which no tensor"),
+    ],
+)
+def test_no_kind_of_output_passes_unchecked(output, error, message):
+    class Signed(nn.Sequential):
+        def forward(self, x):
+            return output(self[0](x) * (1 if hasattr(self[0], "tasks") else -1))
+
+    with pytest.raises(error, match=message):
+        mtl.narrow(nn.Sequential(Signed(sparse_head())), example=torch.randn(8, 8))

@@ -124,3 +124,22 @@ def test_a_narrow_head_on_maps_and_one_on_inputs_by_task(tmp_path):
         torch.testing.assert_close(
             run(path, tokens=inputs["tag"], pooled=inputs["topic"]), expected
         )
+
+
+@pytest.mark.slow
+def test_given_names_never_swap_tasks(tmp_path):
+    head, x, path = sparse_head({"a": 1, "b": 1}), torch.randn(3, 8), tmp_path / "model.onnx"
+    with pytest.warns(UserWarning, match="output_names would swap"):
+        mtl.export_onnx(head, x, path, output_names=["b", "a"])
+    torch.testing.assert_close(run(path, input=x), head(x))
+
+
+@pytest.mark.slow
+def test_a_graph_that_is_right_only_at_the_examples_length_is_not_written(tmp_path):
+    class Mean(nn.Embedding):
+        def forward(self, ids):
+            return super().forward(ids).sum(1) / int(ids.shape[1])
+
+    model, ids = nn.Sequential(Mean(5, 8), sparse_head(2)), torch.randint(5, (3, 4))
+    with pytest.raises(RuntimeError, match="On another length"):
+        mtl.export_onnx(model, ids, tmp_path / "model.onnx")

@@ -11,7 +11,7 @@ from torchmtl.nn import _layers
 from torchmtl.nn._linear import MultiTaskLinear
 from torchmtl.nn._plain_head import is_affine, plain_head, reloadable_head
 from torchmtl.nn._pooled import Pooled
-from torchmtl.nn._same_outputs import evaluating, run, same_output
+from torchmtl.nn._same_outputs import evaluating, map_tensors, run, same_output
 
 
 @torch.inference_mode(False)  # A new weight learns from autograd whether it is frozen.
@@ -42,8 +42,9 @@ def narrow(
             keep every task's scores. None does so under `MaxRank`.
         inputs: The input features or channels that the copy will get, as positions or booleans.
             The first layer must give the others no weight.
-        example: An input of the whole model, as in `export_onnx`. The copy is checked on it in
-            eval mode. If its outputs differ, it keeps its units; if they still do, it raises.
+        example: An input of the whole model, as in `export_onnx`, with all its features. The copy
+            is checked on it in eval mode. If its outputs differ, it keeps its units; if they still
+            do, it raises.
 
     Returns:
         Plain torch modules, in the structure given. The originals are not changed.
@@ -72,13 +73,32 @@ def narrow(
     with torch.no_grad(), evaluating(given):
         wanted = run(given[0] if len(given) == 1 else given, example)
     for drop in (True, False):
-        small = _narrowed(given, factor, None, drop=drop, checked=True)
-        if (fault := _fault(small, example, wanted)) is None:
-            return small if inputs is None else _narrowed(given, factor, inputs, drop, True)
+        small = _narrowed(given, factor, inputs, drop=drop, checked=True)
+        taken = example if inputs is None else _select_inputs(given, inputs, example)
+        if (fault := _fault(small, taken, wanted)) is None:
+            return small
     raise ValueError(
-        f"With a plain head, the model {fault}. It may call its head with task= or read the "
-        "head's attributes; serve it without narrow."
+        f"With a plain head, the model {fault}. It may call its head with task=, read the head's "
+        "attributes, or hold its inputs along another axis; serve it without narrow."
     )
+
+
+def _select_inputs(model: nn.Sequential, inputs: Any, example: Any) -> Any:
+    """The example with only these inputs of the first layer that has a weight."""
+    flattens = False
+    for slot in _layers.chain_of(model, ()):
+        if (is_head := isinstance(slot.module, MultiTaskLinear)) or slot.dimensions is not None:
+            break
+        flattens |= slot.flattens
+    axis, kept = (
+        slot.module.dim if is_head else -1 - (slot.dimensions or 0),
+        torch.as_tensor(inputs),
+    )
+
+    def select(x: Tensor) -> Tensor:
+        return (x.flatten(1) if flattens else x).movedim(axis, 0)[kept.cpu()].movedim(0, axis)
+
+    return map_tensors(select, example)
 
 
 def _fault(small: nn.Module, example: Any, wanted: list[tuple[str, Tensor]]) -> str | None:

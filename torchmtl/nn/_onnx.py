@@ -23,8 +23,9 @@ def export_onnx(
     """Save a model in eval mode as an ONNX file with one output for each named task.
 
     The number of rows stays free, and so does every length of an integer input such as token ids.
-    Before the file is written, onnxruntime runs it on the example and on other rows. If it does not
-    give the model's outputs, that is an error; if it cannot be run here, a warning.
+    Before the file is written, onnxruntime runs it on the example, on other rows and on another
+    length. If it does not give the model's outputs, that is an error; if it cannot be run here, a
+    warning.
 
     Args:
         model: Any model, with its heads or after `narrow`.
@@ -51,13 +52,13 @@ def export_onnx(
     example = [torch.cat([x, x]) if x.shape[:1] == (1,) else x.clone() for x in named.values()]
     free = [range(min(x.ndim, 1) if x.is_floating_point() else x.ndim) for x in example]
     shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free]
-    other = _other_rows(example, more="dynamic_shapes" not in options)
+    probes = _probes(example, resized="dynamic_shapes" not in options)
     options = {"dynamic_shapes": (shapes,), "verbose": False, **options}
     separate = options.pop("external_data", None)
 
     with evaluating(flat):
         with torch.no_grad():
-            found = [name for name, _ in flat.outputs([x.clone() for x in example])]
+            found = [name for name, _ in flat.outputs(example)]
         names = _given_names(options, "output_names", found)
         everything = [*_given_names(options, "input_names", list(named)), *names]
         if repeated := {name for name in everything if not name or everything.count(name) > 1}:
@@ -67,7 +68,7 @@ def export_onnx(
             )
         program: Any = torch.onnx.export(flat, (example,), dynamo=True, **options)
         _rename(program.model.graph, everything)
-        _check(program, flat, example, other)
+        _check(program, flat, probes)
     program.save(path, external_data=separate)
     return names
 
@@ -88,7 +89,7 @@ class _Flat(nn.Module):
 
 
 @torch.no_grad()
-def _check(program: Any, flat: _Flat, example: list[Tensor], other: list[Tensor]) -> None:
+def _check(program: Any, flat: _Flat, probes: dict[str, list[Tensor]]) -> None:
     """Compare the graph with the model, on the example and on what the exporter has not seen."""
     with tempfile.TemporaryDirectory() as folder:
         program.save(path := os.path.join(folder, "model.onnx"))
@@ -101,21 +102,20 @@ def _check(program: Any, flat: _Flat, example: list[Tensor], other: list[Tensor]
                 raise TypeError("numpy has no bfloat16.")
         except Exception as error:  # The file's own runtime may have more kernels than this one.
             return warn(f"export_onnx could not check the file here: {error}", UserWarning)
-        for which, tensors in {"the example": example, "other rows": other}.items():
+        for which, tensors in probes.items():
             try:
-                wanted, again = (flat([x.clone() for x in tensors]) for _ in range(2))
-            except Exception:  # The model itself does not take such rows.
+                wanted, again = flat(tensors), flat(tensors)
+            except Exception:  # The model itself does not take such inputs.
                 continue
             feed = {end.name: x.cpu().numpy() for end, x in zip(ends, tensors, strict=True)}
             try:
                 found = map(torch.from_numpy, session.run(None, feed))
             except Exception as error:
-                if tensors is example:
+                if which == "the example":
                     raise RuntimeError(f"The ONNX graph fails on the example: {error}") from error
+                size = "number of rows" if which == "other rows" else "length"
                 advice = "The model's code may fix it, as len(x) does and x.shape[0] does not."
-                return warn(
-                    f"The file takes only the example's number of rows. {advice}", UserWarning
-                )
+                return warn(f"The file takes only the example's {size}. {advice}", UserWarning)
             outputs = zip(session.get_outputs(), found, wanted, again, strict=True)
             for end, value, first, second in outputs:
                 # A random output differs from itself.
@@ -127,18 +127,30 @@ def _check(program: Any, flat: _Flat, example: list[Tensor], other: list[Tensor]
                     )
 
 
-def _other_rows(example: list[Tensor], more: bool) -> list[Tensor]:
-    """The inputs with noise on real values, and with one more row if `more`."""
+def _probes(example: list[Tensor], resized: bool) -> dict[str, list[Tensor]]:
+    """The example, and it with noise on real values. If `resized`, also in other sizes."""
     generator = torch.Generator().manual_seed(0)
-    longer = (torch.cat([x[-1:], x]) if more and x.ndim else x for x in example)
+    longer = (torch.cat([x[-1:], x]) if resized and x.ndim else x for x in example)
     noise = partial(torch.rand, generator=generator, device="cpu")
-    return [x + noise(x.shape).to(x) if x.is_floating_point() else x for x in longer]
+    other = [x + noise(x.shape).to(x) if x.is_floating_point() else x for x in longer]
+    probes = {"the example": example, "other rows": other}
+    are_tokens = [x.ndim > 1 and not x.is_floating_point() for x in example]
+    if resized and any(are_tokens):
+        pairs = zip(example, are_tokens, strict=True)
+        probes["another length"] = [torch.cat([x, x[:, -1:]], 1) if t else x for x, t in pairs]
+    return probes
 
 
 def _given_names(options: dict[str, Any], key: str, names: list[str]) -> list[str]:
     given = options.pop(key, None) or []
     if isinstance(given, str) or len(given) > len(names):
         raise ValueError(f"{key} is {given!r}; give a list with one name for each of {names}.")
+    if list(given) != names and set(given) == set(names):
+        warn(
+            f"{key} would swap the names {names}, so each keeps its own, in this order.",
+            UserWarning,
+        )
+        return names
     return [*given, *names[len(given) :]]
 
 

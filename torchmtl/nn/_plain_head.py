@@ -1,10 +1,12 @@
 """A head as plain torch modules, in a form that loads without this package."""
 
+import ast
 import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, fx, nn
 from torch.nn import functional
@@ -13,7 +15,7 @@ from torchmtl._rank import on_host
 from torchmtl._warnings import warn
 from torchmtl.nn._layers import affine, copied
 from torchmtl.nn._linear import MultiTaskLinear
-from torchmtl.nn._same_outputs import is_close, leaves
+from torchmtl.nn._same_outputs import evaluating, is_close, leaves
 from torchmtl.nn._stored import current
 from torchmtl.regularizers import ask
 
@@ -22,8 +24,12 @@ PROBES = {1e-2: (32,), 1.0: (8, 4), 1e4: (4, 4, 2)}
 
 
 def is_affine(head: MultiTaskLinear) -> bool:
-    """Whether calling the head gives xWᵀ + b, whatever its class and its hooks."""
-    return _same_scores(plain_head(head, None, False), head, None)
+    """Whether the head gives xWᵀ + b now and in eval mode, whatever its class and its hooks."""
+    plain = plain_head(head, None, False)
+    if head.training and not _same_scores(plain, head, None):
+        return False
+    with evaluating(head):
+        return _same_scores(plain, head, None)
 
 
 def plain_head(head: MultiTaskLinear, offered: Tensor | None, factor: bool | None) -> nn.Module:
@@ -137,7 +143,17 @@ def _as_module(
     if isinstance(tasks, int):
         graph.output(scores(x))
     else:
-        shared = None if head._takes_dict else scores(x)
-        parts = {name: shared or scores(call(operator.getitem, (x, name))) for name in tasks}
-        graph.output({n: call(operator.getitem, (parts[n], at)) for at, n in enumerate(tasks)})
+        shared, names = None if head._takes_dict else scores(x), list(map(_literal, tasks))
+        parts = {name: shared or scores(call(operator.getitem, (x, name))) for name in names}
+        graph.output({n: call(operator.getitem, (parts[n], at)) for at, n in enumerate(names)})
     return fx.GraphModule(members, graph).train(head.training)
+
+
+def _literal(name: Any) -> Any:
+    """A task's name in a form that `torch.fx` can write into its code."""
+    try:
+        return ast.literal_eval(repr(name.item() if isinstance(name, np.generic) else name))
+    except (SyntaxError, ValueError):
+        raise TypeError(
+            f"The head has a task named {name!r}; narrow needs strings or numbers as names."
+        ) from None

@@ -1,4 +1,4 @@
-"""After `narrow`, a model that saves itself loads again."""
+"""`from_pretrained` starts a new head, and loads a narrowed model with its own."""
 
 import pytest
 import torch
@@ -40,3 +40,28 @@ def test_a_stock_segmentation_model_loads_again_with_its_classifier(tmp_path):
     model.decode_head.classifier, x = sparse_head(dim=1), torch.randn(1, 3, 64, 64)
     mtl.narrow(model).save_pretrained(tmp_path)
     torch.testing.assert_close(Segformer.from_pretrained(tmp_path)(x).logits, model(x).logits)
+
+
+@pytest.mark.slow
+def test_transformers_asks_each_module_for_is_hf_initialized(tmp_path):
+    """That private attribute is the cue to start what a checkpoint lacks, and to spare the rest."""
+    from transformers import BertConfig, BertPreTrainedModel
+
+    class Tagger(BertPreTrainedModel):
+        def __init__(self, config):
+            super().__init__(config)
+            self.head = mtl.MultiTaskLinear(16, 3)
+            self.criterion = mtl.MultiTaskLoss(balance="uncertainty", tasks=3)
+            self.post_init()
+
+    saved = Tagger(BertConfig())
+    saved.save_pretrained(tmp_path, state_dict={"head.bias": saved.head.bias})
+    torch.use_deterministic_algorithms(True)  # Memory that nobody writes then holds NaN.
+    try:
+        model = Tagger.from_pretrained(tmp_path)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert model.head.bias.equal(saved.head.bias)
+    assert 0 < model.head.weight.abs().max() <= 16**-0.5
+    assert not model.criterion.log_variance.any()
+    assert model.head._is_hf_initialized
