@@ -41,3 +41,8 @@ def test_what_was_frozen_stays_frozen(frozen):
     getattr(head, frozen).requires_grad_(False)
     fewer = head.select_tasks([1])
     assert [name for name, p in fewer.named_parameters() if not p.requires_grad] == [frozen]
+
+
+def test_booleans_are_not_taken_for_positions():
+    with pytest.raises(ValueError, match="give some of the head's tasks"):
+        mtl.MultiTaskLinear(6, 2).select_tasks(torch.tensor([True, False]))

@@ -3,11 +3,13 @@
 import copy
 import pickle
 
+import pandas as pd
 import pytest
 import torch
 from torch import nn
 
 import torchmtl as mtl
+from tests.accelerator import Accelerator
 from tests.versions import needs_whole_graphs
 
 NAMED = {"kind": 3, "size": 1, "place": 2}
@@ -120,3 +122,20 @@ def test_mistakes_are_named(subtests):
     ]:
         with subtests.test(message), pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_regularizer_with_the_tasks_in_another_order_is_refused():
+    edges = pd.DataFrame([[0, 1, 0], [1, 0, 0], [0, 0, 0]], index=[*"cab"], columns=[*"cab"])
+    head = mtl.MultiTaskLinear(4, dict.fromkeys("cab", 1), regularizer=mtl.TaskGraph(0.1, edges))
+    with pytest.raises(ValueError, match="given values for 'c', 'a', 'b'"):
+        mtl.MultiTaskLinear(4, dict.fromkeys("abc", 1), regularizer=head.regularizer)
+
+
+def test_a_held_support_follows_the_head_to_its_device():
+    head = mtl.MultiTaskLinear(4, 2, regularizer=mtl.L21(0.1))
+    head.hold(support=torch.arange(4) < 2)
+    with Accelerator() as gpu:
+        head.to(gpu.device).penalty()
+        gpu.reset()
+        head.penalty()
+    assert not gpu.uploads

@@ -1,5 +1,6 @@
 """MultiTaskLoss is the loss of `solve`, and never gives a wrong number without a word."""
 
+import pandas as pd
 import pytest
 import torch
 from torch.nn import functional
@@ -264,3 +265,9 @@ def test_mistakes_are_named(subtests):
             mtl.MultiTaskLoss(loss)(*arguments)
     with pytest.raises(ValueError, match="choose one of 'task_mean'"):
         mtl.MultiTaskLoss(reduction="none")
+
+
+def test_named_tasks_name_the_columns_of_a_tensor_of_scores():
+    weights = pd.Series({"b": 10.0, "a": 1.0})
+    criterion = mtl.MultiTaskLoss(task_weight=weights, tasks={"a": 1, "b": 1})
+    assert criterion(torch.zeros(1, 2), torch.tensor([[1.0, 2.0]])) == (1 + 10 * 4) / 2

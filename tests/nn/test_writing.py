@@ -126,3 +126,34 @@ def test_a_plain_head_can_be_scripted(bias):
         torch.jit.script(head)(X, torch.zeros(100))
     with pytest.raises(TypeError, match="narrow"):
         torch.jit.script(mtl.MultiTaskLinear(6, {"a": 3}))
+
+
+@pytest.mark.parametrize("regularizer", [mtl.L21(0.1), PARTS, mtl.LearnedSharing()], ids=repr)
+def test_a_solution_goes_to_the_tasks_of_the_same_names(regularizer):
+    y = {"pair": Y[:, :2] + X[:, 4:], "one": Y[:, 2] + X[:, 5]}
+    solved = mtl.MultiTaskLinear(6, {"pair": 2, "one": 1}, regularizer=regularizer)
+    head = mtl.MultiTaskLinear(6, {"one": 1, "pair": 2}, regularizer=regularizer)
+    head.load_solution(solution := solved.fit(X, y))
+    torch.testing.assert_close(head(X), solved(X))
+    torch.testing.assert_close(head.penalty(), solved.penalty())
+    with pytest.raises(ValueError, match="solution has the names"):
+        mtl.MultiTaskLinear(6, {"one": 1, "other": 2}).load_solution(solution)
+
+
+def test_a_solution_that_overflows_the_heads_dtype_is_refused():
+    head = mtl.MultiTaskLinear(6, 3).half()
+    with pytest.raises(ValueError, match="float16, which cannot hold"):
+        head.fit(X / 1e3, Y * 1e3)
+    assert head.weight.isfinite().all()
+
+
+def test_a_new_head_says_that_it_lacks_a_forward_or_hooks():
+    class Cosine(nn.Linear):
+        def forward(self, x):
+            return super().forward(nn.functional.normalize(x))
+
+    with pytest.warns(UserWarning, match="Cosine has a forward of its own"):
+        head = mtl.MultiTaskLinear.from_linear(Cosine(6, 3), None)
+    head.register_forward_hook(lambda head, _, z: 2 * z)
+    with pytest.warns(UserWarning, match="may give other scores"):
+        head.select_tasks([0])

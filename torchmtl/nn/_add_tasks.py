@@ -12,7 +12,7 @@ from torchmtl._opting import is_builtin
 from torchmtl._rank import matrix_rank
 from torchmtl._sharding import gather
 from torchmtl._warnings import DataWarning, warn
-from torchmtl.nn._regularized import check_shape
+from torchmtl.nn._regularized import check_shape, prior_entries, prior_on_rows
 from torchmtl.nn._stored import current
 from torchmtl.nn._tasks import Tasks, read_tasks, widths_of
 from torchmtl.regularizers import BesideTasks, Regularizer, Ridge, ask
@@ -53,7 +53,7 @@ def add_tasks(head: Head, tasks: Tasks, X: Any, y: Any, **options: Any) -> Head:
             "first give this one a regularizer without that constraint."
         )
     if head.prior is not None:
-        priors = _entries(head.prior, weight), _entries(fit.training_prior, new.weight)
+        priors = prior_entries(head.prior, weight), prior_entries(fit.training_prior, new.weight)
         wider.prior = Ridge(*map(torch.cat, zip(*priors, strict=True)))
     return wider
 
@@ -64,7 +64,8 @@ def select_tasks(head: Head, names: Iterable[Any]) -> Head:
     widths = widths_of(head.tasks)
     names = names.tolist() if hasattr(names, "tolist") else names
     names = [names] if isinstance(names, str) else list(names)
-    if not names or len(set(names)) < len(names) or not set(names) <= widths.keys():
+    is_mask = all(isinstance(name, bool) for name in names)  # True would pass for the position 1.
+    if is_mask or len(set(names)) < len(names) or not set(names) <= widths.keys():
         raise ValueError(
             f"names is {names}; give some of the head's tasks {list(widths)}, once each."
         )
@@ -74,8 +75,7 @@ def select_tasks(head: Head, names: Iterable[Any]) -> Head:
     matrices, bias = _values(head)
     matrices = {name: matrix[rows] for name, matrix in matrices.items()}
     fewer = _filled(head, tasks, matrices, None if bias is None else bias[rows])
-    if head.prior is not None:
-        fewer.prior = Ridge(*(value[rows] for value in _entries(head.prior, head.weight)))
+    fewer.prior = prior_on_rows(head.prior, head.weight, rows)
     return fewer
 
 
@@ -83,15 +83,6 @@ def _values(head: Any) -> tuple[dict[str, Tensor], Tensor | None]:
     """The weight or its parts by name, and the bias."""
     matrices = {name: gather(current(module, name)) for module, name in head._places()}
     return matrices, None if head.bias is None else gather(current(head, "bias"))
-
-
-def _entries(ridge: Ridge, like: Tensor) -> list[Tensor]:
-    """The ridge's strength and centre for each entry of a weight."""
-    values = ridge.strength, 0.0 if ridge.center is None else ridge.center
-    return [
-        torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(like.shape)
-        for value in values
-    ]
 
 
 def _basis(weight: Tensor, regularizer: Regularizer | None) -> Tensor | None:

@@ -57,7 +57,7 @@ class Slot(NamedTuple):
     @property
     def dimensions(self) -> int | None:
         """The spatial dimensions of an affine layer that may change its shape; otherwise None."""
-        module, kind = self.module, _affine_kind(self.module)
+        module, kind = self.module, affine_kind(self.module)
         if kind is None or self.is_tied or is_altered(module, kind):
             return None
         # A subclass of tensors, such as a quantized weight, may hold more than its entries.
@@ -91,7 +91,7 @@ class Slot(NamedTuple):
 
     def resize(self, units: Any = slice(None), inputs: Any = slice(None)) -> None:
         """Replace an affine layer by one that makes only these units, from only these inputs."""
-        module, kind = self.module, _affine_kind(self.module)
+        module, kind = self.module, affine_kind(self.module)
         weight = _matrix(module)[units][:, inputs]
         bias = None if module.bias is None else current(module, "bias")[units]
         options = {}
@@ -242,7 +242,7 @@ def _read_inputs(inputs: Any, used: Tensor) -> Tensor:
     return kept.to(used.device)
 
 
-def _affine_kind(module: nn.Module) -> Any:
+def affine_kind(module: nn.Module) -> Any:
     return next((kind for kind in AFFINE if isinstance(module, kind)), None)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import Self
 
+from torchmtl._frames import check_order, order_of
 from torchmtl.losses import LossChoice
 from torchmtl.nn import _add_tasks
 from torchmtl.nn._base_rates import base_scores
@@ -16,8 +17,8 @@ from torchmtl.nn._loss import MultiTaskLoss
 from torchmtl.nn._regularized import Hold as Hold, RegularizedWeight  # Pickles name Hold here.
 from torchmtl.nn._scores import scores_of
 from torchmtl.nn._stored import current, write_all
-from torchmtl.nn._tasks import read_count, read_dim, read_tasks
-from torchmtl.regularizers import Regularizer
+from torchmtl.nn._tasks import output_names, read_count, read_dim, read_tasks
+from torchmtl.regularizers import Regularizer, ask
 from torchmtl.solvers import Method, Solution, run
 
 # TorchScript reads the annotations of `forward`, and needs to find tensors there.
@@ -83,6 +84,7 @@ class MultiTaskLinear(RegularizedWeight):
         n_outputs = tasks if isinstance(tasks, int) else sum(tasks.values())
         super().__init__(in_features, n_outputs, bias, regularizer, device, dtype)
         self.tasks, self.dim = tasks, read_dim(dim)
+        self._check_regularizer(regularizer)  # Now against the tasks' names too.
 
     @classmethod
     def from_linear(
@@ -289,6 +291,18 @@ class MultiTaskLinear(RegularizedWeight):
             f"in_features={self.in_features}, tasks={self.tasks}, bias={self.bias is not None}, "
             f"regularizer={self.regularizer!r}"
         )
+
+    def _check_regularizer(self, regularizer: Regularizer | None) -> None:
+        super()._check_regularizer(regularizer)
+        if isinstance(tasks := getattr(self, "tasks", None), dict):
+            for member in ask.members(regularizer):
+                check_order(member, output_names(tasks.items()))
+
+    def _rows_in(self, solution: Solution) -> list[int] | slice:
+        if isinstance(self.tasks, int) or solution.task_names is None:
+            return slice(None)
+        given = output_names(zip(solution.task_names, solution.widths, strict=True))
+        return order_of(given, output_names(self.tasks.items()), "solution") or slice(None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"dim": -1, **state})

@@ -10,6 +10,7 @@ from typing_extensions import Self
 
 from torchmtl._rank import matrix_rank
 from torchmtl._warnings import DataWarning, warn
+from torchmtl.nn._layers import affine_kind, is_altered
 from torchmtl.nn._masked import Masked
 from torchmtl.nn._pretrained import StartsInPretrained
 from torchmtl.nn._stored import current, pruning, write_all
@@ -115,6 +116,8 @@ class RegularizedWeight(StartsInPretrained):
     def regularized_parameters(self) -> dict[Tensor, Regularizer]:
         """The weight with its regularizer, or each part with its own; empty without one."""
         replacement, support = self.held or (None, None)
+        if support is not None and support.device != (device := self._matrices()[0].device):
+            self.held = Hold(replacement, support := support.to(device))  # The head has moved.
         whole = self.regularizer if replacement is None else replacement
         whole = self.prior if isinstance(whole, LearnedSharing) else whole
         if whole is not None and whole is self._in_other_units and torch.is_grad_enabled():
@@ -183,6 +186,7 @@ class RegularizedWeight(StartsInPretrained):
         """Copy a solution's weight, or its parts, and its bias: all of them, or none.
 
         It writes through pruning and parametrizations where they allow the values, and else raises.
+        Where both have named tasks, these go by name.
         """
         if solution.weight.shape != (self.out_features, self.in_features):
             raise ValueError(
@@ -197,10 +201,11 @@ class RegularizedWeight(StartsInPretrained):
         if self.bias is None and solution.bias.any():
             raise ValueError("solution has a bias, and the head has none; solve with bias=False.")
         matrices = solution.parts if self._part_names else {"weight": solution.weight}
-        self._write_values(matrices, solution.bias)
+        rows = self._rows_in(solution)
+        self._write_values({name: w[rows] for name, w in matrices.items()}, solution.bias[rows])
         learnt = isinstance(solution.regularizer, LearnedSharing)
         if learnt and isinstance(self.regularizer, LearnedSharing):
-            self.prior = solution.training_prior
+            self.prior = prior_on_rows(solution.training_prior, solution.weight, rows)
         differs = not learnt and _penalised_in_other_units(solution)
         self._in_other_units = solution.regularizer if differs else None
 
@@ -248,6 +253,10 @@ class RegularizedWeight(StartsInPretrained):
         if isinstance(self.regularizer, LearnedSharing) and stored[0] is not None:
             self.prior = Ridge(*(each.cpu() for each in stored)) if stored[0].any() else None
 
+    def _rows_in(self, solution: Solution) -> list[int] | slice:
+        """The solution's row for each of the head's."""
+        return slice(None)
+
     def _places(self) -> list[tuple[nn.Module, str]]:
         """Where each matrix is kept: the module, and its name there."""
         return [(self.parts, name) for name in self._part_names] or [(self, "weight")]
@@ -263,6 +272,12 @@ class RegularizedWeight(StartsInPretrained):
     @torch.enable_grad()  # A computed weight learns from autograd whether it is frozen.
     def _with_modes_of(self, layer: nn.Module) -> Self:
         """Take over the layer's training mode, and which of its weight and bias are frozen."""
+        if is_altered(layer, affine_kind(layer) or type(self)):
+            warn(
+                f"The {type(layer).__name__} has a forward of its own or hooks. The new head gets "
+                "only its weight and bias, and may give other scores.",
+                UserWarning,
+            )
         for name, parameter in self.named_parameters():
             source = current(layer, "bias" if name == "bias" else "weight")
             parameter.requires_grad_(source.requires_grad)
@@ -283,6 +298,21 @@ def check_shape(regularizer: Regularizer | None, like: Tensor) -> None:
     if regularizer is not None:
         for part in ask.parts(regularizer).values() or [regularizer]:
             ask.check(part, like)
+
+
+def prior_entries(prior: Ridge, like: Tensor) -> list[Tensor]:
+    """The ridge's strength and centre for each entry of a weight."""
+    values = prior.strength, 0.0 if prior.center is None else prior.center
+    return [
+        torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(like.shape)
+        for value in values
+    ]
+
+
+def prior_on_rows(prior: Ridge | None, like: Tensor, rows: list[int] | slice) -> Ridge | None:
+    if prior is None or rows == slice(None):
+        return prior
+    return Ridge(*(value[rows] for value in prior_entries(prior, like)))
 
 
 def _names_of_parts(regularizer: Regularizer | None) -> tuple[str, ...]:

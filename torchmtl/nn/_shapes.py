@@ -52,6 +52,10 @@ def read_shared_rows(
 
     `tasks` are the head's, of which a dict of scores may leave some out.
     """
+    if isinstance(scores, Tensor) and isinstance(tasks, Mapping) and len(tasks) > 1:
+        widths = list(tasks.values())
+        if scores.ndim > 1 and scores.shape[dim] == sum(widths):  # All tasks' scores, side by side.
+            scores = dict(zip(tasks, scores.split(widths, dim), strict=True))
     if isinstance(scores, Mapping):
         columns, groups = _read_named(losses, scores, y, dim, tasks)
     else:

@@ -43,6 +43,11 @@ def write_all(head: nn.Module, values: Sequence[tuple[nn.Module, str, Tensor]]) 
 
 def _write(module: nn.Module, name: str, value: Tensor) -> None:
     tensor = current(module, name)
+    if value.dtype != tensor.dtype and (value.to(tensor.dtype).isinf() & value.isfinite()).any():
+        raise ValueError(
+            f"The head's {name} is in {tensor.dtype}, which cannot hold the new values. Keep the "
+            "head in float32, or scale the features and the labels."
+        )
     if (pruned := pruning(module, name)) is not None:
         parameter, mask = pruned
         if (value.to(mask.device) * (gather(mask) == 0)).any():

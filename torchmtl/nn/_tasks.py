@@ -1,6 +1,6 @@
 """A head's tasks, the loss of each, and the columns of labels that follow from the two."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -53,6 +53,11 @@ def read_dim(dim: Any) -> int:
 def widths_of(tasks: Tasks) -> Mapping[Any, int]:
     """Each task's number of outputs. Counted tasks go by their positions."""
     return dict.fromkeys(range(tasks), 1) if isinstance(tasks, int) else tasks
+
+
+def output_names(widths: Iterable[tuple[Any, int]]) -> tuple[Hashable, ...]:
+    """A name for each output of tasks with these names and widths, as `solve` names its columns."""
+    return tuple(key if n == 1 else f"{key}[{at}]" for key, n in widths for at in range(n))
 
 
 def check_known(given: Mapping[Any, Any], name: str, tasks: Sequence[Hashable]) -> None:
