@@ -188,3 +188,15 @@ def test_a_users_loss_needs_only_a_value_and_a_derivative(with_conjugate):
 def test_bad_options_are_named(options, error, message):
     with pytest.raises(error, match=message):
         mtl.solve(*make_problem(), **options)
+
+
+def test_a_direction_of_little_curvature_in_the_null_space_does_not_slow_a_solve():
+    """The labels depend on the tiny difference between two columns, which the mean weight needs."""
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(300, 12, dtype=torch.float64, generator=generator)
+    odds = X[:, :1] / 3 + X[:, 1:5]
+    Y = (odds + torch.randn(odds.shape, generator=generator) > 0).double()
+    X[:, 0] = X[:, 11] + 1e-4 * X[:, 0]
+    fit = mtl.solve(X, Y, mtl.TaskVariance(0.1), loss="logistic", max_iter=600)
+    optimum = Oracle(X, Y, mtl.TaskVariance(0.1), loss="logistic").optimum()
+    assert fit.objective == pytest.approx(optimum, abs=1e-5)

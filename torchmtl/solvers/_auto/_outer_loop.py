@@ -75,8 +75,11 @@ def default_steps(
         if changed or inner is None:
             inner = _InnerSolver(working.problem, memory_limit, state, max_iter)
         elif error > patience.fall * least:
-            falling = certificate.objective < lowest - patience.gain * min(error, 10 * goal)
-            stale, tightening = 0 if falling else stale + 1, tightening / (1 if falling else 10)
+            fall = lowest - certificate.objective
+            stale = 0 if fall > patience.gain * min(error, 10 * goal) else stale + 1
+            if not fall > INEXACT_MODEL * error:
+                # The inner solve may have missed a direction of little curvature.
+                tightening /= 10
         else:
             stale = 0
         least, lowest = min(least, error), min(lowest, certificate.objective)
