@@ -23,7 +23,9 @@ def tuning(arena: Arena) -> Iterator[str]:
     """
     X, Y, is_test = read_npz("goemotions_minilm.npz", None, "X", "Y", "is_test")
     X, Y = (arena.tensor(each[~is_test]).float() for each in (X, Y))
-    yield heading("features", "one solve, s", "path, solves", "two folds, solves", "five folds, solves")
+    yield heading(
+        "features", "one solve, s", "path, solves", "two folds, solves", "five folds, solves"
+    )
     for name, standardize in ("raw", False), ("standardised", True):
         options: dict[str, Any] = {"loss": "logistic", "standardize": standardize}
         arguments, along = (X, Y, mtl.L21(1.0)), {"n_strengths": N_STRENGTHS, **options}

@@ -2,21 +2,24 @@
 
 The functions here only decide. The method that acts on a decision calls `Problem.record`, which
 gives `fit.plan`. Costs are counted in multiplications, and a fixed overhead is stated as the
-multiplications that take as long.
+multiplications that take as long. A score is one entry of XWᵀ + b.
 
 `method="auto"` decides in this order, and the sections below follow it.
 
 1. A regularizer that is not convex goes to the first of `NON_CONVEX_METHODS` that can solve it.
-2. A large classification gets quasi-Newton steps on blocks of rows: `suits_blocks`.
+2. A large classification gets quasi-Newton steps on blocks of rows: `suits_blocks`. They run in the
+   dtype of X, use step 5, and skip steps 3 and 4. If they stall, step 6 takes over.
 3. Tall least squares is solved on a few rows with the same Gram matrix: `compresses_rows`.
 4. A float32 X is solved in float32 first: `starts_in_float32`.
-5. A wide problem is solved on a growing set of features: `uses_working_set`.
+5. A wide problem whose penalty zeroes whole features is solved on a growing set of them:
+   `uses_working_set`.
 6. On each set, `choose_hessian` gives the cheapest form of the Hessian, and `choose_inner` picks
    Newton's method with it, Newton's method without it, or Douglas–Rachford splitting.
 
 The last sections are for tuning, for the methods that are not convex, and for gradients.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -26,7 +29,7 @@ from torch import Tensor
 from torchmtl._numerics import precise_dtype
 from torchmtl.prox import Amount
 from torchmtl.regularizers import ask
-from torchmtl.solvers._curvature import least_squares_outputs
+from torchmtl.solvers._curvature import Curvature, least_squares_outputs
 from torchmtl.solvers._objective import DataTerm, Iterate
 from torchmtl.solvers._problem import Problem
 
@@ -79,7 +82,7 @@ NON_CONVEX_METHODS: dict[str, dict[str, Any]] = {
 
 # ---- 2. Quasi-Newton steps on blocks of rows
 
-# Blocks pay from this cost of all scores.
+# Blocks pay once rows × outputs × (features + SCORE_COST) reaches this.
 BLOCKS_FROM = 3e7
 # In that cost, the loss of one score counts as this many features.
 SCORE_COST = 100
@@ -111,7 +114,7 @@ def takes_row_blocks(term: DataTerm) -> bool:
 
 
 def suits_blocks(problem: Problem, memory_limit: float) -> bool:
-    """Whether the problem is large, has a gap, and has classes or counts among its tasks."""
+    """Whether the problem is large, has a dual bound, and has a task of classes or counts."""
     term = problem.term
     if not any(block.loss.least_at_infinity for block in term.summary.blocks):
         return False
@@ -122,6 +125,11 @@ def suits_blocks(problem: Problem, memory_limit: float) -> bool:
     price = newton_price(problem, memory_limit)
     is_cheap = price is not None and price <= PASSES_WITH_NULL_SPACE
     return not (problem.certifier.has_flat_directions and is_cheap)
+
+
+def block_dtypes(problem: Problem) -> list[torch.dtype]:
+    """The precisions of the passes, in turn: that of X, and the widest once that stalls."""
+    return list(dict.fromkeys([problem.working_dtype, problem.term.task_weights.dtype]))
 
 
 def projects_duals(term: DataTerm) -> bool:
@@ -156,7 +164,8 @@ FULL_COVARIANCE = 1.5
 FEWEST_COUNTED = 16
 # Moments are estimated from so many rows for each feature and for each output, and at least these.
 ROWS_FOR_A_FEATURE, ROWS_FOR_AN_OUTPUT, FEWEST_SAMPLED = 24, 100, 1024
-# The confusion between classes is decomposed for this many outputs, or as many as the features.
+# A softmax's Hessian couples its classes by their confusion Σ p·pᵀ. That matrix is decomposed for
+# up to this many outputs, or as many as the features.
 CONFUSED_OUTPUTS = 128
 # To estimate it takes this many rows for each output.
 ROWS_FOR_A_CLASS = 8
@@ -264,7 +273,7 @@ def product_dtype(term: DataTerm) -> torch.dtype:
 
 
 def gradient_dtype(term: DataTerm, threshold: float) -> torch.dtype:
-    """The first dtype of L-BFGS under a limit. Least squares' closed form needs the widest."""
+    """The first dtype of L-BFGS under `MaxRank` or `MaxFeatures`. Least squares takes float64."""
     serves = threshold >= FLOAT32_GAP * term.null_fit.scale and not term.loss.quadratic
     return term.dataset.dtype if serves else term.task_weights.dtype
 
@@ -278,6 +287,8 @@ WORKING_SET_FROM, WORKING_SET_IN_BLOCKS_FROM = 320, 512
 FIRST_SET = 100
 # The next set has room for this many times the features in use, and for more if they fill this one.
 GROWTH, FAST_GROWTH = 2.0, 4.0
+# Features whose KKT condition is this near to being violated fill the room that violators leave.
+NEAR_ENTERING = 0.8
 # Above this share of all features, gathering a set costs more than it saves.
 LARGEST_SET = 0.7
 
@@ -288,15 +299,22 @@ def uses_working_set(problem: Problem) -> bool:
     if problem.in_blocks and device.launches and problem.term.product_cost < 4 * device.overhead:
         return False
     fewest = WORKING_SET_IN_BLOCKS_FROM if problem.in_blocks else WORKING_SET_FROM
-    return problem.term.design.n_features > fewest
+    is_wide = problem.term.design.n_features > fewest
+    return is_wide and problem.penalty.feature_scores(problem.term.zeros()) is not None
 
 
-def working_set_size(last: int, n_sets: int, n_used: int, n_near: int, n_missed: int) -> int:
-    """The next set's size, from the features in use, near to entering, and violating outside it."""
+def working_set_size(
+    last: int, n_sets: int, n_features: int, n_used: int, n_near: int, n_missed: int
+) -> int | None:
+    """The next set's size, from the features in use, near to entering, and violating outside it.
+
+    None stands for all features.
+    """
     room = max(last, int((FAST_GROWTH if n_used > 0.9 * last else GROWTH) * n_used))
     size = max(min(room, n_near), FIRST_SET, n_used + min(n_missed, 10))
     # From the twelfth set on each is larger, so that the sets cannot cycle.
-    return size if n_sets < 12 else max(size, int(1.2 * last))
+    size = size if n_sets < 12 else max(size, int(1.2 * last))
+    return size if size <= LARGEST_SET * n_features else None
 
 
 # ---- 6. The Hessian on a working set
@@ -317,18 +335,25 @@ class Hessian(NamedTuple):
             output, `"coupled"` one matrix over all outputs and features, `"diagonal"` none.
         cost: That of building and factorising it.
         memory: Its bytes.
-        refactoring: The number of solves with it that cost as much as factorising it again.
+        solves_per_factor: The number of solves with it that cost as much as factorising it again.
     """
 
     form: Literal["gram", "kernel", "coupled", "diagonal"]
     cost: float
     memory: float
-    refactoring: float
+    solves_per_factor: float
 
     @property
     def matrices(self) -> str:
-        names = {"gram": "Gram matrices", "kernel": "kernel matrices"}
-        return names.get(self.form, "one Hessian of all classes")
+        return {
+            "gram": "Gram matrices",
+            "kernel": "kernel matrices",
+            "coupled": "one Hessian of all classes",
+            "diagonal": "a diagonal bound",
+        }[self.form]
+
+
+DIAGONAL = Hessian("diagonal", 0, 0, 0)
 
 
 def choose_hessian(term: DataTerm, fixed: bool, coupled: bool = True) -> Hessian:
@@ -369,9 +394,7 @@ def choose_mean_hessian(term: DataTerm, memory_limit: float) -> Hessian:
         return Hessian("kernel", length**2 * (size + length), memory, 0)
     cost = term.n_scores * count / design.n_outputs * size**2 / 2 + size**3
     memory = each * (count + 1) / 2 * size**2
-    return (
-        Hessian("gram", cost, memory, 0) if memory <= memory_limit else Hessian("diagonal", 0, 0, 0)
-    )
+    return Hessian("gram", cost, memory, 0) if memory <= memory_limit else DIAGONAL
 
 
 def _suits_kernel(term: DataTerm, count: int) -> bool:
@@ -387,9 +410,9 @@ MEAN_ROWS = 32
 
 
 def large_means(problem: Problem) -> Tensor | None:
-    """The columns' means, where a model without a bias needs them split off its Hessian.
+    """The columns' means, if the Hessian must keep them as a separate term of rank one.
 
-    One column with a large mean is only a matter of scale, so it takes two.
+    A bias makes that needless. One large mean is only a matter of scale, so it takes two.
     """
     design, total = problem.term.design, problem.term.ranks.sum
     if design.center is not None:
@@ -415,11 +438,11 @@ PRODUCT_SHARE = 0.4
 MOSTLY_LINEAR = 0.95
 # With this many rows for each feature, the other labels still give a Hessian.
 TALL = 30
-# Newton's method handles the square-root loss for at most this many outer iterations.
+# Newton's method handles the calibrated loss for at most this many outer iterations.
 SQUARE_ROOT_ROUNDS = 20
 # That loss is not smooth at an exact fit, so each task must keep this share of its loss at W = 0.
 NEAR_EXACT_FIT = 1e-3
-# Douglas–Rachford splitting has a step for each label if their Hessian costs so many iterations.
+# Douglas–Rachford gives each label its own step size if that Hessian costs so many iterations.
 LABEL_STEPS_UP_TO = 300
 
 InnerMethod = Literal["newton", "hessian_free", "splitting"]
@@ -428,13 +451,13 @@ InnerMethod = Literal["newton", "hessian_free", "splitting"]
 def choose_inner(
     term: DataTerm, hessian: Hessian, memory_limit: float, smooth: bool, spent: float
 ) -> tuple[InnerMethod, str]:
-    """The method, and why. Those without a Hessian may spend as much as the Hessians would cost."""
+    """The method, and why. Hessian-free steps run until they have cost as much as the Hessians."""
     if not smooth:
         return "splitting", "the loss is not smooth, or linear almost everywhere"
     count, cheap = (1, CHEAP_FIXED_HESSIAN) if term.loss.quadratic else (HESSIANS, CHEAP_HESSIANS)
     price, step = count * hessian.cost, step_cost(term)
     reason = (
-        f"{hessian.form} Hessians cost {price / step:.0f} first-order iterations and "
+        f"{hessian.form} Hessians cost {price / step:.1f} first-order iterations and "
         f"{hessian.memory / 2**20:.1f} MiB, and {spent / step:.0f} such iterations have been taken"
     )
     if price <= max(cheap * step, spent) and hessian.memory <= memory_limit:
@@ -442,20 +465,48 @@ def choose_inner(
     return "hessian_free" if term.loss.smooth else "splitting", reason
 
 
+def hessian_free_iterations(term: DataTerm, hessian: Hessian, memory_limit: float) -> int | None:
+    """For a quadratic loss, whose one model is the whole problem: when the Hessian takes over."""
+    if not term.loss.quadratic or hessian.memory > memory_limit:
+        return None
+    return math.ceil(hessian.cost / (PRODUCT_SHARE * step_cost(term)))
+
+
 # Least squares under L21 gets Newton's method on the column norms, up to this many features in use.
 MOST_COLUMNS = 200
-# From this many on, ADMM costs less if many more are about to enter.
+# With more than this many, ADMM costs less if many more are about to enter.
 FEW_COLUMNS = 100
-# They are about to from W = 0, where the largest gradient is this many times its strength.
+# At W = 0 that is so where λ_max / λ exceeds this.
 LOW_STRENGTH = 30
-# An error that outlasts this many such models is rounding, which ADMM's dual point evades.
+# The most features that enter in one of those Newton steps.
+ENTERING = 48
+# After this many outer iterations the gap that is left is rounding, and ADMM takes over.
 COLUMN_ROUNDS = 3
 
 
-def column_strengths(problem: Problem) -> tuple[Amount, Amount] | None:
-    """λ and μ of Σ λ_j·‖w_j‖ + (μ/2)·‖W‖², if the penalty suits Newton's method on those norms."""
+def column_problem(problem: Problem, curvature: Curvature) -> tuple[Tensor, Amount, Amount] | None:
+    """The Gram matrix, λ and μ, for least squares under Σ λ_j·‖w_j‖ + (μ/2)·‖W‖² alone.
+
+    None for another penalty, or unless all tasks share one Gram matrix.
+    """
     first, *others = problem.penalty.terms
-    return None if others or problem.certifier.null_space.blocks else ask.column_norms(first)
+    if others or curvature.shared is None or problem.certifier.null_space.blocks:
+        return None
+    norms = ask.column_norms(first)
+    return None if norms is None else (curvature.shared, *norms)
+
+
+def starts_on_columns(n_used: int, violations: Tensor) -> bool:
+    """Whether Newton's method on the column norms pays. A violation is a gradient over its λ_j."""
+    if n_used:
+        return n_used <= MOST_COLUMNS
+    return len(violations) <= FEW_COLUMNS or bool(violations.amax() <= LOW_STRENGTH)
+
+
+def stays_on_columns(n_used: int, n_wanted: int) -> bool:
+    """Whether it still pays, where `n_wanted` features are in use or would enter."""
+    most = min(max(n_used + ENTERING, FEW_COLUMNS), MOST_COLUMNS)
+    return n_used <= ENTERING / 2 or n_wanted <= most
 
 
 def defers_certificates(problem: Problem) -> bool:
@@ -467,10 +518,10 @@ def defers_certificates(problem: Problem) -> bool:
 
 
 def starts_smooth(term: DataTerm) -> bool:
-    """Huber's loss on targets far above δ does not: its Hessian is zero at almost every label."""
+    """Whether to begin with Newton's method. Huber's loss on targets far above δ has no Hessian."""
     loss, null = term.loss, term.null_fit
     if not loss.smooth:
-        # The square-root loss is smooth but at an exact fit. Alone, splitting solves it faster.
+        # The calibrated loss is smooth but at an exact fit. Alone, splitting solves it faster.
         return len(loss.blocks) > 1 and all(b.loss.smooth or b.loss.pooled for b in loss.blocks)
     is_tall = term.n_scores > TALL * term.design.n_outputs * term.design.n_features
     if loss.quadratic or is_tall or null.classifies.all():
@@ -491,6 +542,12 @@ def stays_smooth(term: DataTerm, scores: Tensor, n_rounds: int) -> bool:
         for b in term.loss.blocks
         if b.loss.pooled
     )
+
+
+def splitting_hessian(term: DataTerm, memory_limit: float) -> Hessian:
+    """The matrix of the splitting's least-squares step: a diagonal bound, if no other fits."""
+    hessian = choose_hessian(term, fixed=True)
+    return hessian if hessian.memory <= memory_limit else DIAGONAL
 
 
 def steps_by_label(term: DataTerm, memory_limit: float) -> Hessian | None:
@@ -549,7 +606,7 @@ def searches_once(sizes: Sequence[int]) -> bool:
 SUBSET_ARRAYS = 8
 # The outputs share one Hessian where their own would cost more than this many gradient steps.
 OWN_HESSIANS_UP_TO = 8
-# A model that holds only near one fit is not worth larger arrays, since each swap reads them all.
+# For a loss that is not quadratic, the most entries in those arrays. Each swap reads them all.
 LOCAL_MODEL_NUMBERS = 2**21
 
 
@@ -557,12 +614,12 @@ class SubsetModel(NamedTuple):
     """The form of the quadratic model that proposes features.
 
     Attributes:
-        pooled: Whether the mean Hessian stands for each output's own.
+        shared: Whether the mean Hessian stands for each output's own.
         candidates: How many features outside the support fit into the memory; None if all do.
         complete: Whether to compute the whole Gram matrix, and not only the rows that are visited.
     """
 
-    pooled: bool
+    shared: bool
     candidates: int | None
     complete: bool
 
@@ -581,14 +638,14 @@ def choose_subset_model(
 
     count = design.n_grams(weights)
     costly = min(costs(count)) > OWN_HESSIANS_UP_TO * step_cost(term) and not term.loss.quadratic
-    pooled = costly or count * n_rows * min(width, 2 * n_rows) > room
-    pooled = pooled and not per_output and design.n_grams(weights[:1]) == 1 < count
-    count = 1 if pooled else count
+    shared = costly or count * n_rows * min(width, 2 * n_rows) > room
+    shared = shared and not per_output and design.n_grams(weights[:1]) == 1 < count
+    count = 1 if shared else count
     numbers = room if term.loss.quadratic else min(room, LOCAL_MODEL_NUMBERS)
     fitting = max(int(numbers / (n_rows * (design.n_outputs if per_output else count))), n_rows)
     by_rows, gram = costs(count)
     complete = gram < by_rows and count * width**2 <= room
-    return SubsetModel(pooled, None if fitting >= width else fitting, complete)
+    return SubsetModel(shared, None if fitting >= width else fitting, complete)
 
 
 def subset_memory(term: DataTerm, per_output: bool, size: int) -> float:
@@ -624,9 +681,11 @@ def choose_cut(
 SHARING_LABELS, SHARING_COST = 256, 2**30
 # Beyond this many outputs a sample is half as long, since each output keeps its kernel matrices.
 SHARING_OUTPUTS = 128
-# Factors take matrices of features × features. They are tried where borrowing gains half a nat for
-# each parameter of a weight, or this many for each label.
-FACTORS_UP_TO, FACTORS_GAIN = 2048, 0.05
+# Low-rank factors take matrices of features × features, and are tried up to this many features.
+FACTORS_UP_TO = 2048
+# The prior from the other tasks must have raised the log-likelihood by 0.5 for each parameter of a
+# weight, or by this much for each label.
+FACTORS_GAIN = 0.05
 
 
 def sharing_sample_size(term: DataTerm, n_labels: int) -> int:

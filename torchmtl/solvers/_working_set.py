@@ -4,11 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmtl.solvers._objective import Iterate
-from torchmtl.solvers._plan import FIRST_SET, LARGEST_SET, uses_working_set, working_set_size
+from torchmtl.solvers._plan import FIRST_SET, NEAR_ENTERING, uses_working_set, working_set_size
 from torchmtl.solvers._problem import Problem
-
-# Features with a KKT score above this fill whatever room the violators leave.
-NEAR = 0.8
 
 
 class WorkingSet:
@@ -29,30 +26,32 @@ class WorkingSet:
 
     def update(self, iterate: Iterate, neg_gradient: Tensor) -> bool:
         """Take in the violators at this gradient, and say whether the set has changed."""
-        scores = self._whole.penalty.feature_scores(neg_gradient) if self._selecting else None
-        if scores is None:
-            self._selecting = False
+        if not self._selecting:
             return False
+        # A feature violates its KKT condition where its score exceeds 1.
+        scores = self._whole.penalty.feature_scores(neg_gradient)
+        assert scores is not None
         in_use = iterate.parts.flatten(0, 1).any(0)
         scores = self._whole.term.ranks.first(scores.masked_fill(in_use, torch.inf))
         wanted = scores > 1
         outside = wanted if self.features is None else wanted.index_fill(0, self.features, False)
-        masks = torch.stack([scores.isinf(), wanted, scores > NEAR, outside])
+        masks = torch.stack([scores.isinf(), wanted, scores > NEAR_ENTERING, outside])
         n_used, n_wanted, n_near, n_outside = masks.sum(1).tolist()
         if self.features is not None and n_outside == 0:
             self.complete = True
             return False
 
         self._n_sets += 1
-        size = self._size = working_set_size(self._size, self._n_sets, n_used, n_near, n_outside)
-        self.complete = n_wanted <= size
-        features = scores.topk(min(size, len(scores)), sorted=False).indices.sort().values
-        problem = self._whole.restrict(features) if size <= LARGEST_SET * len(scores) else None
-        if problem is None:
-            self.give_up()
-        else:
-            self.features, self.problem = features, problem
-            problem.record("a working set", f"{size} of {len(scores)} features, {n_used} in use")
+        size = working_set_size(self._size, self._n_sets, len(scores), n_used, n_near, n_outside)
+        if size is not None:
+            features = scores.topk(size, sorted=False).indices.sort().values
+            if (problem := self._whole.restrict(features)) is not None:
+                self.features, self.problem = features, problem
+                self._size, self.complete = size, n_wanted <= size
+                reason = f"{size} of {len(scores)} features, {n_used} in use"
+                problem.record("a working set", reason)
+                return True
+        self.give_up()
         return True
 
     def give_up(self) -> None:

@@ -18,12 +18,10 @@ from torch import Tensor
 from torchmtl._algorithms import backtrack
 from torchmtl._numerics import solve_factored
 from torchmtl.prox import Amount
-from torchmtl.solvers._plan import FEW_COLUMNS, LOW_STRENGTH, MOST_COLUMNS
+from torchmtl.solvers._plan import ENTERING, starts_on_columns, stays_on_columns
 
 # The most steps for one model, and the most lengths that one step may try.
 MOST_STEPS, MOST_TRIALS = 20, 4
-# The most features that enter in one step.
-ENTERING = 48
 # The guesses at which norms a step sets to 0.
 GUESSES = 2
 
@@ -65,16 +63,13 @@ class ColumnNewton:
         self, start: Tensor, gradient: Tensor, target: float
     ) -> tuple[Tensor, int] | None:
         sizes = torch.linalg.vector_norm(start, dim=1) / self._strengths
-        if (n_used := int(sizes.count_nonzero())) > MOST_COLUMNS:
+        n_used = int(sizes.count_nonzero())
+        norms = torch.linalg.vector_norm(gradient, dim=1)
+        if not starts_on_columns(n_used, norms / self._strengths):
             return None
         cross = torch.addmm(gradient, self._gram_without_ridge, start, beta=-1)
-        if n_used:
-            fit = self._fit(sizes, cross)
-        else:
-            none, norms = cross.new_zeros(0, len(cross)), torch.linalg.vector_norm(cross, dim=1)
-            if len(cross) > FEW_COLUMNS and (norms / self._strengths).amax() > LOW_STRENGTH:
-                return None
-            fit = _RidgeFit(sizes, none, none, cross, norms)
+        none = cross.new_zeros(0, len(cross))
+        fit = self._fit(sizes, cross) if n_used else _RidgeFit(sizes, none, none, cross, norms)
         rounding = 64 * torch.finfo(start.dtype).eps * self._loss
 
         def evaluate(old: Tensor, new: Tensor, length: float) -> tuple[_RidgeFit, float]:
@@ -121,9 +116,7 @@ class ColumnNewton:
         excess = fit.norms / self._strengths - 1
         priority = excess.masked_fill(fit.sizes > 0, math.inf)
         n_used, n_wanted = len(fit.rows), int((priority > 0).sum())
-        if n_used > ENTERING / 2 and n_wanted > min(
-            max(n_used + ENTERING, FEW_COLUMNS), MOST_COLUMNS
-        ):
+        if not stays_on_columns(n_used, n_wanted):
             return None
         count = min(n_wanted, n_used + ENTERING)
         free = priority.topk(count, sorted=False).indices

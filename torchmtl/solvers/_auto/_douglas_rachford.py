@@ -15,15 +15,14 @@ from torch import Tensor
 
 from torchmtl._algorithms import Anderson, pack, unpack
 from torchmtl.solvers._curvature import (
-    diagonal_bound,
     fixed_curvature,
     least_squares_outputs,
     local_curvature,
 )
 from torchmtl.solvers._objective import Iterate, LossBlock
 from torchmtl.solvers._plan import (
-    choose_hessian,
     large_means,
+    splitting_hessian,
     step_cost,
     steps_by_label,
 )
@@ -77,16 +76,14 @@ class DouglasRachford:
         self._factors = derivatives.new_ones(())
         self._by_label, self._means = steps_by_label(term, memory_limit), large_means(problem)
 
-        fixed = choose_hessian(term, fixed=True)
-        hessian, fits = self._by_label or fixed, fixed.memory <= memory_limit
-        if fits:
-            self._curvature = fixed_curvature(term, fixed.form, self._means)
-        else:
-            self._curvature = diagonal_bound(term)
+        fixed = splitting_hessian(term, memory_limit)
+        self._curvature = fixed_curvature(term, fixed.form, self._means)
         # The iterations that cost as much as a change of the steps.
-        self._price = hessian.cost / step_cost(term) if self._by_label else fits * fixed.refactoring
-        matrices = hessian.matrices if fits or self._by_label else "a diagonal bound"
-        problem.record(f"Douglas–Rachford splitting on {matrices} in {problem.precision}", reason)
+        self._price, hessian = fixed.solves_per_factor, self._by_label or fixed
+        if self._by_label:
+            self._price = hessian.cost / step_cost(term)
+        stage = f"Douglas–Rachford splitting on {hessian.matrices} in {problem.precision}"
+        problem.record(stage, reason)
 
         self._consensus = Consensus.of(problem, self._curvature)
         self._consensus.set_rho([self._rho / 10] * len(problem.penalty.terms))

@@ -62,10 +62,10 @@ class MatrixSolver:
         last_error: Its estimate of the last model's gap.
     """
 
-    def __init__(self, problem: Problem, curvature: Curvature, refactoring: float) -> None:
+    def __init__(self, problem: Problem, curvature: Curvature, solves_per_factor: float) -> None:
         self._problem, self._curvature = problem, curvature
         self._consensus = Consensus.of(problem, curvature)
-        self._shortest_epoch = max(SHORTEST_EPOCH, refactoring)
+        self._shortest_epoch = max(SHORTEST_EPOCH, solves_per_factor)
         self._tuned, self.last_error = False, math.inf
 
     def minimize(

@@ -12,7 +12,6 @@ from torchmtl.solvers._auto._column_newton import MOST_STEPS, ColumnNewton
 from torchmtl.solvers._auto._model_admm import MatrixSolver
 from torchmtl.solvers._auto._model_fista import ModelFISTA
 from torchmtl.solvers._curvature import (
-    GramCurvature,
     ProductCurvature,
     fixed_curvature,
     local_curvature,
@@ -21,7 +20,7 @@ from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import (
     COLUMN_ROUNDS,
     Hessian,
-    column_strengths,
+    column_problem,
     large_means,
     product_dtype,
 )
@@ -139,10 +138,9 @@ class MatrixNewton(Newton):
         self._columns: ColumnNewton | None = None
         self._means = None if hessian.form == "coupled" else large_means(problem)
         if problem.term.loss.quadratic:
-            self._curvature = curvature = fixed_curvature(problem.term, hessian.form, self._means)
-            gram = curvature.shared if isinstance(curvature, GramCurvature) else None
-            if gram is not None and (strengths := column_strengths(problem)) is not None:
-                self._columns = ColumnNewton(gram, *strengths, problem.term.null_fit.scale)
+            self._curvature = fixed_curvature(problem.term, hessian.form, self._means)
+            if (columns := column_problem(problem, self._curvature)) is not None:
+                self._columns = ColumnNewton(*columns, problem.term.null_fit.scale)
 
     def _minimize(
         self, start: Iterate, model: LocalModel, error: float, target: float, budget: int
@@ -156,7 +154,7 @@ class MatrixNewton(Newton):
                 term, hessian.form, self._means, hessian_weights, derivatives
             )
         if hessian_weights is not None or self._solver is None:
-            self._solver = MatrixSolver(problem, self._curvature, hessian.refactoring)
+            self._solver = MatrixSolver(problem, self._curvature, hessian.solves_per_factor)
             stage = f"proximal Newton with ADMM on {hessian.matrices} in {problem.precision}"
             problem.record(stage, self._reason)
         # The model may underestimate its gap; the last certificate tells by how much.

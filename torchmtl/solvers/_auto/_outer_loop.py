@@ -14,6 +14,7 @@ from torchmtl.solvers._plan import (
     choose_hessian,
     choose_inner,
     defers_certificates,
+    hessian_free_iterations,
     starts_smooth,
     stays_smooth,
     step_cost,
@@ -134,15 +135,14 @@ class _InnerSolver:
                 for iterate in solver
                 if iterate.n_iter >= end or problem.distances(problem.certify(iterate))[0] <= target
             )
-        each, hessian = PRODUCT_SHARE * step_cost(problem.term), self._hessian
-        is_one_model = method == "hessian_free" and problem.term.loss.quadratic
-        if is_one_model and hessian.memory <= self._memory_limit:
-            end = min(end, start.n_iter + math.ceil(hessian.cost / each))  # The hand-over is due.
+        if method == "hessian_free":
+            most = hessian_free_iterations(problem.term, self._hessian, self._memory_limit)
+            end = end if most is None else min(end, start.n_iter + most)
         objective = self._objective(start) if defers_certificates(problem) else None
         while True:
             before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
             if method == "hessian_free":
-                state.spent += each * (iterate.n_iter - before)
+                state.spent += PRODUCT_SHARE * step_cost(problem.term) * (iterate.n_iter - before)
             if objective is None or iterate.n_iter >= end or self._choose()[0] != method:
                 return iterate
             if not (fall := objective - (objective := self._objective(iterate))) > goal:

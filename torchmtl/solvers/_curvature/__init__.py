@@ -1,7 +1,6 @@
 """The loss's Hessian: its forms, and how each is built."""
 
 from torchmtl.solvers._curvature._build import (
-    diagonal_bound,
     fixed_curvature,
     least_squares_outputs,
     local_curvature,
@@ -16,7 +15,6 @@ __all__ = [
     "GramCurvature",
     "OffsetCurvature",
     "ProductCurvature",
-    "diagonal_bound",
     "feature_scales",
     "fixed_curvature",
     "least_squares_outputs",

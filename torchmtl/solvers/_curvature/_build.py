@@ -23,10 +23,12 @@ POWER_STEPS = 30
 
 def fixed_curvature(term: DataTerm, form: str, means: Tensor | None = None) -> Curvature:
     """The Hessian of ½ Σ weights·z². Any `means` of the columns are split off."""
+    if form == "diagonal":
+        return _diagonal_bound(term)
     return _by_output(term, form, means, term.loss.weights)
 
 
-def diagonal_bound(term: DataTerm) -> Curvature:
+def _diagonal_bound(term: DataTerm) -> Curvature:
     """A diagonal matrix above that Hessian, from power iteration on each output's own block."""
     scales, totals = feature_scales(term.squares), term.design.output_sums(term.loss.weights)
     totals = totals * (term.design.center is not None)

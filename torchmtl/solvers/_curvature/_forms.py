@@ -17,10 +17,12 @@ class Curvature(ABC):
 
     Attributes:
         scales: A positive size for each feature: about H's diagonal, for the average output.
+        shared: The matrix itself, where all outputs have the same Gram matrix.
         excess: For a stand-in, about how far it lies above H: in the weight, and in the bias.
     """
 
     scales: Tensor
+    shared: Tensor | None = None
     excess: tuple[Tensor, ...] = ()
 
     @abstractmethod
@@ -69,14 +71,9 @@ class GramCurvature(PerOutputCurvature):
             self._totals = grams[:, 0, 0]
             self._means = divide_or_zero(grams[:, 0, 1:], self._totals[:, None])
             grams = grams[:, 1:, 1:].addcmul(grams[:, 1:, :1], self._means[:, None], value=-1)
-        self._blocks = grams
+        self._blocks, self.shared = grams, grams[0] if len(grams) == 1 else None
         self.scales = feature_scales(grams.diagonal(dim1=1, dim2=2).mean(0), squares.mean(0))
         self._noise = _rounding_noise(squares)
-
-    @property
-    def shared(self) -> Tensor | None:
-        """The matrix, if all outputs have the same."""
-        return self._blocks[0] if len(self._blocks) == 1 else None
 
     def times(self, weight: Tensor) -> Tensor:
         return _apply(weight, self._blocks)

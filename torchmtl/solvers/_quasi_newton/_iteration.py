@@ -38,7 +38,7 @@ class QuasiNewton:
         self.model = QuadraticModel(problem, blocks, point.to(blocks.dtype), at, memory)
         self._value = problem.penalty.value(start.parts)
         self._objective = float(self._agreed(at.loss + self._value))
-        self._damping, self._gap_per_product = 1.0, 1.0
+        self._damping, self._gap_per_secant = 1.0, 1.0
         self._least, self._idle, self._reports = math.inf, 0, 0
         self.error, self.stalled = math.inf, False
 
@@ -56,32 +56,32 @@ class QuasiNewton:
         is_rounded = self._blocks.dtype != self._wide
         while True:
             before, self.error = self._objective, math.inf
-            product, n_iter = self._step(noise), self.model.point.n_iter
-            # An estimate costs a fifth of a step. The gap falls no faster than the steps' products.
-            is_near = product * self._gap_per_product <= 2 * target
-            if product < math.inf and (is_near or self._idle > PATIENCE / 5):
-                self.error = self._estimate(product)
-                self._gap_per_product = self.error / max(product, 1e-300)
+            secant, n_iter = self._step(noise), self.model.point.n_iter
+            # An estimate costs a fifth of a step. The gap falls no faster than the secants.
+            is_near = secant * self._gap_per_secant <= 2 * target
+            if secant < math.inf and (is_near or self._idle > PATIENCE / 5):
+                self.error = self._estimate(secant)
+                self._gap_per_secant = self.error / max(secant, 1e-300)
             if self.error < 0.9 * self._least or self._objective < before - 4 * noise:
                 self._least, self._idle = min(self._least, self.error), 0
             self._idle += 1
             if self.error <= target and n_iter >= min_iter:
                 return
-            # The gradient's rounding errors alone would cause steps with a product of eps·noise.
-            is_noise = self.error < 4 * noise or product < 4 * eps * noise
+            # The gradient's rounding errors alone would cause steps with a secant of eps·noise.
+            is_noise = self.error < 4 * noise or secant < 4 * eps * noise
             self.stalled = self._idle > PATIENCE or (is_rounded and is_noise)
             if self.stalled or n_iter >= max_iter:
                 return
             self._problem.report_progress(self._so_far)
 
     def _step(self, noise: float) -> float:
-        """Try a step. Return ⟨step, change of the gradient⟩; infinity if no solve may end here."""
+        """Try a step. Return its secant ⟨step, Δgradient⟩; infinity if no solve may end here."""
         trial = (proposal := self.model.propose(self._damping)).point
         evaluation = self._blocks.evaluate(trial.weight, trial.bias)
         value = self._problem.penalty.value(trial.parts)
         objective = float(self._agreed(evaluation.loss + value))
         accept = objective <= self._objective + noise
-        product = self.model.update(proposal, evaluation, accept)
+        secant = self.model.update(proposal, evaluation, accept)
         if not accept:
             self._damping *= 2 if math.isfinite(objective) else 16
             if self._damping > 16:
@@ -90,13 +90,13 @@ class QuasiNewton:
         self._value, self._objective = value, objective
         self._damping = max(self._damping / 4, 1.0)
         # A shortened step lacks the prox's exact zeros and rank.
-        return math.inf if proposal.shortened else abs(product)
+        return math.inf if proposal.shortened else abs(secant)
 
-    def _estimate(self, product: float) -> float:
+    def _estimate(self, secant: float) -> float:
         certifier, model = self._problem.certifier, self.model
         gap = certifier.estimate(model.point, -model.reduced, model.variances, self._value)
         # That leaves out the bias and the penalty's null space. The last step stands for those.
-        rest = product * (10.0 if certifier.has_flat_directions else 0.1)
+        rest = secant * (10.0 if certifier.has_flat_directions else 0.1)
         return max(float(self._agreed(gap)), 0.0) + rest
 
     def _so_far(self) -> Iterate:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchmtl.solvers._objective import Iterate, as_stored
+from torchmtl.solvers._plan import block_dtypes
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._quasi_newton._iteration import QuasiNewton
 from torchmtl.solvers._quasi_newton._null_space import minimize_in_null_space
@@ -22,7 +23,7 @@ def quasi_newton_steps(
     problem: Problem, start: Iterate, max_iter: int, memory_limit: float
 ) -> Generator[Iterate, None, Iterate]:
     """Yield the points that are worth a certificate. Return the last when no more can be done."""
-    for dtype in dict.fromkeys([problem.working_dtype, start.bias.dtype]):
+    for dtype in block_dtypes(problem):
         if start.n_iter < max_iter:
             problem.certifier.dtype, name = dtype, str(dtype).removeprefix("torch.")
             reason = f"{problem.term.n_scores} scores, from iteration {start.n_iter}"

@@ -136,7 +136,7 @@ class Refitting(Search):
 
         plan = choose_subset_model(term, weights, len(fit.support) > 1, size, self._memory_limit)
         scale: Tensor | float = 1.0
-        if plan.pooled:  # Each output's Hessian is a multiple of the mean one.
+        if plan.shared:  # Each output's Hessian is a multiple of the mean one.
             problem.record("one Hessian for all outputs", "their own cost too much")
             totals = whole.design.output_sums(weights) / whole.output_weights.mean()
             totals = totals.to(weight)[:, None] * scales.mean() + strength.mean()
