@@ -77,7 +77,7 @@ def named_columns(value: Any, names: Iterable[Hashable]) -> Any:
     if (own := column_names(value)) is None or set(own).isdisjoint(names):
         return value
     if is_pandas(value, "DataFrame"):
-        return dict(value.items())
+        return {name: value[name] for name in own}  # A repeated name keeps all its columns.
     return {column.name: column.to_native() for column in as_labelled(value).iter_columns()}
 
 

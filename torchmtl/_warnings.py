@@ -9,7 +9,11 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+import torch
+
 _PACKAGE = str(Path(__file__).parent) + os.sep
+# torch.no_grad and its like put a frame of this file around the function that they decorate.
+_DECORATORS = torch.no_grad()(lambda: None).__code__.co_filename
 _SUBSTITUTE: ContextVar[tuple[type, type[Warning]] | None] = ContextVar("substitute", default=None)
 
 
@@ -47,7 +51,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, which is the one that the user can change."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, _DECORATORS)):
         frame, level = frame.f_back, level + 1
     if (substitute := _SUBSTITUTE.get()) is not None and category is substitute[0]:
         category = substitute[1]

@@ -149,3 +149,14 @@ def test_a_series_in_another_order_than_the_data_is_refused(names, make, entry):
     assert by_name.weight.equal(plain.weight)
     with pytest.raises(ValueError, match="data's order"):
         entry(features, labels, **options | make(weights[::-1]))
+
+
+def test_a_repeated_column_is_not_dropped():
+    y = pd.DataFrame(np.c_[Y["rent"], Y["price"], X[:, 0]], columns=["rent", "rent", "price"])
+    with pytest.raises(ValueError, match=r"y\['rent'\] has 2 columns"):
+        mtl.MultiTaskLinear(2, {"rent": 1, "price": 1}).fit(X, y)
+
+
+def test_the_names_of_a_frames_columns_are_not_taken_for_weights():
+    with pytest.raises(TypeError, match="give a sequence with a number for each task"):
+        mtl.solve(X, Y, PENALTY, task_weight=pd.DataFrame(np.ones((2, 2))))

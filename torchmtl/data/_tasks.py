@@ -97,7 +97,8 @@ def locate_tasks(
         return position, torch.ones_like(position, dtype=torch.bool)
 
     ids = check_ids(task, rows, rows_name)
-    if isinstance(names, range):
+    # Where the ids are positions no search is needed, and ONNX has none.
+    if isinstance(names, range) or list(_numbering(names)) == list(range(len(names))):
         position = ids.clamp(0, len(names) - 1)
         known = position == ids
     else:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
+from torchmtl._frames import column_names
 from torchmtl._storable import Storable
 
 MOST_SHOWN = 6
@@ -26,6 +27,7 @@ def read_weights(given: Any, name: str, one_for: str) -> float | tuple[float, ..
     single = isinstance(values, Real)
     listed = [values] if single else values
     is_vector = hasattr(listed, "__len__") and not isinstance(listed, str | Mapping)
+    is_vector &= column_names(listed) is None  # A frame would give its columns' names.
     if not (is_vector and len(listed)) or any(getattr(w, "ndim", 0) for w in listed):
         raise TypeError(f"{name} is {given!r}; give a sequence with a number for each {one_for}.")
     try:
