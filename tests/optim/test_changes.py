@@ -1,5 +1,7 @@
 """No change of a head's state in the middle of a run lets the next step throw the weight far."""
 
+import math
+
 import pytest
 import torch
 
@@ -118,3 +120,24 @@ def test_the_next_step_is_an_ordinary_one(name, resumed):
         before = rule.prox(before, 0.0)
     train(3)
     assert 0 < (head.weight - before).abs().max() < 30 * RATE
+
+
+def test_a_run_of_version_1_0_under_a_limit_resumes_without_a_search():
+    head = mtl.MultiTaskLinear(N_FEATURES, N_TASKS, regularizer=mtl.MaxFeatures(6), dtype=X.dtype)
+    head.fit(X, Y)
+    optimizer = mtl.ProximalOptimizer(adam(head.parameters(), RATE), head)
+
+    def train(n_steps):
+        for _ in range(n_steps):
+            optimizer.zero_grad()
+            squared_loss(head(X[:20]), Y[:20]).backward()
+            optimizer.step()
+
+    train(8)
+    saved, before = optimizer.state_dict(), head.weight.detach().clone()
+    state = saved["state"][0]["proximal"]
+    state["signature"].fill_(math.inf)
+    state["means"][2] = 0.7 * state["means"][1]
+    optimizer.load_state_dict(saved)
+    train(3)
+    assert (head.weight - before).abs().max() < 30 * RATE

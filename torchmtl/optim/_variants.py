@@ -118,6 +118,12 @@ class SwappingUpdate(ExactUpdate):
         self.by_entry = "per_output" in sizes
         k = len(self.parameter) * sizes["per_output"] if self.by_entry else sizes["features"]
         self.k = max(k, 1)
+        self.final_count = self.k * SWAPS_PER_HALVING * math.log2(LONGEST_SWAP_HORIZON)
+        if changed:
+            # Version 1.0 made no search. In the count's place it kept a part of the second mean.
+            _, residual, count = self.state["means"]
+            is_former = self.state["signature"].isinf() & (count > 0) & (count < 1.01 * residual)
+            count.masked_fill_(is_former, self.final_count)
         super().begin(changed)
         self.signal: Scalar = 0.0
         # In the steps between two proxes every column is non-zero.
@@ -137,9 +143,8 @@ class SwappingUpdate(ExactUpdate):
         for history in (means, *_inner.momenta(self.optimizer, self.parameter)):
             # Means or momentum without a signature come from steps that had no regularizer.
             trained = trained | (signature == 0) & gather(history).any()
-        final_count = self.k * SWAPS_PER_HALVING * math.log2(LONGEST_SWAP_HORIZON)
-        count = torch.where(signature < 0, means[2], final_count)
-        count = torch.where(rewritten, final_count * trained, count)
+        count = torch.where(signature < 0, means[2], self.final_count)
+        count = torch.where(rewritten, self.final_count * trained, count)
         return torch.cat([means[:2], count[None]])
 
     def _new_means(self, movement: Tensor) -> Tensor:
