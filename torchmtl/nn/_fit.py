@@ -76,7 +76,7 @@ def flatten_rows(value: Any, name: str, rows: tuple[int, ...], dim: int = -1) ->
     shape = tuple(getattr(value, "shape", ()))
     may_repeat = isinstance(value, Tensor) and name.startswith(("task", "sample_weight"))
     if may_repeat and shape == rows[: len(shape)]:
-        return value.reshape(*shape, *[1] * (len(rows) - len(shape))).expand(rows).flatten()
+        return value.reshape(shape + (1,) * (len(rows) - len(shape))).expand(rows).flatten()
     if shape[: len(rows)] != rows:
         raise ValueError(
             f"{name} has the shape {shape}, but the batch dimensions of features are {rows}; "
