@@ -148,8 +148,9 @@ def test_an_example_shows_what_the_layers_do_not():
 def test_a_head_that_differs_only_in_eval_mode_is_kept():
     head, x = sparse_head(), torch.randn(4, 8)
     head.register_forward_hook(lambda head, _, z: z if head.training else z.sigmoid())
-    with pytest.warns(UserWarning, match="change its scores"):
+    with pytest.warns(UserWarning, match="change its scores") as caught:
         small = mtl.narrow(head)
+    assert caught[0].filename == __file__
     torch.testing.assert_close(small.eval()(x), head.eval()(x))
 
 

@@ -143,3 +143,10 @@ def test_a_graph_that_is_right_only_at_the_examples_length_is_not_written(tmp_pa
     model, ids = nn.Sequential(Mean(5, 8), sparse_head(2)), torch.randint(5, (3, 4))
     with pytest.raises(RuntimeError, match="On another length"):
         mtl.export_onnx(model, ids, tmp_path / "model.onnx")
+
+
+@pytest.mark.slow
+def test_a_head_with_named_tasks_takes_each_rows_task(tmp_path):
+    head, x, task = sparse_head({"a": 1, "b": 2}), torch.randn(5, 8), torch.arange(5) % 2
+    mtl.export_onnx(head, (x[:2], task[:2]), path := tmp_path / "model.onnx")
+    torch.testing.assert_close(run(path, input=x, input_1=task)["scores"], head(x, task))
