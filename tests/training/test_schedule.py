@@ -173,6 +173,28 @@ def test_a_task_that_a_sample_misses_keeps_its_weights(regularizer):
     assert_close(model[-1].weight[1].detach(), before)
 
 
+@pytest.mark.parametrize("training", [True, False], ids=["training", "frozen statistics"])
+def test_only_the_last_solve_needs_batch_norms_running_statistics(training):
+    x, penalty = 10 * X + 5, mtl.Ridge(0.1)
+    head = mtl.MultiTaskLinear(6, 4, regularizer=penalty)
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(6), head).double().train(training)
+    running = x / (1 + model[0].eps) ** 0.5
+    in_a_step = (x - x.mean(0)) / x.std(0, correction=0) if training else running
+    schedule = mtl.RefitSchedule(model, [(x, Y)], loss="squared", steps=STEPS, tol=1e-9)
+    for solve, seen in (schedule.start, in_a_step), (schedule.finish, running):
+        solve()
+        expected = Ridge(alpha=0.1 * len(x)).fit(seen, Y).coef_
+        assert_close(head.weight.detach(), torch.from_numpy(expected), atol=1e-3, rtol=0)
+    assert not model[0].running_mean.any()
+
+
+def test_a_last_batch_of_one_row_passes_a_batch_norm():
+    model, batches = network(mtl.MaxFeatures(3)), [(X[:-1], Y[:-1]), (X[-1:], Y[-1:])]
+    before = model[-1].weight.detach().clone()
+    mtl.RefitSchedule(model, batches, loss="squared", steps=STEPS).start()
+    assert (model[-1].weight != before).all()
+
+
 def test_an_optimizer_that_applies_no_regularizer_is_reported_and_the_limit_still_met():
     model = network(mtl.MaxFeatures(3))
     schedule = mtl.RefitSchedule(model, loader(), loss="squared", steps=4)
@@ -208,6 +230,7 @@ def test_joined_limits_hold_from_the_last_cut_on(regularizer):
 
 def test_the_curve_has_the_held_out_loss_at_each_size():
     model, optimizer, schedule = setup(mtl.MaxFeatures(1), validation=loader(shuffle=True))
+    model[1].momentum = 1.0  # The curve is in eval mode, and this run is too short for a lag.
     train(model, optimizer, schedule, STEPS)
     assert list(schedule.curve) == [12, 5, 2, 1]
     assert schedule.curve[1] == pytest.approx(loss_of(model))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from torchmtl.training._prior import loss_of
 from torchmtl.training._reader import Reader, each_loader
 from torchmtl.training._sample import ReadLimit
 from torchmtl.training._solves import HeadSolve, linear_model
+from torchmtl.training._undisturbed import batch_statistics
 
 FORMAT = 1
 # The shares of the run at which the solves in between begin and end. The backbone has the rest to
@@ -275,11 +277,17 @@ class RefitSchedule:
         held_out = self._read_validation()
         if self._started:
             self._record(held_out, self._progress(self._cuts))
+        # Steps follow all solves but the last, so those need the features that a step sees.
+        # BatchNorm's running statistics lag behind, and at the start they know nothing of the data.
+        statistics = nullcontext if last else batch_statistics
         if not frozen and (due := self._due(progress)):
-            cut_layers(due, reader, self._batches, options, self._read_limit(last=False), step)
+            with statistics(reader.model):
+                cut_layers(due, reader, self._batches, options, self._read_limit(last=False), step)
             held_out = self._read_validation()
 
-        rows, n_batches = reader.rows(self._batches, options, self._read_limit(last), step, step)
+        limit = self._read_limit(last)
+        with statistics(reader.model):
+            rows, n_batches = reader.rows(self._batches, options, limit, step, step)
         share, epochs = self._share_and_epochs(n_batches)
         solve = HeadSolve(head, rows, options, last, share, epochs, self._noise, held_out)
         regularizer, support = self._regularizer(progress), None

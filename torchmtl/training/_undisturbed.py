@@ -2,7 +2,8 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,3 +52,28 @@ def first_ranks_statistics(model: nn.Module, ranks: Ranks) -> Iterator[None]:
     finally:
         for buffer, value in zip(buffers, own, strict=True):
             buffer.data.copy_(value)
+
+
+@contextmanager
+def batch_statistics(model: nn.Module) -> Iterator[None]:
+    """Each BatchNorm that is training goes on using its batch's statistics in eval mode.
+
+    It does so where it has no running ones. Train mode would update those, and make a
+    `SyncBatchNorm` wait for the other ranks.
+    """
+
+    def set_running(layer: Any, running: tuple[Any, Any]) -> None:
+        layer.running_mean, layer.running_var = running
+
+    def choose(running: tuple[Any, Any], layer: nn.Module, args: Any) -> None:
+        has_variance = args and args[0].numel() > args[0].shape[1]  # One row has none.
+        set_running(layer, (None, None) if has_variance else running)
+
+    kinds = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+    with ExitStack() as stack:
+        for layer in model.modules():
+            if isinstance(layer, kinds) and layer.training:
+                running = layer.running_mean, layer.running_var
+                stack.callback(set_running, layer, running)
+                stack.enter_context(layer.register_forward_pre_hook(partial(choose, running)))
+        yield
