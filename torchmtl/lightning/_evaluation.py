@@ -14,7 +14,7 @@ from torch.utils.data import BatchSampler, DistributedSampler
 from torchmtl._warnings import warn
 from torchmtl.lightning._internals import evaluates_in_turn
 from torchmtl.lightning._loaders import Part, each_loader, ranks_of, split_batch
-from torchmtl.lightning._rows import Rows, as_batch, join_rows, rows_by_task, thinned
+from torchmtl.lightning._rows import RowsByTask, as_batch, join_rows, rows_by_task, thinned
 from torchmtl.nn import MultiTaskLoss
 from torchmtl.training import Batch, length_of
 
@@ -32,7 +32,7 @@ class Evaluation:
         self._ranks = ranks_of(trainer)
         self._parts = each_loader(self._loaders)
         self._padding = [_padding_weights(part.loader) for part in self._parts]
-        self._scored: dict[int, list[Rows]] = defaultdict(list)
+        self._scored: dict[int, list[RowsByTask]] = defaultdict(list)
         self._criterion, self._generator = criterion, torch.Generator().manual_seed(0)
         self._share, self._held = 1.0, 0
 

@@ -11,12 +11,12 @@ from torchmtl.nn import MultiTaskLoss, read_shared_rows
 from torchmtl.training import Batch, as_rows, join_batches, take_rows, weighed
 
 # Scores `(n, outputs)` with their labels and weights: of each named task, or of all under None.
-Rows = dict[Hashable, Batch]
+RowsByTask = dict[Hashable, Batch]
 
 
 def rows_by_task(
     scored: Batch, shape: tuple[int, ...], criterion: MultiTaskLoss, weights: Tensor | None = None
-) -> Rows:
+) -> RowsByTask:
     """`shape` has the batch dimensions of the features, and `weights` is along the first."""
     dim = criterion.dim
     if scored.task is not None:
@@ -25,7 +25,7 @@ def rows_by_task(
     if isinstance(scores, Mapping) and isinstance(y, Mapping):  # Other tasks have no labels here.
         own = {k: v for k, v in own.items() if k in y} if isinstance(own, Mapping) else own
         scores = {name: z for name, z in scores.items() if name in y} or scores
-    rows: Rows = {}
+    rows: RowsByTask = {}
     _, groups = read_shared_rows(criterion.loss, scores, y, own, criterion.ignore_index, dim)
     for group in groups:
         labels = group.y if group.probabilities is None else group.probabilities
@@ -41,14 +41,14 @@ def rows_by_task(
     return rows
 
 
-def join_rows(parts: Sequence[Rows]) -> Rows:
+def join_rows(parts: Sequence[RowsByTask]) -> RowsByTask:
     keys = dict.fromkeys(key for part in parts for key in part)
     if None in keys and len(keys) > 1:
         raise ValueError("Some batches have task and others do not; give it in all of them.")
     return {key: join_batches([part[key] for part in parts if key in part]) for key in keys}
 
 
-def as_batch(rows: Rows) -> Batch:
+def as_batch(rows: RowsByTask) -> Batch:
     """The arguments of the criterion that `for_rows` gives."""
     if None in rows:
         return rows[None]
@@ -63,7 +63,7 @@ def for_rows(criterion: MultiTaskLoss) -> MultiTaskLoss:
     return criterion
 
 
-def thinned(rows: Rows, share: float, generator: torch.Generator) -> Rows:
+def thinned(rows: RowsByTask, share: float, generator: torch.Generator) -> RowsByTask:
     """A random share of the rows, with weights that make up for the others."""
 
     def thin(batch: Batch) -> Batch:
