@@ -97,15 +97,39 @@ def test_a_task_for_each_row_in_one_batch_and_for_all_rows_in_the_next():
     "batches",
     [
         [(X.to_sparse(), Y)],
+        [(X[:40].to_sparse_csr(), Y[:40]), (X[40:].to_sparse_csc(), Y[40:])],
         list(zip(X, Y, strict=True)),
+        [(x, y, None, 1.0) for x, y in zip(X, Y, strict=True)],
+        [(x, Y[row, task], task) for row, x in enumerate(X) for task in torch.arange(4)],
+        {task: list(zip(X, y, strict=True)) for task, y in enumerate(Y.T)},
+        {0: [(X[:40], Y[:40])]}
+        | {task: [(X[40:], Y[40:, task])] for task in (1, 2, 3)}
+        | {"more": [(X[40:], Y[40:].where(torch.arange(4) == 0, torch.nan))]},
         {task: [(X, y.tolist())] for task, y in enumerate(Y.T)},
     ],
-    ids=["sparse rows", "single rows", "lists of labels by task"],
+    ids=[
+        "sparse rows",
+        "compressed rows",
+        "single rows",
+        "single rows with a weight",
+        "single rows with a task",
+        "single rows by task",
+        "loaders of one task and of all",
+        "lists of labels by task",
+    ],
 )
 def test_other_forms_of_the_same_rows(batches):
     model = nn.Sequential(mtl.MultiTaskLinear(6, 4, regularizer=PENALTY, dtype=X.dtype))
     mtl.refit(model, batches, loss="squared")
     assert_solves(model, x=X)
+
+
+def test_a_loader_with_a_tasks_name_may_have_the_labels_of_all_tasks():
+    model = network(PENALTY, tasks={"a": 1, "b": 3})
+    mtl.refit(model, {"a": [(X[:40], Y[:40])], "b": [(X[40:], Y[40:])]}, loss="squared")
+    whole = network(PENALTY, tasks={"a": 1, "b": 3})
+    mtl.refit(whole, [(X, {"a": Y[:, 0], "b": Y[:, 1:]})], loss="squared")
+    assert_close(model[-1].weight, whole[-1].weight)
 
 
 def test_an_input_that_can_move_itself_keeps_its_class():

@@ -303,3 +303,12 @@ def test_a_bad_option_shows_before_the_training(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mtl.RefitSchedule(model, **{"batches": [], "loss": "squared", "steps": 5, **options})
     assert model[-1].held is None
+
+
+def test_a_cut_refuses_sparse_inputs():
+    options = {"batches": [(X.to_sparse(), Y)], "loss": "squared", "steps": STEPS}
+    head = mtl.MultiTaskLinear(6, 4, regularizer=mtl.MaxRank(1)).double()
+    with pytest.raises(TypeError, match="The head got sparse inputs"):
+        mtl.RefitSchedule(head, **options).start()
+    with pytest.raises(TypeError, match="The layer '0' got sparse inputs"):
+        mtl.RefitSchedule(network(None), layers={"0": mtl.MaxFeatures(2)}, **options).finish()

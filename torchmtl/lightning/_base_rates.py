@@ -9,14 +9,9 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmtl.lightning._loaders import (
-    TrainingRows,
-    check_rereadable,
-    label_columns,
-    process_group,
-    ranks_of,
-)
+from torchmtl.lightning._loaders import TrainingRows, check_rereadable, process_group, ranks_of
 from torchmtl.lightning._rows import as_batch, join_rows, rows_by_task, thinned
+from torchmtl.training import label_columns
 
 # Enough to see a label of one in a thousand some twenty times.
 MOST_ROWS = 20_000
@@ -49,7 +44,7 @@ def start_bias(trainer: Trainer, module: Any) -> None:
 
 def _zero_scores(batch: Any, module: Any) -> tuple[Any, tuple[int, ...]]:
     """Scores in the shape that the labels ask for, and the batch dimensions of the first."""
-    head, columns = module.head, label_columns(module)
+    head, columns = module.head, label_columns(module.head.tasks, module.criterion.loss)
 
     def shape_of(y: Tensor, count: int, width: int) -> tuple[int, ...]:
         size = y.shape[head.dim] if -y.ndim <= head.dim < y.ndim > 1 else 0

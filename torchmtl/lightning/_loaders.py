@@ -4,18 +4,15 @@ from collections.abc import Hashable, Iterator, Mapping
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
-import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
-from torch.nn import functional
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchmtl.data import Ranks
 from torchmtl.lightning._internals import prepared, validation_loaders
-from torchmtl.losses import Loss, one_for_each
-from torchmtl.training import Batch, WeightedBatch, each_row_once, length_of, read_batch
+from torchmtl.training import Batch, WeightedBatch, each_row_once, for_task, length_of, read_batch
 
 _COLLECTIONS = dict, list, tuple
 
@@ -129,28 +126,10 @@ class ValidationRows:
 def read_part(part: Part, module: Any) -> Batch:
     """One loader's batch. Among several, bare labels belong to the task that its key names."""
     name = "A batch" if part.key is None else f"A batch of the loader {part.key!r}"
-    batch, key = read_batch(part.batch, name), part.key
+    batch = read_batch(part.batch, name)
     if batch.y is None:
         raise ValueError(f"{name} has no labels. Give (x, y), or a dict with 'y' or 'labels'.")
-    if key is None or batch.task is not None or not isinstance(y := batch.y, Tensor):
-        return batch
-    columns = label_columns(module)
-    if isinstance(columns, dict):
-        is_all = y.shape[1:] == (sum(columns.values()),)
-        return batch._replace(y={key: y}) if key in columns and not is_all else batch
-    if columns == 1 or key not in range(columns) or y.shape[1:] not in ((), (1,)):
-        return batch
-    y = y.to(torch.promote_types(y.dtype, torch.float32)).reshape(-1, 1)
-    return batch._replace(y=functional.pad(y, (key, columns - 1 - key), value=torch.nan))
-
-
-def label_columns(module: Any) -> int | dict[Any, int]:
-    """The columns of labels that a module's head and criterion take, by name if tasks have one."""
-    tasks, losses = module.head.tasks, module.criterion.loss
-    if isinstance(tasks, int):
-        return (1 if losses.multiclass else tasks) if isinstance(losses, Loss) else len(losses)
-    own = zip(tasks.items(), one_for_each(losses, list(tasks)), strict=True)
-    return {name: 1 if loss.multiclass else width for (name, width), loss in own}
+    return for_task(batch, part.key, module.head.tasks, module.criterion.loss)
 
 
 def _most_batches(loader: Any, limit: float, stream_batches: int | None = None) -> int | None:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from torchmtl.losses import Loss, one_for_each
 from torchmtl.nn import flatten_rows, join_by_name
 
 
@@ -45,6 +47,30 @@ def read_batch(batch: Any, name: str = "A batch") -> Batch:
         f"optionally 'task' and 'sample_weight', or with keyword inputs and 'labels', but this "
         f"{type(batch).__name__} {found}."
     )
+
+
+def label_columns(tasks: int | Mapping[Any, int], losses: Any) -> int | dict[Any, int]:
+    """The columns of labels that the tasks take under these losses, by name if they have one."""
+    if isinstance(tasks, int):
+        return (1 if losses.multiclass else tasks) if isinstance(losses, Loss) else len(losses)
+    own = zip(tasks.items(), one_for_each(losses, list(tasks)), strict=True)
+    return {name: 1 if loss.multiclass else width for (name, width), loss in own}
+
+
+def for_task(batch: Batch, key: Any, tasks: int | Mapping[Any, int], losses: Any) -> Batch:
+    """Among several loaders, one's bare labels belong to the task that its key names."""
+    if key is None or batch.task is not None or isinstance(y := batch.y, Mapping):
+        return batch
+    columns = label_columns(tasks, losses)
+    if isinstance(columns, dict):
+        is_all = getattr(y, "shape", ())[1:] == (sum(columns.values()),)
+        return batch._replace(y={key: y}) if key in columns and not is_all else batch
+    if columns == 1 or key not in range(columns):
+        return batch
+    if (y := torch.as_tensor(y)).shape[1:] not in ((), (1,)):
+        return batch
+    y = y.to(torch.promote_types(y.dtype, torch.float32)).reshape(*y.shape[:1], 1)
+    return batch._replace(y=functional.pad(y, (key, columns - 1 - key), value=torch.nan))
 
 
 def call(module: Callable[..., Any], x: Any, **more: Any) -> Any:
@@ -105,7 +131,9 @@ def as_rows(batch: Batch, rows: tuple[int, ...], dim: int = -1) -> Batch:
     if task is not None and task.shape == rows[: task.ndim]:  # One for the batch, or for an item.
         task = _leading(task, len(rows))
         task = task.expand(rows) if isinstance(task, Tensor) else np.broadcast_to(task, rows)
-    batch = batch._replace(task=task)
+    weights = batch.sample_weight
+    weights = torch.tensor(weights) if isinstance(weights, int | float) else weights
+    batch = batch._replace(task=task, sample_weight=weights)
     if len(rows) == 1:
         return batch
     return Batch(*(flatten_rows(value, name, rows, dim) for name, value in batch._asdict().items()))

@@ -48,6 +48,7 @@ def cut_head(
     budget: MaxFeatures | None,
     rank: int | None,
 ) -> CutHead:
+    check_dense(rows.x, "The head")
     weight = on_host(gather(head.weight))
     bias = weight.new_zeros(len(weight)) if head.bias is None else on_host(gather(head.bias))
     term = options.term(head, rows, standardize=False)
@@ -88,6 +89,14 @@ def cut_head(
     spread = _spread(on_host(total(centred.square().sum(0)))[support.any(0)])
     bias = bias + (weight - new) @ on_host(mean)
     return CutHead(new, bias, support, directions, spread, 1 - float(term.ranks.first(explained)))
+
+
+def check_dense(x: Tensor, receiver: str) -> None:
+    if x.layout != torch.strided:
+        raise TypeError(
+            f"{receiver} got sparse inputs, but the schedule's cuts need dense ones. Call "
+            "to_dense() on each batch. refit and head.fit take sparse features."
+        )
 
 
 def cut_columns(

@@ -18,7 +18,7 @@ from torchmtl.data import Ranks
 from torchmtl.optim import restart
 from torchmtl.regularizers import MaxFeatures, ask
 from torchmtl.training._batch import Batch
-from torchmtl.training._cuts import cut_columns, on_host
+from torchmtl.training._cuts import check_dense, cut_columns, on_host
 from torchmtl.training._options import Options
 from torchmtl.training._reader import Reader
 from torchmtl.training._sample import Groups, ReadLimit
@@ -100,6 +100,7 @@ def cut_layers(
         shifts, outputs = [], []
 
         def watch(own: LayerBudget, layer: nn.Module, args: Any, output: Tensor) -> Tensor:
+            check_dense(args[0], f"The layer {own.name!r}")
             groups[own] = Batch(_as_rows(layer, args[0].detach())), len(args[0])
             shifts.append((own, torch.zeros_like(output, requires_grad=True)))
             return output + shifts[-1][1]

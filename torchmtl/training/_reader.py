@@ -17,7 +17,16 @@ from torchmtl._torch_internals import compiler_is_imported, uncompiled
 from torchmtl.data import Ranks
 from torchmtl.losses import resolve_losses
 from torchmtl.nn import MultiTaskLinear, evaluating
-from torchmtl.training._batch import Batch, Keywords, as_rows, call, on_device, read_batch, weighed
+from torchmtl.training._batch import (
+    Batch,
+    Keywords,
+    as_rows,
+    call,
+    for_task,
+    on_device,
+    read_batch,
+    weighed,
+)
 from torchmtl.training._each_row import WeightedBatch, each_row_once, length_of
 from torchmtl.training._options import Options
 from torchmtl.training._sample import DEFAULT_CAPACITY, Groups, ReadLimit, RowSample
@@ -110,6 +119,7 @@ class Reader:
     ) -> Iterator[tuple[Batch, Tensor | None]]:
         """Each loader's batches, until the growing sample has that loader's share of the limit."""
         loaders, n_ranks = each_loader(batches), Ranks(options.group).size
+        losses = resolve_losses(options.of_the_data["loss"])
         for key, loader in loaders.items():
             most_rows, most_batches = limit.rows / len(loaders), limit.batches / len(loaders)
             if length_of(loader) is None:
@@ -123,23 +133,10 @@ class Reader:
                         "A batch has no labels. Give (x, y), or a dict with 'labels', or read= "
                         "with a function that makes such a batch."
                     )
-                yield self._for_task(batch, key, options), weights
+                yield for_task(batch, key, self.head.tasks, losses), weights
                 n_rows = (sample.n_rows - rows_before) * n_ranks
                 if n_rows >= most_rows or (n_read >= most_batches and n_rows >= limit.fewest_rows):
                     break
-
-    def _for_task(self, batch: Batch, key: Any, options: Options) -> Batch:
-        """A loader's bare labels belong to the task that its key names."""
-        tasks, y = self.head.tasks, batch.y
-        if key is None or batch.task is not None or isinstance(y, Mapping):
-            return batch
-        if not isinstance(tasks, int):
-            return batch._replace(y={key: y}) if key in tasks else batch
-        one_task = getattr(resolve_losses(options.of_the_data["loss"]), "multiclass", False)
-        y = torch.as_tensor(y)
-        if one_task or tasks == 1 or key not in range(tasks) or y.shape[1:] not in ((), (1,)):
-            return batch
-        return batch._replace(y=y.reshape(-1), task=torch.tensor(key))
 
     def _features(self, batch: Batch, weights: Tensor | None) -> Groups:
         calls, dim = [], self.head.dim
@@ -164,6 +161,8 @@ class Reader:
         batch = batch._replace(x=x, task=task if batch.task is None else batch.task)
         groups: Groups = {}
         for names, own in _by_input(batch).items():
+            if own.x.layout != torch.strided:  # Of the sparse layouts, only COO can be joined.
+                own = own._replace(x=own.x.to_sparse_coo())
             rows = tuple(own.x.movedim(dim, -1).shape[:-1])
             flat = as_rows(weighed(own, weights, rows), rows, dim)
             n_items = rows[0] if rows else 1
