@@ -81,7 +81,7 @@ def test_a_files_splits_are_found_under_their_usual_names(form):
     assert (len(train["x"]), len(val["x"]), val["x"].min()) == (6, 6, 10)
 
 
-@pytest.mark.parametrize("name", ["x_holdout", "y_test", "weights", "is_test", "task_id"])
+@pytest.mark.parametrize("name", ["x_holdout", "y_test", "Xtest", "weights", "is_test", "task_id"])
 def test_an_array_that_looks_meant_to_be_read_is_not_passed_over(name):
     np.savez("more.npz", **dict.fromkeys(["x", "y", name], np.ones((9, 1))))
     with pytest.warns(UserWarning, match=f"does not read .*{name}.* of more.npz"):

@@ -5,6 +5,7 @@ import random
 from collections import UserDict
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -263,3 +264,8 @@ def test_one_of_two_heads_must_be_chosen():
         mtl.refit(model, [(X, Y)], loss="squared")
     mtl.refit(model, [(X, Y)], loss="squared", head=model[1][-1])
     assert_solves(model[1], x=features(model[1], first(X)))
+
+
+def test_a_frame_in_a_batch_is_refused_as_one():
+    with pytest.raises(TypeError, match="y of a batch is a data frame"):
+        mtl.refit(network(PENALTY), [(X, pd.DataFrame(Y.numpy()))], loss="squared")

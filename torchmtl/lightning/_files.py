@@ -155,7 +155,8 @@ class _File:
 
     def warn_of_unread(self) -> None:
         words = {*self.names, "weight", "weights", "sample_weights", "tasks"}
-        words |= {word for each in SPELLINGS.values() for word in each}
+        splits = [word for each in SPELLINGS.values() for word in each]
+        words |= {field + split for field in ("", "x", "y") for split in splits}
         others = {key: str(key).lower() for key in self.arrays if key not in self.read}
         unread = [key for key, text in others.items() if words & {text, *re.split(r"[\W_]", text)}]
         if unread:

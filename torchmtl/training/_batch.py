@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchmtl._frames import column_names
 from torchmtl.losses import Loss, one_for_each
 from torchmtl.nn import flatten_rows, join_by_name
 
@@ -186,4 +187,6 @@ def _join(values: Sequence[Any], name: str, sizes: Sequence[int]) -> Any:
         return join_by_name(values, sizes, 1 if name == "sample_weight" else torch.nan)
     if all(isinstance(value, Tensor) for value in values):
         return torch.cat(list(values))
+    if column_names(first) is not None:
+        raise TypeError(f"{name} of a batch is a data frame; give a tensor, or a dict of them.")
     return None if first is None else [label for value in values for label in value]
