@@ -1,6 +1,6 @@
 """Train segmentation and depth on generated scenes, so that both read the same 8 channels.
 
-    python examples/scenes.py [--ways limited dense narrow]
+    python examples/scenes.py [--ways limited dense narrow] [--balance uncertainty]
 
 A scene has discs, squares and diamonds in front of a sloping floor. A near shape is large, and a
 far one fades into fog. "narrow" is a network that has only 8 channels before its head.
@@ -58,12 +58,12 @@ def network(channels: int, regularizer: mtl.Regularizer | None) -> nn.Sequential
 
 
 def train(
-    model: nn.Sequential, loader: DataLoader, epochs: int, limited: bool
+    model: nn.Sequential, loader: DataLoader, epochs: int, limited: bool, balance: str | None
 ) -> tuple[float, float]:
     """The process time of the steps, and that of the solves."""
     losses = {"class": "cross_entropy", "depth": "squared"}
-    criterion = mtl.MultiTaskLoss(losses, dim=1)
-    adam = torch.optim.Adam(model.parameters(), 1e-2)
+    criterion = mtl.MultiTaskLoss(losses, dim=1, balance=balance)
+    adam = torch.optim.Adam([*model.parameters(), *criterion.parameters()], 1e-2)
     optimizer, steps = mtl.ProximalOptimizer(adam, model), epochs * len(loader)
     rates = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     solves = mtl.RefitSchedule(model, loader, loss=criterion, steps=steps) if limited else None
@@ -94,6 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--ways", nargs="+", choices=WAYS, default=WAYS)
+    add("--balance", choices=["uncertainty"])
     add("--features", type=int, default=8)
     add("--epochs", type=int, default=14)
     add("--scenes", type=int, default=1600)
@@ -108,7 +109,7 @@ def main() -> None:
         torch.manual_seed(options.seed)
         limit = mtl.MaxFeatures(options.features) if way == "limited" else None
         model = network(options.features if way == "narrow" else WIDTH, limit)
-        steps, solves = train(model, loader, options.epochs, limit is not None)
+        steps, solves = train(model, loader, options.epochs, limit is not None, options.balance)
         small = mtl.narrow(model.eval())
         overlap, error = score(small, *held_out)
         channels = small[-3].num_features
