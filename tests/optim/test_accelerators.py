@@ -104,6 +104,17 @@ def test_a_held_head_stays_on_the_device():
         assert run.head.support.sum() == 5
 
 
+def test_a_step_after_a_write_stays_on_the_device():
+    with Accelerator() as gpu:
+        run = Trainer(mtl.MaxFeatures(5), partial(torch.optim.SGD, lr=0.02), gpu.device)
+        run.step()
+        run.head.weight.detach().neg_()
+        gpu.reset()
+        run.step()
+        assert not gpu.uploads
+        assert not gpu.read_backs
+
+
 CAPTURED = {
     "defaults": (mtl.L21(0.3), {}),
     "rare prox": (mtl.L21(0.3), {"every": 5}),

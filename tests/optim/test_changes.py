@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmtl as mtl
-from tests.optim.runs import N_FEATURES, N_TASKS, adam, regression, squared_loss
+from tests.optim.runs import N_FEATURES, N_TASKS, Run, adam, regression, squared_loss
 
 X, Y = regression()
 RATE = 1e-3
@@ -120,6 +120,47 @@ def test_the_next_step_is_an_ordinary_one(name, resumed):
         before = rule.prox(before, 0.0)
     train(3)
     assert 0 < (head.weight - before).abs().max() < 30 * RATE
+
+
+def step_the_inner_optimizer(run):
+    run.backward()
+    run.inner.step()
+
+
+def add_noise(run):
+    run.head.weight.add_(RATE * torch.randn_like(run.head.weight))
+
+
+def trained_run(regularizer):
+    head = mtl.MultiTaskLinear(N_FEATURES, N_TASKS, regularizer=regularizer, dtype=X.dtype)
+    head.fit(X, Y)
+    run = Run(torch.nn.Sequential(head), lambda parameters: adam(parameters, RATE))
+    run.batch = lambda step: (X, Y)
+    return run.train(20)
+
+
+WRITES = {
+    "a step of the inner optimizer": (mtl.MaxFeatures(3), step_the_inner_optimizer),
+    "noise": (mtl.MaxFeatures(3), torch.no_grad()(add_noise)),
+    "negated": (mtl.L21(0.3), lambda run: run.head.weight.detach().neg_()),
+    "negated through .data": (mtl.Trace(0.5), lambda run: run.head.weight.data.neg_()),
+}
+
+
+@pytest.mark.parametrize("name", WRITES)
+def test_a_write_that_is_small_or_keeps_the_norm_is_followed_by_ordinary_steps(name):
+    regularizer, write = WRITES[name]
+    run = trained_run(regularizer)
+    write(run)
+    before = run.head.weight.detach().clone()
+    assert (run.train(3).head.weight - before).abs().max() < 10 * RATE
+
+
+def test_a_head_that_is_reset_searches_for_its_features_again():
+    run = trained_run(mtl.MaxFeatures(3))
+    run.head.reset_parameters()
+    first = run.head.regularizer.prox(run.head.weight.detach(), 0.0).any(0)
+    assert not torch.equal(run.train(3).head.support, first)
 
 
 def test_a_run_of_version_1_0_under_a_limit_resumes_without_a_search():

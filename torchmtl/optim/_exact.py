@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchmtl._numerics import divide_or_zero
-from torchmtl._sharding import gather
 from torchmtl.optim._scalars import (
     Scalar,
     add_times,
@@ -74,10 +73,13 @@ class ExactUpdate(Update):
             # torch.distributed.checkpoint could not load the checkpoints that lack it.
             state["weight_norm"] = self.zeros()
             state["signature"] = self.zeros()
+        if "overlap" not in state:
+            # ⟨S, W⟩, which shows a write that keeps the norm. It is not saved, for the same reason.
+            state["overlap"] = self.zeros().fill_(torch.nan)
 
     def begin(self, changed: bool) -> None:
         if not changed and is_free_to_read(self.parameter):  # No counter sees a write to `.data`.
-            changed = self._is_rewritten(read(vector_norm(as_matrix(self.parameter))))
+            changed = self._is_rewritten(as_matrix(self.parameter))
         if changed and self.penalised and not self.paused:
             self._realign()
         subgradients = self.state["subgradients"]
@@ -112,8 +114,9 @@ class ExactUpdate(Update):
         self._store(statistics, where=has_moved)
         if self.prox_is_due is not False and has_moved is not False:
             self._apply_prox(moved, times(step, self.multiple), both(has_moved, self.prox_is_due))
-        norm = self.state["weight_norm"]
-        torch.copysign(vector_norm(gather(self.parameter)), norm, out=norm)
+        weight, norm = as_matrix(self.parameter), self.state["weight_norm"]
+        torch.copysign(vector_norm(weight), norm, out=norm)
+        self.state["overlap"].copy_(self._overlap(weight))
 
     def _apply_prox(self, moved: Tensor, step: Scalar, where: Scalar) -> None:
         weight, subgradients = self._prox(moved, step)
@@ -188,7 +191,7 @@ class ExactUpdate(Update):
         state, weight = self.state, as_matrix(self.parameter)
         gradient = as_matrix(self.parameter.grad.to_dense())
         norm, signature, known = vector_norm(weight), self._signature(weight), state["signature"]
-        rewritten = self._is_rewritten(norm)
+        rewritten = torch.as_tensor(self._is_rewritten(weight), device=weight.device)
         # Another build of torch may round the same values otherwise.
         close = partial(torch.isclose, known, rtol=16 * torch.finfo(weight.dtype).eps, atol=0)
         # Up to version 1.1, the signature was R at a matrix of ones.
@@ -210,7 +213,7 @@ class ExactUpdate(Update):
             shorter = _resolution(self.parameter) * norm / vector_norm(subgradients.sum(0))
             step = torch.where((shorter > 0) & (shorter < step), shorter, step)
         was_feasible = torch.dist(feasible, weight) < _resolution(self.parameter) * norm
-        means = self._carried_means(rewritten, was_feasible)
+        means = self._carried_means(rewritten, was_feasible, feasible)
         self._store({"subgradients": subgradients, "signature": signature, "means": means}, is_new)
         # Structure that the projection has only just made does not count.
         structured = was_feasible & self._has_structure(feasible, gradient)
@@ -234,14 +237,19 @@ class ExactUpdate(Update):
             signature = signature * factor ** (1 / len(self.terms))
         return signature
 
-    def _is_rewritten(self, norm: Scalar) -> Scalar:
-        """Whether this norm of W is another than the last step left."""
-        stored = self.state["weight_norm"]
-        slack = 4 * torch.finfo(stored.dtype).eps
-        stored = abs(stored if isinstance(norm, Tensor) else read(stored))
-        return abs(norm - stored) > slack * stored
+    def _is_rewritten(self, weight: Tensor) -> Scalar:
+        """Whether W has another norm, or another angle to S, than the last step left."""
+        state = self.state
+        norm, size = abs(read(state["weight_norm"])), read(vector_norm(state["subgradients"]))
+        stretch = abs(read(vector_norm(weight)) - norm)
+        turn = abs(read(self._overlap(weight)) - read(state["overlap"]))
+        slack = 4 * torch.finfo(weight.dtype).eps
+        return (stretch > slack * norm) | (turn > _resolution(weight) * size * norm)
 
-    def _carried_means(self, rewritten: Tensor, was_feasible: Tensor) -> Tensor:
+    def _overlap(self, weight: Tensor) -> Tensor:
+        return (self.state["subgradients"] * weight).sum()
+
+    def _carried_means(self, rewritten: Tensor, was_feasible: Tensor, feasible: Tensor) -> Tensor:
         """The running means for a new W or R. Another rule may have kept a count in the last."""
         means = self.state["means"]
         return torch.cat([means[:2], means[2:].minimum(means[1])])

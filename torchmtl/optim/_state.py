@@ -47,6 +47,7 @@ def save(optimizer: Optimizer) -> dict[str, Any]:
     """
     ours = {p: dict(state) for p in parameters(optimizer) if (state := get(optimizer, p))}
     for state in ours.values():
+        state.pop("overlap", None)
         if "step" in state:  # A captured graph counts in a tensor.
             state["step"] = int(state["step"])
     # The inner dict may share its entries with the state, so it is made from entries without ours.

@@ -26,6 +26,8 @@ NOISY_START = 16.0
 SWAPS_PER_HALVING = 4.0
 # Without noise a second try would choose alike, so a swap counts this many times more.
 NOISELESS_SWAP = 3.0
+# A write is small if it leaves the inactive entries below this share of the active ones' size.
+SMALL_WRITE = 0.25
 
 
 def make_update(optimizer: Optimizer, target: ParameterTarget, settings: Settings) -> Update | None:
@@ -137,14 +139,19 @@ class SwappingUpdate(ExactUpdate):
         """It is negative, so that a later step knows that the means hold a count."""
         return -super()._signature(weight)
 
-    def _carried_means(self, rewritten: Tensor, was_feasible: Tensor) -> Tensor:
+    def _carried_means(self, rewritten: Tensor, was_feasible: Tensor, feasible: Tensor) -> Tensor:
         """Only a new dense weight starts a search. A swap would wreck a trained one."""
         means, signature, trained = self.state["means"], self.state["signature"], was_feasible
         for history in (means, *_inner.momenta(self.optimizer, self.parameter)):
             # Means or momentum without a signature come from steps that had no regularizer.
             trained = trained | (signature == 0) & gather(history).any()
         count = torch.where(signature < 0, means[2], self.final_count)
-        count = torch.where(rewritten, self.final_count * trained, count)
+        # After a small write the search stays where it was. A random weight has one size all over.
+        active, weight = feasible != 0, as_matrix(self.parameter)
+        dropped = torch.dist(weight, feasible) / (~active).sum().sqrt()
+        kept = vector_norm(feasible) / active.sum().sqrt()
+        is_small = (signature != 0) & ~was_feasible & (dropped < SMALL_WRITE * kept)
+        count = torch.where(rewritten & ~is_small, self.final_count * trained, count)
         return torch.cat([means[:2], count[None]])
 
     def _new_means(self, movement: Tensor) -> Tensor:
