@@ -150,3 +150,29 @@ def test_a_head_with_named_tasks_takes_each_rows_task(tmp_path):
     head, x, task = sparse_head({"a": 1, "b": 2}), torch.randn(5, 8), torch.arange(5) % 2
     mtl.export_onnx(head, (x[:2], task[:2]), path := tmp_path / "model.onnx")
     torch.testing.assert_close(run(path, input=x, input_1=task)["scores"], head(x, task))
+
+
+class Branching(Pair):
+    def __init__(self, limit, factor):
+        super().__init__()
+        self.limit, self.factor = limit, factor
+
+    def forward(self, x):
+        return self.head(x if x.shape[0] < self.limit else self.factor * x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_rows", "wrong"), [(3, 20), (30, 19)])
+def test_a_graph_that_misses_a_branch_on_the_batch_size_is_not_written(n_rows, wrong, tmp_path):
+    with pytest.raises(RuntimeError, match=f"On a size of {wrong} along axis 0"):
+        mtl.export_onnx(Branching(20, 2), torch.randn(n_rows, 8), tmp_path / "model.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_branch_that_changes_nothing_passes_and_one_too_far_to_check_warns(tmp_path):
+    model, x, path = Branching(20, 1), torch.randn(30, 8), tmp_path / "model.onnx"
+    mtl.export_onnx(model, x[:3], path)
+    torch.testing.assert_close(run(path, input=x), {"scores": model(x)})
+    with pytest.warns(UserWarning, match="may branch at a size of 1000000 along axis 0"):
+        mtl.export_onnx(Branching(10**6, 2), x, path)

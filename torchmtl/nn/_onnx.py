@@ -13,6 +13,9 @@ from torchmtl._extras import require_extra
 from torchmtl._warnings import warn
 from torchmtl.nn._same_outputs import evaluating, run, same_output
 
+# The model is run on no more rows or tokens than this, for fear of its memory.
+LARGEST_PROBE = 4097
+
 
 def export_onnx(
     model: nn.Module,
@@ -23,9 +26,9 @@ def export_onnx(
     """Save a model in eval mode as an ONNX file with one output for each named task.
 
     The number of rows stays free, and so does every length of an integer input such as token ids.
-    Before the file is written, onnxruntime runs it on the example, on other rows and on another
-    length. If it does not give the model's outputs, that is an error; if it cannot be run here, a
-    warning.
+    Before the file is written, onnxruntime runs it on the example, on other rows, on another
+    length, and past any size at which the model branches. If it does not give the model's outputs,
+    that is an error; if it cannot be run here, a warning.
 
     Args:
         model: Any model, with its heads or after `narrow`.
@@ -52,7 +55,7 @@ def export_onnx(
     example = [torch.cat([x, x]) if x.shape[:1] == (1,) else x.clone() for x in named.values()]
     free = [range(min(x.ndim, 1) if x.is_floating_point() else x.ndim) for x in example]
     shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free]
-    probes = _probes(example, resized="dynamic_shapes" not in options)
+    resized = "dynamic_shapes" not in options
     options = {"dynamic_shapes": (shapes,), "verbose": False, **options}
     separate = options.pop("external_data", None)
 
@@ -68,7 +71,8 @@ def export_onnx(
             )
         program: Any = torch.onnx.export(flat, (example,), dynamo=True, **options)
         _rename(program.model.graph, everything)
-        _check(program, flat, probes)
+        beyond = _probes_past_bounds(program.exported_program, example) if resized else {}
+        _check(program, flat, _probes(example, resized) | beyond)
     program.save(path, external_data=separate)
     return names
 
@@ -111,8 +115,8 @@ def _check(program: Any, flat: _Flat, probes: dict[str, list[Tensor]]) -> None:
             try:
                 found = map(torch.from_numpy, session.run(None, feed))
             except Exception as error:
-                if which == "the example":
-                    raise RuntimeError(f"The ONNX graph fails on the example: {error}") from error
+                if which not in ("other rows", "another length"):
+                    raise RuntimeError(f"The ONNX graph fails on {which}: {error}") from error
                 size = "number of rows" if which == "other rows" else "length"
                 advice = "The model's code may fix it, as len(x) does and x.shape[0] does not."
                 return warn(f"The file takes only the example's {size}. {advice}", UserWarning)
@@ -138,6 +142,30 @@ def _probes(example: list[Tensor], resized: bool) -> dict[str, list[Tensor]]:
     if resized and any(are_tokens):
         pairs = zip(example, are_tokens, strict=True)
         probes["another length"] = [torch.cat([x, x[:, -1:]], 1) if t else x for x, t in pairs]
+    return probes
+
+
+def _probes_past_bounds(exported: Any, example: list[Tensor]) -> dict[str, list[Tensor]]:
+    """The example just outside the sizes that were traced. A branch on a size bounds them."""
+    bounds = {str(symbol): each for symbol, each in exported.range_constraints.items()}
+    inputs = exported.graph.find_nodes(op="placeholder")[-len(example) :]
+    probes = {}
+    for axis, size in (pair for node in inputs for pair in enumerate(node.meta["val"].shape)):
+        if str(size) not in bounds:
+            continue
+        traced, given = bounds[str(size)], size.node.hint
+        for past in (float(traced.lower) - 1, float(traced.upper) + 1):
+            which = f"a size of {past:.0f} along axis {axis}"
+            if 1 < past <= LARGEST_PROBE:  # The exporter bounds every size by 2, branch or not.
+                index = torch.arange(int(past)) % given
+                probes[which] = [
+                    x.index_select(axis, index.to(x.device))
+                    if x.shape[axis : axis + 1] == (given,)
+                    else x
+                    for x in example
+                ]
+            elif LARGEST_PROBE < past < torch.inf:
+                warn(f"The model may branch at {which}, where the file is unchecked.", UserWarning)
     return probes
 
 
