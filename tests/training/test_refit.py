@@ -248,6 +248,17 @@ def test_a_weight_that_another_layer_shares_is_refused():
         mtl.refit(nn.Sequential(embedding, head), [(ids, ids)], loss="cross_entropy")
 
 
+def test_a_tie_through_data_is_refused_but_neighbours_in_one_buffer_are_not():
+    embedding, head = nn.Embedding(7, 8), mtl.MultiTaskLinear(8, 6, regularizer=mtl.Ridge(0.1))
+    model, ids, buffer = nn.Sequential(embedding, head), torch.arange(6), torch.randn(13, 8)
+    embedding.weight.data, head.weight.data = buffer[:7], buffer[6:12]
+    with pytest.raises(ValueError, match="shares a parameter with the layer '0'"):
+        mtl.refit(model, [(ids, ids)], loss="cross_entropy")
+    head.weight.data = buffer[7:]
+    mtl.refit(model, [(ids, ids)], loss="cross_entropy")
+    assert torch.equal(model(ids).argmax(1), ids)
+
+
 def test_a_solve_takes_the_weights_that_the_loss_has_learnt_by_then():
     model = network(PENALTY)
     criterion = mtl.MultiTaskLoss("squared", balance="uncertainty", tasks=4).double()

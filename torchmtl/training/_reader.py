@@ -6,6 +6,7 @@ import random
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from itertools import product
 from typing import Any, cast
 
 import torch
@@ -210,14 +211,29 @@ def each_loader(batches: Any) -> Mapping[Any, Any]:
 
 
 def _refuse_tied(model: nn.Module, head: MultiTaskLinear) -> None:
-    own = set(head.parameters())
     of_heads = {m for h in model.modules() if isinstance(h, MultiTaskLinear) for m in h.modules()}
     for name, module in model.named_modules():
-        if module not in of_heads and not own.isdisjoint(module.parameters(recurse=False)):
+        pairs = product(head.parameters(), module.parameters(recurse=False))
+        if module not in of_heads and any(_share_memory(*pair) for pair in pairs):
             raise ValueError(
                 f"The head shares a parameter with the layer {name!r}, so a solve would change the "
                 "features that it solved for. Give the head a weight of its own."
             )
+
+
+def _share_memory(first: Tensor, second: Tensor) -> bool:
+    """Whether they are one or overlap. Neighbours in one flat buffer do not."""
+    (start, end), (other_start, other_end) = _addresses(first), _addresses(second)
+    overlap = max(start, other_start) < min(end, other_end)
+    return first is second or (overlap and first.device == second.device)
+
+
+def _addresses(tensor: Tensor) -> tuple[int, int]:
+    """Where its memory starts and ends. A lazy, sharded or sparse parameter has none to show."""
+    if type(tensor) is not nn.Parameter or tensor.layout != torch.strided or not tensor.data_ptr():
+        return 0, 0
+    last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
 
 
 def _by_input(batch: Batch) -> dict[Hashable, Batch]:
