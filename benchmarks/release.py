@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -20,8 +21,11 @@ from torchmtl import datasets
 from torchmtl.datasets._files import read_npz
 
 # The last release is stopped after this many times our time, and no sooner than after SHORTEST.
-PATIENCE, SHORTEST, LONGEST = 8, 3.0, 600.0
-SECONDS_FOR_RUNS, QUICK_SECONDS_FOR_RUNS = 2.0, 0.3
+PATIENCE, SHORTEST, LONGEST = 3, 3.0, 600.0
+SECONDS_FOR_RUNS, QUICK_SECONDS_FOR_RUNS = 1.0, 0.3
+# A machine's speed drifts within seconds, so the versions take turns, and each one's best counts.
+# No further turn begins after this many seconds.
+TURNS, SECONDS_FOR_TURNS = 3, 60.0
 
 Problems = Mapping[str, Callable[[], Corner]]
 
@@ -104,14 +108,22 @@ def _table(arena: Arena, function: str, problems: Problems) -> Iterator[str]:
         except FileNotFoundError as error:
             print(f"Skipped {name}: {error}", file=sys.stderr)
             continue
-        ours, our_count = _entry(arena, "this_version", LONGEST)
-        last, count = Entry(), ""
-        if arena.has_peers:
-            last, count = _entry(arena, "last_release", max(PATIENCE * ours.seconds, SHORTEST))
+        (ours, our_count), (last, count) = _best_of_turns(arena)
         leads.append(lead(ours, [last]))
         yield row(name, ours, our_count, last, count, leads[-1])
     least = min(leads, key=lambda each: each.seconds, default=Entry())
     yield f"\nThe lead is {geometric_mean(leads)} in the geometric mean and {least} at least."
+
+
+def _best_of_turns(arena: Arena) -> list[tuple[Entry, str]]:
+    """This version's time and iterations, and the last release's."""
+    turns, began = [], time.monotonic()
+    while len(turns) < TURNS and time.monotonic() - began < SECONDS_FOR_TURNS:
+        ours, last = _entry(arena, "this_version", LONGEST), (Entry(), "")
+        if arena.has_peers:
+            last = _entry(arena, "last_release", max(PATIENCE * ours[0].seconds, SHORTEST))
+        turns.append((ours, last))
+    return [min(own, key=lambda each: each[0].seconds) for own in zip(*turns, strict=True)]
 
 
 def _entry(arena: Arena, version: str, limit: float) -> tuple[Entry, str]:
