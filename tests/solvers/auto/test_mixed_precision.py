@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchmtl as mtl
+from tests.regularizers.cases import CASES, SHAPE
 from tests.robustness.cases import CONVEX, SIGNS_AND_TASKS, assert_gap_is_a_bound
 from tests.robustness.watch import TF32
 from tests.solvers.auto.test_large import Multiplications
@@ -108,3 +109,27 @@ def test_the_warm_start_may_be_the_whole_solve():
     assert_true_gaps(fit, Oracle(X, Y, **options))
     assert "float32" in fit.plan
     assert "float64" not in fit.plan
+
+
+BY_FEATURE = torch.linspace(0.05, 0.5, SHAPE[1], dtype=torch.float64)
+
+
+@pytest.mark.usefixtures("any_size")
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        *CASES,
+        mtl.L21(BY_FEATURE),
+        mtl.L21(BY_FEATURE) + mtl.Ridge(BY_FEATURE),
+        mtl.L21(BY_FEATURE) + mtl.MaxRank(2),
+    ],
+    ids=lambda regularizer: type(regularizer).__name__,
+)
+def test_float32_least_squares_matches_float64_whatever_the_strengths_dtype(regularizer):
+    X, Y = make_problem(n=80, d=SHAPE[1], n_tasks=SHAPE[0])
+    single, double = (
+        mtl.solve(X.to(dtype), 3 * Y.to(dtype), regularizer)
+        for dtype in (torch.float32, torch.float64)
+    )
+    at_zero = float((3 * Y).var(0).sum() / 2)
+    assert single.objective == pytest.approx(double.objective, abs=1e-4 * at_zero)

@@ -47,7 +47,8 @@ class ColumnNewton:
         if isinstance(ridge, Tensor) or ridge:
             gram = gram.clone()
             gram.diagonal().add_(ridge)
-        self._gram, self._strengths, self._loss = gram, gram.new_ones(len(gram)) * strengths, loss
+        self._gram, self._loss = gram, loss
+        self._strengths = gram.new_ones(len(gram)).mul_(strengths)
 
     def minimize(self, start: Tensor, gradient: Tensor, target: float) -> tuple[Tensor, int] | None:
         """From a weight and the gradient there, one with a gap of `target`, and the steps taken.
