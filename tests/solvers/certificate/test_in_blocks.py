@@ -1,6 +1,7 @@
 """The search for false certificates, on the path that takes the rows in blocks."""
 
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -272,3 +273,32 @@ def test_ranks_with_uneven_rows_agree_with_one_process(loss):
     assert all(torch.equal(first.weight, other.weight) for other in others)
     assert first.objective == pytest.approx(objective(X, y, first), rel=1e-12)
     assert first.objective - mtl.solve(X, y, regularizer, loss=loss).objective <= first.gap
+
+
+class LiveTensors(torch.overrides.TorchFunctionMode):
+    """Counts the most results of torch's functions that are alive at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.alive, self.most = weakref.WeakValueDictionary(), 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.alive[id(result)] = result
+            self.most = max(self.most, len(self.alive))
+        return result
+
+
+@pytest.mark.usefixtures("everything_is_large")
+@pytest.mark.filterwarnings("ignore::torchmtl.ConvergenceWarning")
+def test_nothing_is_kept_for_each_block():
+    """A small tensor for each would keep the heap from reusing the blocks' memory."""
+    counts = []
+    for n_blocks in 2, 100:
+        X, y = make_problem("cross_entropy", n=25 * n_blocks, n_tasks=1)
+        with LiveTensors() as live:
+            fit = mtl.solve(X, y, mtl.L21(0.01), loss="cross_entropy", max_iter=2)
+        assert "blocks of rows" in fit.plan
+        counts.append(live.most)
+    assert counts[1] < counts[0] + 25

@@ -5,7 +5,7 @@ precision. All that the bound rests on is in the wide dtype: their sums, product
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -57,8 +57,9 @@ class BlockDuals:
 
     def conjugates(self, scales: Sequence[Tensor | None]) -> Tensor:
         """The loss's conjugate at each multiple of the dual variables."""
-        each = torch.stack([conjugates_at(loss, duals, scales) for loss, duals in self])
-        return self._wide.design.ranks.sum(each.sum(0, dtype=self._wide.summary.weights.dtype))
+        dtype = self._wide.summary.weights.dtype
+        each = (conjugates_at(loss, duals, scales).to(dtype) for loss, duals in self)
+        return self._wide.design.ranks.sum(reduce(Tensor.add_, each))
 
 
 def conjugates_at(loss: WeightedLoss, duals: Tensor, scales: Sequence[Tensor | None]) -> Tensor:

@@ -53,6 +53,9 @@ class RowBlocks:
 
     Points are in the design's units, and in `dtype` or the widest. A gradient has its point's
     dtype, and a loss the widest. Work on the rows is in `dtype`. Results are sums over all ranks.
+
+    Sum over the blocks as they come. A list of their small results would pin the freed memory of
+    each block's scores in the heap, until that is as large as all scores together.
     """
 
     def __init__(self, design: Design, summary: WeightedLoss, lazy: Weighting | None) -> None:
@@ -109,12 +112,14 @@ class RowBlocks:
 
     def evaluate(self, weight: Tensor, bias: Tensor) -> LossAndGradient:
         """One pass over the rows: each block serves both products while it is in the cache."""
-        affine, sums, values = self.affine(weight, bias), self.new_sums(bias.dtype), []
+        affine, sums, total = self.affine(weight, bias), self.new_sums(bias.dtype), None
         for block in self:
             scores = block.scores(*affine)
-            values.append(block.loss.task_values(scores).sum(dtype=self.summary.weights.dtype))
+            value = block.loss.task_values(scores).sum(dtype=self.summary.weights.dtype)
+            total = value if total is None else total.add_(value)
             sums.add(block.loss.derivatives(scores).mul_(block.loss.weights), block.x)
-        return LossAndGradient(self.design.ranks.sum(reduce(torch.add, values)), *sums.adjoint())
+        assert total is not None
+        return LossAndGradient(self.design.ranks.sum(total), *sums.adjoint())
 
     def new_sums(self, dtype: torch.dtype) -> RowSums:
         return RowSums(self._design_for(dtype), dtype)
