@@ -14,16 +14,16 @@ def solve_inner(
 
     The start's dual variables are used too. Without `must_step`, a start may be the result.
     """
-    judge, _, steps = method.set_up(problem, max_iter)
+    prepared, _, steps = method.set_up(problem, max_iter)
 
     def transferred(point: Iterate) -> Iterate:
         """Scores and their dual variables mean nothing on other rows, as compressed ones are."""
-        if judge.term is problem.term:
+        if prepared.term is problem.term:
             return point
         return replace(point, scores=None, derivatives=None, dual_point=None)
 
     def is_solved(point: Iterate) -> bool:
-        return judge.shortfall(judge.certify(point)) <= 1
+        return prepared.shortfall(prepared.certify(point)) <= 1
 
     parts, duals = problem.penalty.make_feasible(start.parts), start.derivatives
     point = Iterate(parts, start.bias, derivatives=duals, subgradients=start.subgradients)
@@ -32,7 +32,7 @@ def solve_inner(
         for point in steps(start):
             if point.n_iter >= max_iter or is_solved(point):
                 break
-    return transferred(point), judge
+    return transferred(point), prepared
 
 
 def relative_error(problem: Problem, iterate: Iterate) -> float:

@@ -82,16 +82,18 @@ def _handed_over(method: Method, problem: Problem) -> Method:
     limit = method.memory_limit
     for name, options in NON_CONVEX_METHODS.items():
         method = replace(METHODS[name], memory_limit=limit, **options)
-        objection, needed = method.demands(problem)
-        if objection is None and needed <= limit:
+        if (obstacle := _obstacle(method, problem, limit)) is None:
             break
-        LOGGER.debug("not %s: it %s", name, objection or f"needs {needed / 2**20:.1f} MiB")
+        LOGGER.debug("not %s: it %s", name, obstacle)
     return method
 
 
-def _serves(method: Method, problem: Problem, memory_limit: float) -> bool:
+def _obstacle(method: Method, problem: Problem, memory_limit: float) -> str | None:
+    """Why the method cannot solve the problem within this memory; None if it can."""
     objection, needed = method.demands(problem)
-    return objection is None and needed <= memory_limit
+    if objection is None and needed > memory_limit:
+        return f"needs {needed / 2**20:.1f} MiB"
+    return objection
 
 
 def _check_distributed(problem: Problem, method: Method) -> None:
@@ -112,7 +114,7 @@ def _alternatives(problem: Problem, refused: Method) -> str:
     names = [
         repr(name)
         for name, method in METHODS.items()
-        if _serves(_handed_over(method, problem), problem, refused.memory_limit)
+        if _obstacle(_handed_over(method, problem), problem, refused.memory_limit) is None
     ]
     if names:
         return f"Use method={' or '.join(names[:3])}."

@@ -1,8 +1,10 @@
 """Every choice of a method, a precision, a Hessian or a working set, with its thresholds.
 
-The functions here only decide. The method that acts on a decision calls `Problem.record`, which
-gives `fit.plan`. Costs are counted in multiplications, and a fixed overhead is stated as the
-multiplications that take as long. A score is one entry of XWᵀ + b.
+The functions here only decide. `Problem.record` enters a decision in `fit.plan`: the method that
+acts on it calls that, but `large_means`, which three methods ask, records its own.
+
+Costs are counted in multiplications, and a fixed overhead is stated as the multiplications that
+take as long. A score is one entry of XWᵀ + b.
 
 `method="auto"` decides in this order, and the sections below follow it.
 
@@ -133,7 +135,10 @@ def block_dtypes(problem: Problem) -> list[torch.dtype]:
 
 
 def projects_duals(term: DataTerm) -> bool:
-    """If not, the method minimises along the penalty's null space, which takes more passes."""
+    """Whether a certificate may hold all dual variables at once, to project them.
+
+    Otherwise the method minimises along the penalty's null space, which takes more passes.
+    """
     return term.n_scores <= PROJECTED_DUALS
 
 
@@ -243,11 +248,11 @@ def compresses_rows(term: DataTerm, memory_limit: float) -> bool:
 FLOAT32_FROM = 2e6
 # Float32 resolves a gap down to this share of the loss at W = 0.
 FLOAT32_GAP = 1e-5
-# It holds the square of a loss that is within this factor of 1.
+# Float32 holds the square of a loss that is within this factor of 1.
 FLOAT32_LOSS = 1e12
-# It serves Hessian products where the features' mean squares are within this factor of 1.
+# Float32 serves Hessian products where the features' mean squares are within this factor of 1.
 FLOAT32_SQUARES = 1e20
-# Their squared means may then be this many times their variances.
+# The features' squared means may then be this many times their variances.
 FLOAT32_MEANS = 1e2
 
 
@@ -439,7 +444,7 @@ MOSTLY_LINEAR = 0.95
 # With this many rows for each feature, the other labels still give a Hessian.
 TALL = 30
 # Newton's method handles the calibrated loss for at most this many outer iterations.
-SQUARE_ROOT_ROUNDS = 20
+CALIBRATED_ROUNDS = 20
 # That loss is not smooth at an exact fit, so each task must keep this share of its loss at W = 0.
 NEAR_EXACT_FIT = 1e-3
 # Douglas–Rachford gives each label its own step size if that Hessian costs so many iterations.
@@ -465,18 +470,23 @@ def choose_inner(
     return "hessian_free" if term.loss.smooth else "splitting", reason
 
 
+def hessian_free_cost(term: DataTerm) -> float:
+    """The cost of one iteration within a Hessian-free Newton step."""
+    return PRODUCT_SHARE * step_cost(term)
+
+
 def hessian_free_iterations(term: DataTerm, hessian: Hessian, memory_limit: float) -> int | None:
     """For a quadratic loss, whose one model is the whole problem: when the Hessian takes over."""
     if not term.loss.quadratic or hessian.memory > memory_limit:
         return None
-    return math.ceil(hessian.cost / (PRODUCT_SHARE * step_cost(term)))
+    return math.ceil(hessian.cost / hessian_free_cost(term))
 
 
 # Least squares under L21 gets Newton's method on the column norms, up to this many features in use.
 MOST_COLUMNS = 200
 # With more than this many, ADMM costs less if many more are about to enter.
 FEW_COLUMNS = 100
-# At W = 0 that is so where λ_max / λ exceeds this.
+# At W = 0, many are about to enter where λ_max / λ exceeds this.
 LOW_STRENGTH = 30
 # The most features that enter in one of those Newton steps.
 ENTERING = 48
@@ -504,7 +514,7 @@ def starts_on_columns(n_used: int, violations: Tensor) -> bool:
 
 
 def stays_on_columns(n_used: int, n_wanted: int) -> bool:
-    """Whether it still pays, where `n_wanted` features are in use or would enter."""
+    """Whether Newton on the column norms still pays. `n_wanted` are in use or would enter."""
     most = min(max(n_used + ENTERING, FEW_COLUMNS), MOST_COLUMNS)
     return n_used <= ENTERING / 2 or n_wanted <= most
 
@@ -535,7 +545,7 @@ def stays_smooth(term: DataTerm, scores: Tensor, n_rounds: int) -> bool:
     """Whether a loss that started as smooth still is, at the scores of this outer iteration."""
     null = term.design.constant_scores(term.null_fit.bias)
     return all(
-        n_rounds < SQUARE_ROOT_ROUNDS
+        n_rounds < CALIBRATED_ROUNDS
         and (b.task_values(b.take(scores)) > NEAR_EXACT_FIT * b.task_values(b.take(null)))[
             b.tasks
         ].all()

@@ -10,14 +10,13 @@ from torchmtl.solvers._auto._newton import MatrixNewton, Newton, NewtonState, Pr
 from torchmtl.solvers._method import Steps
 from torchmtl.solvers._objective import Iterate
 from torchmtl.solvers._plan import (
-    PRODUCT_SHARE,
     choose_hessian,
     choose_inner,
     defers_certificates,
+    hessian_free_cost,
     hessian_free_iterations,
     starts_smooth,
     stays_smooth,
-    step_cost,
 )
 from torchmtl.solvers._problem import Problem
 from torchmtl.solvers._working_set import WorkingSet
@@ -142,7 +141,7 @@ class _InnerSolver:
         while True:
             before, iterate = iterate.n_iter, solver.improve(iterate, error, target, end)
             if method == "hessian_free":
-                state.spent += PRODUCT_SHARE * step_cost(problem.term) * (iterate.n_iter - before)
+                state.spent += hessian_free_cost(problem.term) * (iterate.n_iter - before)
             if objective is None or iterate.n_iter >= end or self._choose()[0] != method:
                 return iterate
             if not (fall := objective - (objective := self._objective(iterate))) > goal:

@@ -68,7 +68,7 @@ class Auto(Method):
             if passes is None:
                 return NO_PROGRESS
             bound = problem.certifier.bound
-            problem = replace(problem, in_blocks=False, projects_duals=True)
+            problem = replace(problem, in_blocks=False)
             problem.certifier.bound = bound
         elif starts_in_float32(problem, start):
             warm = float32_start(problem, start, max_iter, limit)

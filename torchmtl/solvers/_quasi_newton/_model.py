@@ -26,7 +26,7 @@ ROUND, MOST_ROUNDS, INEXACTNESS = 3, 12, 1 / 3
 # Its rho is this multiple of the geometric mean of the loss's curvature and the penalty's.
 RHO_FACTOR = 0.85
 # A step whose curvature differs from the Hessian's by more than this factor shows only rounding.
-LARGEST_SURPRISE = 1e6
+CURVATURE_RANGE = 1e6
 
 
 @dataclass
@@ -38,7 +38,7 @@ class SolverState:
         distance: How far the scores have moved since the Hessian was measured.
         typical: The Hessian's mean eigenvalue.
         lipschitz: For each task, the factor by which the Hessian was last too small.
-        factor: The same for all tasks together.
+        overall_lipschitz: The same for all tasks together.
     """
 
     hessian: SharedHessian
@@ -46,7 +46,7 @@ class SolverState:
     weight: Tensor
     typical: float
     lipschitz: Tensor
-    factor: float = 1.0
+    overall_lipschitz: float = 1.0
     distance: float = 0.0
 
 
@@ -117,7 +117,7 @@ class QuadraticModel:
         """Minimise the model, with its curvature raised by the factor `damping`."""
         consensus, hessian, state, point = self._consensus, self.hessian, self._state, self.point
         basis, origin, descent = hessian.basis, point.weight, -self.gradient
-        self._adapt_rho(damping * state.factor * state.typical)
+        self._adapt_rho(damping * state.overall_lipschitz * state.typical)
         lipschitz = state.lipschitz if damping == 1 else damping * state.lipschitz
         diagonal = (self._tasks.pieces(hessian.diagonal[None]) * lipschitz).view_as(descent)
         shift = self._shift
@@ -180,14 +180,14 @@ class QuadraticModel:
         products = self._agreed(scaled @ scaled.mT).view(-1, 1, 4)
         primal, product, _, dual = tasks.sums(products).split(1, 2)
         ratio = product / primal
-        unsound = ratio != ratio.clamp(1 / LARGEST_SURPRISE, LARGEST_SURPRISE)
-        tasks.pieces(pair).mul_(product.rsqrt()).masked_fill_(unsound, 0)
+        skipped = ratio != ratio.clamp(1 / CURVATURE_RANGE, CURVATURE_RANGE)
+        tasks.pieces(pair).mul_(product.rsqrt()).masked_fill_(skipped, 0)
         state.secants.pairs.append(pair.unbind())
         # This is the geometric mean of Barzilai and Borwein's two estimates.
-        state.lipschitz = state.lipschitz.where(unsound, (dual / primal).sqrt_())
+        state.lipschitz = state.lipschitz.where(skipped, (dual / primal).sqrt_())
         primal, product, _, dual = products.sum((0, 1)).tolist()
-        if primal / LARGEST_SURPRISE < product < primal * LARGEST_SURPRISE:
-            state.factor = math.sqrt(dual / primal)
+        if primal / CURVATURE_RANGE < product < primal * CURVATURE_RANGE:
+            state.overall_lipschitz = math.sqrt(dual / primal)
         return product
 
     def _move(self, point: Iterate, distance: float) -> bool:
@@ -213,7 +213,7 @@ class QuadraticModel:
     def _start_admm(self) -> None:
         """ADMM then goes on from one model to the next."""
         consensus = self._consensus
-        self._set_rho(self._state.factor * self._state.typical)
+        self._set_rho(self._state.overall_lipschitz * self._state.typical)
         guess = consensus.split_gradient(self.reduced)
         self._admm = ModelADMM(consensus, consensus.copies(self.point.parts), guess)
         self._read([], guess.new_zeros(()))
